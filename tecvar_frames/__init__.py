@@ -1,14 +1,14 @@
 """Whom does a change hurt, and how badly? Importing this adds `.tecvar` to data frames.
 
-The names below are the public interface. Submodules are private.
+The names below are the public interface. Every folder inside the package is private.
 """
 
-from tecvar_frames import _accessor
-from tecvar_frames._api import cvar_bounds, fit
-from tecvar_frames._errors import TecvarError, TecvarWarning
-from tecvar_frames._fit import RiskFit
-from tecvar_frames._simulate import Simulation, simulate
-from tecvar_frames._version import __version__
+from tecvar_frames.api import accessor as _accessor
+from tecvar_frames.api.functions import cvar_bounds, fit
+from tecvar_frames.api.risk_fit import RiskFit
+from tecvar_frames.api.simulate import Simulation, simulate
+from tecvar_frames.core.errors import TecvarError, TecvarWarning
+from tecvar_frames.core.version import __version__
 
 __all__ = [
     "RiskFit",

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tecvar_frames._arrays import Floats
-from tecvar_frames.bounds.evidence import Curve, Evidence, ungrouped
+from tecvar_frames.bounds.curve import Curve, ungrouped
+from tecvar_frames.bounds.scored_rows import ScoredRows
+from tecvar_frames.core.arrays import Floats
+from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.sums import Phi
-from tecvar_frames.nuisance.scores import Scores
 
 
 def fewest_harmed(scores: Scores) -> Floats:
@@ -23,19 +24,19 @@ def most_harmed(scores: Scores) -> Floats:
     return scores.policy * np.where(scores.mu0 + scores.mu1 < 1, succeeds_untreated, fails_treated)
 
 
-def upper_binary(evidence: Evidence, alphas: Floats, _: float) -> Curve:
-    return _from_share_harmed(evidence, alphas, fewest_harmed)
+def upper_binary(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
+    return _from_share_harmed(scored, alphas, fewest_harmed)
 
 
-def lower_binary(evidence: Evidence, alphas: Floats, _: float) -> Curve:
-    return replace(_from_share_harmed(evidence, alphas, most_harmed), counts_events=True)
+def lower_binary(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
+    return replace(_from_share_harmed(scored, alphas, most_harmed), counts_events=True)
 
 
 def _from_share_harmed(
-    evidence: Evidence, alphas: Floats, harmed: Callable[[Scores], Floats]
+    scored: ScoredRows, alphas: Floats, harmed: Callable[[Scores], Floats]
 ) -> Curve:
     """The CVaR is max(−1, −θ/α, (α − 1 + ATE)/α), where a share θ is harmed."""
-    ate = evidence.ate
+    ate = scored.ate
 
     def phi(scores: Scores) -> Phi:
         return ungrouped([harmed(scores) - ate, scores.dr_score - ate])

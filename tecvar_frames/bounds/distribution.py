@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
-from tecvar_frames._arrays import Floats, Ints, is_constant, sort
-from tecvar_frames.nuisance.scores import Scores
+from tecvar_frames.core.arrays import Floats, Ints, is_constant, sort
+from tecvar_frames.crossfit.scores import Scores
 
 K = TypeVar("K")
 

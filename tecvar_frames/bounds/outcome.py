@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from tecvar_frames._arrays import Floats, Ints, bin_edges, bin_of
 from tecvar_frames.bounds.distribution import Distribution, merge_distributions
-from tecvar_frames.bounds.evidence import Evidence
+from tecvar_frames.bounds.scored_rows import ScoredRows
+from tecvar_frames.core.arrays import Floats, Ints, bin_edges, bin_of
+from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.sums import Phi
-from tecvar_frames.nuisance.scores import Scores
 
 _BINS = 16_384
 
@@ -18,13 +18,13 @@ def _arm_weights(scores: Scores) -> list[Floats]:
     return [~scores.treated / scores.arm_chance, follows / scores.arm_chance]
 
 
-def outcome_cvar(evidence: Evidence, alphas: Floats) -> Estimates:
+def outcome_cvar(scored: ScoredRows, alphas: Floats) -> Estimates:
     """Control's levels of α, then treatment's.
 
     The weights are normalised within each arm. Left raw, the chance variation in their sum
     multiplies the distance from the quantile to the tail's mean, and swamps the error near α = 1.
     """
-    grid = None if evidence.scores.whole else bin_edges(evidence.sample().outcome, _BINS, _BINS)
+    grid = None if scored.scores.whole else bin_edges(scored.sample().outcome, _BINS, _BINS)
 
     def describe(scores: Scores) -> dict[int, Distribution]:
         values = scores.outcome if grid is None else grid[bin_of(scores.outcome, grid)]
@@ -34,7 +34,7 @@ def outcome_cvar(evidence: Evidence, alphas: Floats) -> Estimates:
             if weight.any()
         }
 
-    found = evidence.scores.reduce(describe, merge_distributions, "Ranking")
+    found = scored.scores.reduce(describe, merge_distributions, "Ranking")
     quantiles = np.array(
         [found[arm].cut(alphas)[0] if arm in found else 0 * alphas for arm in (0, 1)]
     )
@@ -56,7 +56,7 @@ def outcome_cvar(evidence: Evidence, alphas: Floats) -> Estimates:
         features = [item for weight in _arm_weights(scores) for item in (weight * centered, weight)]
         return Phi(bin_of(scores.outcome, edges), features, coefficients)
 
-    raw = evidence.estimate(phi)
+    raw = scored.estimate(phi)
     means = raw.mean.reshape(2, -1)
     mass = np.where(means[:, -1:] > 0, means[:, -1:], np.nan)
     shortfall = means[:, :-1] / mass

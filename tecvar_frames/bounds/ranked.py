@@ -4,21 +4,22 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tecvar_frames._arrays import Floats, Ints
-from tecvar_frames.bounds.evidence import Curve, Evidence, with_ate
+from tecvar_frames.bounds.curve import Curve, with_ate
+from tecvar_frames.bounds.scored_rows import ScoredRows
 from tecvar_frames.bounds.tail import find_tail
+from tecvar_frames.core.arrays import Floats, Ints
+from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.sums import Phi
-from tecvar_frames.nuisance.scores import Scores
 
 
 def tail_mean(
-    evidence: Evidence,
+    scored: ScoredRows,
     alphas: Floats,
     shifts: Sequence[float] = (0.0,),
     slack: Callable[[Scores], Floats] | None = None,
 ) -> Callable[[Scores], Phi]:
     """φ = β + the mean over shifts of W (Γ + shift − β)/α, less slack/(2α)."""
-    tail, ate = find_tail(evidence.ranks, alphas, shifts), evidence.ate
+    tail, ate = find_tail(scored.ranks, alphas, shifts), scored.ate
 
     def coefficients(cells: Ints) -> Floats:
         result = np.zeros((len(cells), 2 if slack is None else 3, len(alphas)))
@@ -37,22 +38,22 @@ def tail_mean(
     return phi
 
 
-def upper(evidence: Evidence, alphas: Floats, _: float) -> Curve:
-    return Curve(tail_mean(evidence, alphas))
+def upper(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
+    return Curve(tail_mean(scored, alphas))
 
 
-def lower_range(evidence: Evidence, alphas: Floats, reach: float) -> Curve:
-    return Curve(tail_mean(evidence, alphas, (-reach, reach)))
+def lower_range(scored: ScoredRows, alphas: Floats, reach: float) -> Curve:
+    return Curve(tail_mean(scored, alphas, (-reach, reach)))
 
 
-def lower_one_sided(evidence: Evidence, alphas: Floats, reach: float) -> Curve:
+def lower_one_sided(scored: ScoredRows, alphas: Floats, reach: float) -> Curve:
     """`upper` less b. Under a policy only treated rows can fall by b, which reorders them."""
-    return Curve(tail_mean(evidence, alphas, (-reach,)))
+    return Curve(tail_mean(scored, alphas, (-reach,)))
 
 
-def plug_in(evidence: Evidence, alphas: Floats, _: float) -> Curve:
+def plug_in(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
     """`upper` with the prediction in place of the score."""
-    debiased, ate = tail_mean(evidence, alphas), evidence.ate
+    debiased, ate = tail_mean(scored, alphas), scored.ate
 
     def phi(scores: Scores) -> Phi:
         base = debiased(scores)

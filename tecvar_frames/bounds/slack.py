@@ -2,28 +2,29 @@
 
 import numpy as np
 
-from tecvar_frames._arrays import Floats
-from tecvar_frames.bounds.evidence import Curve, Evidence
+from tecvar_frames.bounds.curve import Curve
 from tecvar_frames.bounds.ranked import tail_mean
+from tecvar_frames.bounds.scored_rows import ScoredRows
 from tecvar_frames.bounds.variance import effect_variance, variance_correction
-from tecvar_frames.nuisance.scores import Scores
+from tecvar_frames.core.arrays import Floats
+from tecvar_frames.crossfit.scores import Scores
 
 
-def lower_sd(evidence: Evidence, alphas: Floats, rho: float) -> Curve:
+def lower_sd(scored: ScoredRows, alphas: Floats, rho: float) -> Curve:
     def slack(scores: Scores) -> Floats:
         sd = np.sqrt(effect_variance(scores, rho))
         correction = variance_correction(scores, rho)
         return np.asarray(sd + np.divide(correction, 2 * sd, out=np.zeros(len(sd)), where=sd > 0))
 
-    return Curve(tail_mean(evidence, alphas, slack=slack), variances=True)
+    return Curve(tail_mean(scored, alphas, slack=slack))
 
 
-def lower_rmse(evidence: Evidence, alphas: Floats, _: float) -> Curve:
+def lower_rmse(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
     def squared_errors(scores: Scores) -> list[Floats]:
         square = scores.policy * scores.error**2 / scores.arm_chance
         return [square * ~scores.treated, square * scores.treated]
 
-    rmse = np.sqrt(evidence.means(squared_errors))
+    rmse = np.sqrt(scored.means(squared_errors))
 
     def slack(scores: Scores) -> Floats:
         """The delta method: √M, linearised about its estimate."""
@@ -33,4 +34,4 @@ def lower_rmse(evidence: Evidence, alphas: Floats, _: float) -> Curve:
                 total += (root + square / root) / 2
         return total
 
-    return Curve(tail_mean(evidence, alphas, slack=slack))
+    return Curve(tail_mean(scored, alphas, slack=slack))

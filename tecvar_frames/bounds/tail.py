@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tecvar_frames._arrays import Floats, Ints, bin_of
 from tecvar_frames.bounds.distribution import Distribution, strata
-from tecvar_frames.nuisance.scores import Scores
+from tecvar_frames.core.arrays import Floats, Ints, bin_of
+from tecvar_frames.crossfit.scores import Scores
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,14 @@ from operator import add
 
 import numpy as np
 
-from tecvar_frames._arrays import Floats, Ints, bin_edges, bin_of, chunks
-from tecvar_frames._parts import Parts, collect
+from tecvar_frames.bounds.curve import Curve, with_ate
 from tecvar_frames.bounds.distribution import rankings
-from tecvar_frames.bounds.evidence import Curve, Evidence, with_ate
 from tecvar_frames.bounds.ranked import tail_mean
+from tecvar_frames.bounds.scored_rows import ScoredRows
+from tecvar_frames.core.arrays import Floats, Ints, bin_edges, bin_of, chunks
+from tecvar_frames.core.parts import Parts, collect
+from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.sums import Phi
-from tecvar_frames.nuisance.scores import Scores
 
 _ROW_BY_ROW_UP_TO = 50_000
 _EFFECT_BINS, _VARIANCE_BINS, _DISTINCT = 64, 16, 256
@@ -51,18 +52,18 @@ def variance_correction(scores: Scores, rho: float) -> Floats:
     )
 
 
-def lower_variance(evidence: Evidence, alphas: Floats, rho: float) -> Curve:
+def lower_variance(scored: ScoredRows, alphas: Floats, rho: float) -> Curve:
     cap, correction = partial(effect_variance, rho=rho), partial(variance_correction, rho=rho)
-    phi = _phi(evidence, *evidence.with_variances(), alphas, cap, correction)
-    return Curve(phi, variances=True)
+    phi = _phi(scored, *scored.with_variances(), alphas, cap, correction)
+    return Curve(phi)
 
 
-def lower_given_variance(evidence: Evidence, alphas: Floats, _: float) -> Curve:
+def lower_given_variance(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
     def cap(scores: Scores) -> Floats:
         assert scores.residual_variance is not None
         return scores.policy * scores.residual_variance
 
-    return Curve(_phi(evidence, evidence.scores, evidence.sample(), alphas, cap, None))
+    return Curve(_phi(scored, scored.scores, scored.sample(), alphas, cap, None))
 
 
 @dataclass(frozen=True)
@@ -85,12 +86,12 @@ class _Grid:
 
 
 def _make_grid(
-    evidence: Evidence, parts: Parts[Scores], sample: Scores, cap_of: Callable[[Scores], Floats]
+    scored: ScoredRows, parts: Parts[Scores], sample: Scores, cap_of: Callable[[Scores], Floats]
 ) -> _Grid:
-    if parts.whole and evidence.rows <= _ROW_BY_ROW_UP_TO:
-        return _Grid(evidence.rows, [], np.arange(evidence.rows))
+    if parts.whole and scored.rows <= _ROW_BY_ROW_UP_TO:
+        return _Grid(scored.rows, [], np.arange(scored.rows))
     edges, size, cap = [], 0, cap_of(sample)
-    count = max(ranking for ranking, _ in evidence.ranks) + 1
+    count = max(ranking for ranking, _ in scored.ranks) + 1
     found = dict(rankings(sample))
     for number in range(count):
         rows = found.get(number, slice(0, len(sample)))
@@ -109,14 +110,14 @@ def _make_grid(
 
 
 def _phi(
-    evidence: Evidence,
+    scored: ScoredRows,
     parts: Parts[Scores],
     sample: Scores,
     alphas: Floats,
     cap_of: Callable[[Scores], Floats],
     correction_of: Callable[[Scores], Floats] | None,
 ) -> Callable[[Scores], Phi]:
-    ate, grid = evidence.ate, _make_grid(evidence, parts, sample, cap_of)
+    ate, grid = scored.ate, _make_grid(scored, parts, sample, cap_of)
 
     def describe(scores: Scores) -> Floats:
         cap, effect = cap_of(scores), scores.effect - ate
@@ -129,7 +130,7 @@ def _phi(
     center, square, cap, ranking = totals[1:] / np.where(weight > 0, weight, 1)
     ranking = np.rint(ranking).astype(np.intp)
     if not cap.any():
-        return tail_mean(evidence, alphas)
+        return tail_mean(scored, alphas)
     spread = np.maximum(square - center**2 + cap, _SMALLEST_SD**2 * (square + cap).max())
     inner = alphas[alphas < 1]
     beta = _solve(center, spread, weight, ranking, inner)

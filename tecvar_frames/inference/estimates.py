@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tecvar_frames._arrays import Floats
+from tecvar_frames.core.arrays import Floats
 from tecvar_frames.inference.sums import Sums
 
 # A sum this small beside its ingredients is rounding error, which must not read as harm. Errors

@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from tecvar_frames._arrays import Floats, Ints, chunks
+from tecvar_frames.core.arrays import Floats, Ints, chunks
 from tecvar_frames.inference.estimates import Estimates
 
 _DRAWS = 20_000

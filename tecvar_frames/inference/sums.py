@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tecvar_frames._arrays import Floats, Ints, chunks, is_constant
+from tecvar_frames.core.arrays import Floats, Ints, chunks, is_constant
 
 _BLOCK_VALUES = 500_000
 
@@ -70,7 +70,7 @@ def sum_phi(phi: Phi, weight: Floats, cluster: Ints | None, clusters: int) -> Su
     total = np.zeros(width)
     spread = np.zeros((width if cluster is None else clusters, width))
     if cluster is None:
-        firsts, seconds = _cell_moments(cell, counts, phi.features, weight)
+        firsts, seconds = _cell_sums(cell, counts, phi.features, weight)
     else:
         by_cluster = _cluster_by_cell(cell, counts, phi.features, weight, cluster, clusters)
     block_cells = max(_BLOCK_VALUES // (depth * width), 0 if cluster is None else clusters // 4)
@@ -90,7 +90,7 @@ def sum_phi(phi: Phi, weight: Floats, cluster: Ints | None, clusters: int) -> Su
     return Sums(len(cell), total, spread, cluster is not None)
 
 
-def _cell_moments(
+def _cell_sums(
     cell: Ints, counts: Ints, features: Sequence[Floats], weight: Floats
 ) -> tuple[Floats, Floats]:
     """Per cell, the sums of w z and of w² z zᵀ, where z is one and then the features."""

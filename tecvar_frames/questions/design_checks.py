@@ -5,16 +5,16 @@ from operator import add
 
 import numpy as np
 
-from tecvar_frames._arrays import Floats, chunks
-from tecvar_frames._parts import Parts
-from tecvar_frames.bounds.evidence import ungrouped
-from tecvar_frames.frames.encoding import Encoder
-from tecvar_frames.frames.rows import Rows
+from tecvar_frames.bounds.curve import ungrouped
+from tecvar_frames.columns.encoding import Encoder
+from tecvar_frames.columns.rows import Rows
+from tecvar_frames.core.arrays import Floats, chunks
+from tecvar_frames.core.parts import Parts
+from tecvar_frames.crossfit.scores import Scores
+from tecvar_frames.crossfit.scoring import clip_limits
 from tecvar_frames.inference.estimates import Estimates, from_sums
 from tecvar_frames.inference.sums import Sums, sum_values
-from tecvar_frames.nuisance.crossfit import clip_limits
-from tecvar_frames.nuisance.scores import Scores
-from tecvar_frames.questions.analysis import Analysis
+from tecvar_frames.questions.comparison import FittedComparison
 
 _CHUNK_VALUES = 2_000_000
 _POOR_OVERLAP_SHARE = 0.02
@@ -32,7 +32,7 @@ class Assigned:
 def balance(parts: Parts[Assigned], encoder: Encoder, clusters: int) -> Estimates:
     """Each term's difference between arms, weighted by the propensity, in standard deviations."""
 
-    def moments(part: Assigned) -> Floats:
+    def power_sums(part: Assigned) -> Floats:
         weight, total = part.rows.weight, np.zeros((4, encoder.width))
         for piece in chunks(len(weight), _CHUNK_VALUES // (encoder.width + 1)):
             values = encoder.encode(part.rows.take(piece)).dense()
@@ -40,7 +40,7 @@ def balance(parts: Parts[Assigned], encoder: Encoder, clusters: int) -> Estimate
         total[0], total[3] = weight.sum(), (weight * part.propensity).sum()
         return total
 
-    weight, *totals = parts.reduce(moments, add, "Balancing")
+    weight, *totals = parts.reduce(power_sums, add, "Balancing")
     mean, square, share = np.array(totals) / weight
     sd = np.sqrt(np.where(square - mean**2 > 1e-12, square - mean**2, np.inf))
 
@@ -77,19 +77,17 @@ class Overlap:
         return self.extreme > _POOR_OVERLAP_SHARE * self.rows
 
 
-def overlap(analysis: Analysis) -> Overlap:
-    low, high = clip_limits(analysis.census.treated_share)
+def overlap(fitted: FittedComparison) -> Overlap:
+    low, high = clip_limits(fitted.counts.treated_share)
 
     def describe(scores: Scores) -> Overlap:
         chance = scores.propensity
         extreme = int(np.count_nonzero((chance <= low) | (chance >= high)))
         return Overlap(chance.min(initial=1), chance.max(initial=0), extreme, len(scores))
 
-    return analysis.runs[0].scores.reduce(describe, Overlap.__add__, "Checking overlap")
+    return fitted.splits[0].scores.reduce(describe, Overlap.__add__, "Checking overlap")
 
 
-def sample_ratio(analysis: Analysis) -> Estimates:
+def sample_ratio(fitted: FittedComparison) -> Estimates:
     """The treated share less the mean propensity."""
-    return analysis.evidence[0].estimate(
-        lambda scores: ungrouped([scores.treated - scores.propensity])
-    )
+    return fitted.scored[0].estimate(lambda scores: ungrouped([scores.treated - scores.propensity]))

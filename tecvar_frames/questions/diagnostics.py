@@ -6,17 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from tecvar_frames._arrays import Floats
 from tecvar_frames.bounds.distribution import rankings
-from tecvar_frames.frames.rows import Rows
+from tecvar_frames.columns.rows import Rows
+from tecvar_frames.core.arrays import Floats
+from tecvar_frames.crossfit.scores import Scores, in_score_order
+from tecvar_frames.crossfit.scoring import clip_limits
 from tecvar_frames.inference.intervals import p_values
-from tecvar_frames.nuisance.crossfit import clip_limits
-from tecvar_frames.nuisance.run import scored_rows
-from tecvar_frames.nuisance.scores import Scores
-from tecvar_frames.questions.analysis import Analysis
-from tecvar_frames.questions.cautions import beyond_chance
+from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.curves import upper_estimates
 from tecvar_frames.questions.design_checks import Assigned, balance, overlap, sample_ratio
+from tecvar_frames.questions.study_warnings import beyond_chance
 
 DIAGNOSTICS = {
     "check": pl.String,
@@ -39,28 +38,28 @@ class _Row(NamedTuple):
     note: str
 
 
-def diagnostics(analysis: Analysis | None) -> pl.DataFrame:
-    if analysis is None:
+def diagnostics(fitted: FittedComparison | None) -> pl.DataFrame:
+    if fitted is None:
         rows = [_Row("size", "rows", None, None, True, "Too small to analyse")]
     else:
         checks = (_size, _overlap, _sample_ratio, _balance, _model_fit, _cate_signal)
-        rows = [row for check in checks for row in check(analysis)]
+        rows = [row for check in checks for row in check(fitted)]
     return pl.DataFrame([tuple(row) for row in rows], DIAGNOSTICS, orient="row")
 
 
-def _size(analysis: Analysis) -> Iterator[_Row]:
-    for arm, count in zip(("control", "treated"), analysis.census.rows, strict=True):
+def _size(fitted: FittedComparison) -> Iterator[_Row]:
+    for arm, count in zip(("control", "treated"), fitted.counts.rows, strict=True):
         yield _Row("size", arm, float(count), None, False, "Rows analysed")
-    if analysis.clusters:
-        note = "Random pools of clusters" if analysis.census.pooled else "Clusters analysed"
-        yield _Row("size", "clusters", float(analysis.clusters), None, False, note)
+    if fitted.clusters:
+        note = "Random pools of clusters" if fitted.counts.pooled else "Clusters analysed"
+        yield _Row("size", "clusters", float(fitted.clusters), None, False, note)
 
 
-def _overlap(analysis: Analysis) -> Iterator[_Row]:
-    found, options = overlap(analysis), analysis.options
+def _overlap(fitted: FittedComparison) -> Iterator[_Row]:
+    found, options = overlap(fitted), fitted.options
     yield _Row("overlap", "min_propensity", found.lowest, None, False, "Lowest propensity")
     yield _Row("overlap", "max_propensity", found.highest, None, False, "Highest propensity")
-    limits = "{:.2g} or {:.4g}".format(*clip_limits(analysis.census.treated_share))
+    limits = "{:.2g} or {:.4g}".format(*clip_limits(fitted.counts.treated_share))
     estimated = not options["randomized"] and options["propensity"] is None
     note = f"Rows whose estimated propensity was clipped to {limits}"
     clipped = float(found.extreme * estimated)
@@ -70,29 +69,29 @@ def _overlap(analysis: Analysis) -> Iterator[_Row]:
         yield _Row("overlap", "extreme", float(found.extreme), None, found.is_poor, note)
 
 
-def _sample_ratio(analysis: Analysis) -> Iterator[_Row]:
-    if analysis.options["propensity"] is not None:
-        gap, share = sample_ratio(analysis), analysis.census.treated_share
+def _sample_ratio(fitted: FittedComparison) -> Iterator[_Row]:
+    if fitted.options["propensity"] is not None:
+        gap, share = sample_ratio(fitted), fitted.counts.treated_share
         note = f"Treated share, where the given propensity implies {share - gap.mean[0]:.4g}"
         flag = bool(beyond_chance(gap)[0])
         yield _Row("sample_ratio", "treated_share", share, p_values(gap)[0], flag, note)
 
 
 def _assigned(rows: Rows, scores: Scores) -> Assigned:
-    return Assigned(scored_rows(rows, scores), scores.propensity, scores.cluster)
+    return Assigned(in_score_order(rows, scores), scores.propensity, scores.cluster)
 
 
-def _balance(analysis: Analysis) -> Iterator[_Row]:
-    run = analysis.runs[0]
-    if not run.encoder.width:
+def _balance(fitted: FittedComparison) -> Iterator[_Row]:
+    split = fitted.splits[0]
+    if not split.encoder.width:
         return
-    found = balance(run.rows.zip(run.scores, _assigned), run.encoder, analysis.clusters)
+    found = balance(split.rows.zip(split.scores, _assigned), split.encoder, fitted.clusters)
     p_value = p_values(found)
     notable = (np.abs(found.mean) > _NOTABLE_IMBALANCE) & (p_value * len(p_value) < 0.01)
     flags = notable | beyond_chance(found)
     note = "Treated minus control, weighted by the propensity, in standard deviations"
     for index in np.argsort(-np.abs(found.mean), kind="stable"):
-        name, level = run.encoder.terms[index]
+        name, level = split.encoder.terms[index]
         if level is None or found.mean[index]:
             term = name if level is None else f"{name} = {level}"
             yield _Row("balance", term, found.mean[index], p_value[index], bool(flags[index]), note)
@@ -105,9 +104,9 @@ def _r_squared(target: Floats, prediction: Floats, weight: Floats) -> float | No
     return float(1 - np.average((target - prediction) ** 2, weights=weight) / spread)
 
 
-def _model_fit(analysis: Analysis) -> Iterator[_Row]:
-    run = analysis.runs[0]
-    scores = run.with_variances()[1] if run.can_fit else run.load_sample()[1]
+def _model_fit(fitted: FittedComparison) -> Iterator[_Row]:
+    split = fitted.splits[0]
+    scores = split.with_variances()[1] if split.can_fit else split.load_sample()[1]
     everyone = np.ones(len(scores), dtype=bool)
     models = {
         "propensity": (scores.treated * 1.0, scores.propensity, everyone),
@@ -120,14 +119,14 @@ def _model_fit(analysis: Analysis) -> Iterator[_Row]:
     for name, (target, prediction, rows) in models.items():
         if prediction is not None and rows.any():
             value = _r_squared(target[rows], prediction[rows], scores.weight[rows])
-            in_sample = name == "cate" and analysis.options["cross_fit"] == "none"
+            in_sample = name == "cate" and fitted.options["cross_fit"] == "none"
             note = "In-sample R²" if in_sample else "Out-of-fold R²"
             note += " against the noisy doubly robust score" * (name == "cate")
             yield _Row("fit", name, value, None, value is not None and value < -0.25, note)
 
 
-def _cate_signal(analysis: Analysis) -> Iterator[_Row]:
-    gaps = upper_estimates(analysis, _SIGNAL_ALPHAS, relative=True)
+def _cate_signal(fitted: FittedComparison) -> Iterator[_Row]:
+    gaps = upper_estimates(fitted, _SIGNAL_ALPHAS, relative=True)
     gap = gaps.contrast(-_SIGNAL_ALPHAS[None] / _SIGNAL_ALPHAS.sum())
     half = float(p_values(gap)[0]) / 2
     p_value = half if gap.mean[0] > 0 else 1 - half
@@ -136,7 +135,7 @@ def _cate_signal(analysis: Analysis) -> Iterator[_Row]:
     )
     yield _Row("cate_signal", "ranking_gap", gap.mean[0], p_value, p_value > 0.05, note)
 
-    scores = analysis.evidence[0].sample()
+    scores = fitted.scored[0].sample()
     centered = scores.effect.copy()
     for _, rows in rankings(scores):
         varies = centered[rows].min() < centered[rows].max()

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tecvar_frames import _checks
-from tecvar_frames._arrays import Floats
-from tecvar_frames._errors import TecvarError, nearest
-from tecvar_frames._options import QueryOptions
 from tecvar_frames.bounds.registry import BOUNDS
+from tecvar_frames.core import option_checks
+from tecvar_frames.core.arrays import Floats
+from tecvar_frames.core.errors import TecvarError, nearest
+from tecvar_frames.core.options import QueryOptions
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,10 @@ class Query:
             )
         return found
 
+    @property
+    def needs_variances(self) -> bool:
+        return any(BOUNDS[name].variances for name, _ in self.bounds(binary=False))
+
     def check_outcome(self, name: str, *, binary: bool) -> None:
         for bound in self.named or []:
             if BOUNDS[bound].needs == "binary" and not binary:
@@ -50,11 +54,11 @@ class Query:
 
 
 def make_query(given: Mapping[str, Any], *, given_variance: bool) -> Query:
-    options = _checks.with_defaults(given, QueryOptions)
+    options = option_checks.with_defaults(given, QueryOptions)
     parameters = {
         name: []
         if options[name] is None
-        else _checks.number_list(name, options[name], _checks.MAX_PARAMETERS)
+        else option_checks.number_list(name, options[name], option_checks.MAX_PARAMETERS)
         for name in ("residual_range", "rho")
     }
     parameters["rho"] = parameters["rho"] or [-1.0]
@@ -75,13 +79,13 @@ def make_query(given: Mapping[str, Any], *, given_variance: bool) -> Query:
                 "variance given the covariates."
             )
     return Query(
-        np.array(_checks.shares("alphas", options["alphas"])),
+        np.array(option_checks.shares("alphas", options["alphas"])),
         named,
         parameters,
         given_variance,
-        level=_checks.confidence_level(options["level"]),
+        level=option_checks.confidence_level(options["level"]),
         **{
-            name: _checks.flag(name, options[name])
+            name: option_checks.flag(name, options[name])
             for name in ("relative", "simultaneous", "monotone")
         },
     )

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from tecvar_frames._arrays import Ints
-from tecvar_frames._parts import collect
-from tecvar_frames.frames.rows import Rows
-from tecvar_frames.nuisance.run import scored_rows
-from tecvar_frames.nuisance.scores import Scores
-from tecvar_frames.questions.analysis import Analysis
+from tecvar_frames.columns.rows import Rows
+from tecvar_frames.core.arrays import Ints
+from tecvar_frames.core.parts import collect
+from tecvar_frames.crossfit.scores import Scores, in_score_order
+from tecvar_frames.questions.comparison import FittedComparison
 
 _NUMBERS = ("propensity", "mu0", "mu1", "cate", "dr_score")
 SCORES = {"fold": pl.Int64} | dict.fromkeys(_NUMBERS, pl.Float64)
@@ -25,22 +24,22 @@ def _columns(rows: Rows, scores: Scores) -> tuple[Ints, list[np.ndarray]]:
         scores.effect,
         scores.dr_score,
     ]
-    return scored_rows(rows, scores).input_positions(), values
+    return in_score_order(rows, scores).input_positions(), values
 
 
 def row_scores(
-    analyses: Sequence[Analysis], height: int, repeat: int, fold_labels: Sequence[str]
+    comparisons: Sequence[FittedComparison], height: int, repeat: int, fold_labels: Sequence[str]
 ) -> pl.DataFrame:
     """One row per input row, null where no analysis used it. The analyses share no rows."""
     table = np.full((len(SCORES), height), np.nan)
     numbered = all(label.removeprefix("-").isdigit() and len(label) < 16 for label in fold_labels)
     labels = np.array(fold_labels, dtype=np.int64) if numbered else np.arange(len(fold_labels))
-    for analysis in analyses:
-        run = analysis.runs[repeat]
-        given = run.setting.dealer.given_folds
-        for positions, values in collect(run.rows.zip(run.scores, _columns), "Collecting"):
+    for fitted in comparisons:
+        split = fitted.splits[repeat]
+        given = split.context.splitter.given_folds
+        for positions, values in collect(split.rows.zip(split.scores, _columns), "Collecting"):
             fold, propensity, mu0, mu1, *effects = values
-            means = [analysis.in_own_units(mean) for mean in (mu0, mu1)]
+            means = [fitted.in_own_units(mean) for mean in (mu0, mu1)]
             fold = fold if given is None else labels[given[fold]]
             for row, column in zip(table, [fold, propensity, *means, *effects], strict=True):
                 row[positions] = column

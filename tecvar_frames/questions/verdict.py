@@ -6,8 +6,8 @@ import numpy as np
 
 from tecvar_frames.inference.intervals import Maxima
 from tecvar_frames.questions import curves
-from tecvar_frames.questions.analysis import Analysis
-from tecvar_frames.questions.cautions import thin_tails
+from tecvar_frames.questions.comparison import FittedComparison
+from tecvar_frames.questions.thin_tails import thin_tails
 
 SEARCHED = np.array([0.01, 0.02, *np.arange(1, 21) / 20])
 
@@ -33,22 +33,22 @@ class Verdict:
     individuals: tuple[float, float] | None
 
 
-def find_verdict(analysis: Analysis, level: float, searches: int) -> Verdict:
+def find_verdict(fitted: FittedComparison, level: float, searches: int) -> Verdict:
     """`searches` is how many comparisons share the chance of a false alarm."""
-    estimates = curves.upper_estimates(analysis, SEARCHED)
+    estimates = curves.upper_estimates(fitted, SEARCHED)
     pointwise = Maxima.plain(estimates).intervals(level)
     average = Group(1.0, pointwise.estimate[-1], pointwise.ci_low[-1], pointwise.ci_high[-1])
-    trusted = ~thin_tails(analysis, SEARCHED).where
+    trusted = ~thin_tails(fitted, SEARCHED).where
     if not trusted.any():
         return Verdict(average, None, None, None, None)
     shared_level = 1 - (1 - level) / searches
     searched = estimates.contrast(np.eye(len(SEARCHED))[trusted])
-    band = Maxima.plain(searched).intervals(shared_level, analysis.options["seed"])
+    band = Maxima.plain(searched).intervals(shared_level, fitted.options["seed"])
     groups = map(Group, SEARCHED[trusted], band.estimate, band.ci_low, band.ci_high)
     harmed = [group for group in groups if group.ci_high < 0]
     individuals = None
-    if analysis.binary:
-        shares = curves.fraction_harmed(analysis, shared_level)
+    if fitted.binary:
+        shares = curves.fraction_harmed(fitted, shared_level)
         # The lower limit is a second test for harm, so it is quoted only once harm is found.
         individuals = shares["ci_low"][0] if harmed else 0.0, shares["ci_high"][1]
     return Verdict(

@@ -7,19 +7,19 @@ from operator import add
 import numpy as np
 import polars as pl
 
-from tecvar_frames._arrays import Bools, Floats, chunks
-from tecvar_frames._errors import TooSmallError
-from tecvar_frames._parts import Parts
-from tecvar_frames.bounds.evidence import Evidence
+from tecvar_frames.bounds.scored_rows import ScoredRows
 from tecvar_frames.bounds.tail import find_tail
-from tecvar_frames.frames.encoding import Encoder
-from tecvar_frames.frames.rows import Rows
+from tecvar_frames.columns.encoding import Encoder
+from tecvar_frames.columns.rows import Rows
+from tecvar_frames.core.arrays import Bools, Floats, chunks
+from tecvar_frames.core.errors import TooSmallError
+from tecvar_frames.core.parts import Parts
+from tecvar_frames.crossfit.scores import Scores, in_score_order
+from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.inference.estimates import Estimates, average, from_sums
 from tecvar_frames.inference.intervals import Intervals, critical
 from tecvar_frames.inference.sums import Sums, sum_values
-from tecvar_frames.nuisance.run import Run, scored_rows
-from tecvar_frames.nuisance.scores import Scores
-from tecvar_frames.questions.analysis import INTERVAL, Analysis, interval_columns
+from tecvar_frames.questions.comparison import INTERVAL, FittedComparison, interval_columns
 
 _TERM = {"covariate": pl.String, "level": pl.String}
 PROFILE = _TERM | dict.fromkeys(("worst", "rest", "difference", "std_difference"), pl.Float64)
@@ -34,8 +34,8 @@ _FEWEST_UNITS = 4.5
 _COLLINEAR = 1e-9
 
 
-def _paired(run: Run) -> Parts[tuple[Rows, Scores]]:
-    return run.rows.zip(run.scores, lambda rows, scores: (scored_rows(rows, scores), scores))
+def _paired(split: FittedSplit) -> Parts[tuple[Rows, Scores]]:
+    return split.rows.zip(split.scores, lambda rows, scores: (in_score_order(rows, scores), scores))
 
 
 def _standardiser(encoder: Encoder) -> tuple[Callable[[Rows], Floats], Floats, Floats]:
@@ -58,14 +58,14 @@ def _term_columns(terms: list[tuple[str, str | None]]) -> dict[str, list[str | N
     return {"covariate": [name for name, _ in terms], "level": [level for _, level in terms]}
 
 
-def profile(analysis: Analysis | None, alpha: float) -> pl.DataFrame:
-    if analysis is None:
+def profile(fitted: FittedComparison | None, alpha: float) -> pl.DataFrame:
+    if fitted is None:
         return pl.DataFrame([[None]] * len(PROFILE), PROFILE, orient="col")
-    encoder = analysis.runs[0].encoder
+    encoder = fitted.splits[0].encoder
     terms, center, scale = _standardiser(encoder)
 
-    def totals(run: Run, evidence: Evidence) -> Floats:
-        tail = find_tail(evidence.ranks, np.array([alpha]))
+    def totals(split: FittedSplit, scored: ScoredRows) -> Floats:
+        tail = find_tail(scored.ranks, np.array([alpha]))
 
         def total(pair: tuple[Rows, Scores]) -> Floats:
             rows, scores = pair
@@ -78,9 +78,9 @@ def profile(analysis: Analysis | None, alpha: float) -> pl.DataFrame:
                 sums += [item @ weights[piece] for item in (known, values, values**2)]
             return sums
 
-        return _paired(run).reduce(total, add, "Profiling")
+        return _paired(split).reduce(total, add, "Profiling")
 
-    weight, first, second = np.sum(list(map(totals, analysis.runs, analysis.evidence)), axis=0)
+    weight, first, second = np.sum(list(map(totals, fitted.splits, fitted.scored)), axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         worst, rest = (first / weight).T
         variance = second.sum(1) / weight.sum(1) - (first.sum(1) / weight.sum(1)) ** 2
@@ -97,12 +97,12 @@ def profile(analysis: Analysis | None, alpha: float) -> pl.DataFrame:
     )
 
 
-def effect_modifiers(analysis: Analysis | None, level: float) -> pl.DataFrame:
-    if analysis is None:
+def effect_modifiers(fitted: FittedComparison | None, level: float) -> pl.DataFrame:
+    if fitted is None:
         return pl.DataFrame(
             _term_columns([(INTERCEPT, None)]) | interval_columns(None, 1), EFFECT_MODIFIERS
         )
-    encoder = analysis.runs[0].encoder.for_effect().without_rare_levels(_FEWEST_ROWS_PER_LEVEL)
+    encoder = fitted.splits[0].encoder.for_effect().without_rare_levels(_FEWEST_ROWS_PER_LEVEL)
     standard, _, scale = _standardiser(encoder)
     start = encoder.width - sum(category.size for category in encoder.categories)
     baselines = start + np.cumsum([0, *(category.size for category in encoder.categories)])[:-1]
@@ -114,7 +114,7 @@ def effect_modifiers(analysis: Analysis | None, level: float) -> pl.DataFrame:
     def design(rows: Rows) -> Floats:
         return np.vstack([np.ones(len(rows)), np.nan_to_num(standard(rows)[shown])])
 
-    projections = [_project(run, design, len(shown) + 1, analysis) for run in analysis.runs]
+    projections = [_project(split, design, len(shown) + 1, fitted) for split in fitted.splits]
     slopes = average([projection.slopes for projection in projections])
     slopes = slopes.contrast(np.diag(1 / np.append(1, scale[shown])))
     terms = [(INTERCEPT, None), *(encoder.terms[index] for index in shown)]
@@ -144,7 +144,7 @@ def _slope_intervals(slopes: Estimates, projection: _Projection, level: float) -
 
 
 def _project(
-    run: Run, design: Callable[[Rows], Floats], width: int, analysis: Analysis
+    split: FittedSplit, design: Callable[[Rows], Floats], width: int, fitted: FittedComparison
 ) -> _Projection:
     """Least squares of the score on centred terms, with the sandwich covariance."""
 
@@ -156,10 +156,10 @@ def _project(
             total += (values * scores.weight[piece]) @ np.vstack([values, scores.dr_score[piece]]).T
         return total
 
-    total = _paired(run).reduce(normal_equations, add, "Projecting")
+    total = _paired(split).reduce(normal_equations, add, "Projecting")
     gram, cross = total[:, :-1] / total[0, 0], total[:, -1] / total[0, 0]
     kept = _independent(gram)
-    clusters, count = analysis.clusters, analysis.census.total
+    clusters, count = fitted.clusters, fitted.counts.total
     if 2 * kept.sum() > count:
         raise TooSmallError(
             f"Too few rows: {count:,}, for {kept.sum():,} effect modifiers. "
@@ -195,10 +195,10 @@ def _project(
 
         return sum_values(values, scores.weight, scores.cluster, clusters)
 
-    pulls = _paired(run).reduce(pull, add, "Projecting")
+    pulls = _paired(split).reduce(pull, add, "Projecting")
     squares = (pulls.spread**2).sum(axis=0) if clusters else np.diag(pulls.spread)
     units = np.divide(pulls.total[:-1] ** 2, squares[:-1], out=np.zeros(width), where=kept)
-    spread = from_sums(_paired(run).reduce(influence, add, "Projecting"))
+    spread = from_sums(_paired(split).reduce(influence, add, "Projecting"))
     mean = np.append(cross[0], coefficients[1:])
     return _Projection(replace(spread, mean=mean), kept, np.diag(gram) > 0, units)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from tecvar_frames._errors import TecvarError
+from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.report import style
 from tecvar_frames.report.charts import CHARTS, MOST_BARS, Chart
 from tecvar_frames.report.text import one_line

@@ -81,7 +81,7 @@ def render(page: Page, *, plots: bool) -> str:
     ]
     for place, section in enumerate(page.sections):
         if section.details is not None:
-            lines.append(f'<h2 id="part-{place}">{escape(section.label or "Evidence")}</h2>')
+            lines.append(f'<h2 id="part-{place}">{escape(section.label or "ScoredRows")}</h2>')
             lines += map(_warning, section.details.warnings)
             lines += _risk(section.details, page.level, plots=plots)
             lines += _who(section.details, page)
@@ -94,7 +94,7 @@ def _aside(text: str) -> str:
 
 
 def _warning(text: str) -> str:
-    return f'<p class="card doubt"><strong>Warning.</strong> {escape(text)}</p>'
+    return f'<p class="card warning"><strong>Warning.</strong> {escape(text)}</p>'
 
 
 def _block(heading: str, explanation: str, content: str) -> str:

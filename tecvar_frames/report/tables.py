@@ -45,7 +45,7 @@ def effect_modifiers(frame: pl.DataFrame) -> str:
 def diagnostics(frame: pl.DataFrame) -> str:
     body, last_note = [], None
     for row in frame.iter_rows(named=True):
-        flag = ' <strong class="badge doubt">Check</strong>' * row["flag"]
+        flag = ' <strong class="badge warning">Check</strong>' * row["flag"]
         note = f"<small>{escape(row['note'])}</small>" * (row["note"] != last_note)
         name = escape(f"{row['check'].replace('_', ' ')}: {row['term']}")
         p_value = row["p_value"]

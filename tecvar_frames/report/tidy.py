@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from tecvar_frames._errors import TecvarError, listing
+from tecvar_frames.core.errors import TecvarError, listing
 
 _LIMITS = ("ci_low", "ci_high")
 _TEXT = {"bound", "term", "covariate", "level"}

@@ -1,0 +1,1 @@
+"""What users call: the accessor, the functions, `RiskFit` and `simulate`."""

@@ -1,0 +1,63 @@
+"""The `.tecvar` accessor, and its registration on Polars, pandas and Dask frames."""
+
+from types import ModuleType
+from typing import Any, Unpack
+
+import polars as pl
+
+from tecvar_frames.api import functions, plot
+from tecvar_frames.api.import_hook import when_imported
+from tecvar_frames.api.risk_fit import RiskFit
+from tecvar_frames.api.signatures import documents
+from tecvar_frames.core.options import AllOptions, Column, Columns, StudyOptions
+
+
+class TecvarAccessor:
+    """Treatment effect risk: `cvar_bounds` and `fit` on data, and `plot` on their results."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame
+
+    @documents(AllOptions, like=functions.cvar_bounds)
+    def cvar_bounds(
+        self, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+    ) -> Any:
+        return functions.cvar_bounds(self._frame, treatment, outcome, **options)
+
+    @documents(StudyOptions, like=functions.fit)
+    def fit(
+        self, treatment: Column, outcome: Columns, **options: Unpack[StudyOptions]
+    ) -> RiskFit[Any]:
+        return functions.fit(self._frame, treatment, outcome, **options)
+
+    def plot(self, *, ax: Any = None, zoom: bool = True) -> Any:
+        """Draw a result with Matplotlib, in a panel per group, outcome and arm.
+
+        It takes the results of `cvar_bounds`, `profile`, `outcome_cvar`, `ite_interval` and
+        `interquantile`, filtered or not. Returns the axes: a flat array if there are several.
+
+        Options
+        -------
+        ax : default None
+            The axes to draw on, or a list with one per panel. None: a new figure.
+        zoom : default True
+            Keep the upper bound readable, and let a far larger lower bound leave the view.
+        """
+        return plot.plot(self._frame, ax, zoom)
+
+
+def _register_with_pandas(pandas: ModuleType) -> None:
+    pandas.api.extensions.register_dataframe_accessor("tecvar")(TecvarAccessor)
+
+
+def _register_with_dask(_: ModuleType) -> None:
+    from dask.dataframe.extensions import register_dataframe_accessor
+
+    register_dataframe_accessor("tecvar")(TecvarAccessor)
+
+
+def register() -> None:
+    pl.api.register_dataframe_namespace("tecvar")(TecvarAccessor)
+    pl.api.register_lazyframe_namespace("tecvar")(TecvarAccessor)
+    when_imported("pandas", _register_with_pandas)
+    when_imported("dask.dataframe", _register_with_dask)

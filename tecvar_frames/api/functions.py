@@ -1,0 +1,159 @@
+"""The two entry points."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Protocol, Unpack, overload
+
+import polars as pl
+
+from tecvar_frames.api.risk_fit import RiskFit
+from tecvar_frames.api.signatures import documents
+from tecvar_frames.core.option_checks import refuse_unknown, settled
+from tecvar_frames.core.options import AllOptions, Column, Columns, StudyOptions
+from tecvar_frames.core.spill import SpillStore
+from tecvar_frames.questions.query import make_query
+from tecvar_frames.study.answers import RESULT, bounds_table
+from tecvar_frames.study.messages import warn_all
+from tecvar_frames.study.request import Request, make_request
+from tecvar_frames.study.study import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+# Sources are told apart by shape, as their libraries may be absent or come without types.
+# Each shape has a method, as a DuckDB relation offers any other attribute as a column.
+class _PandasLike(Protocol):
+    """A pandas or Dask DataFrame."""
+
+    @property
+    def iloc(self) -> Any: ...
+    def merge(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
+class _ArrowTable(Protocol):
+    def combine_chunks(self, *args: Any, **kwargs: Any) -> Any: ...
+    @property
+    def column_names(self) -> Any: ...
+
+
+class _ArrowStream(Protocol):
+    @property
+    def __arrow_c_stream__(self) -> Any: ...
+
+
+class _ArrowDataset(Protocol):
+    @property
+    def scanner(self) -> Any: ...
+
+
+@overload
+def cvar_bounds(
+    data: pl.DataFrame, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+) -> pl.DataFrame: ...
+@overload
+def cvar_bounds(
+    data: pl.LazyFrame, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+) -> pl.LazyFrame: ...
+@overload
+def cvar_bounds(
+    data: _PandasLike, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+) -> pd.DataFrame: ...
+@overload
+def cvar_bounds(
+    data: _ArrowTable, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+) -> Any: ...
+@overload
+def cvar_bounds(
+    data: _ArrowStream | _ArrowDataset,
+    treatment: Column,
+    outcome: Columns,
+    **options: Unpack[AllOptions],
+) -> pl.DataFrame: ...
+@documents(AllOptions)
+def cvar_bounds(
+    data: Any, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+) -> Any:
+    """Bounds on the average effect among the worst-affected share alpha of people.
+
+    `treatment` and `outcome` are column names or Polars expressions; `outcome` may be a list.
+    The result has one row per alpha, bound and parameter, with `estimate`, `se`, `ci_low`,
+    `ci_high` and `n`. A negative value means harm: `ci_high` of `upper` below zero shows a group
+    of that size that is harmed on average. A LazyFrame gives a LazyFrame, and is not read until
+    that is collected.
+    """
+    refuse_unknown(options, AllOptions)
+    query = make_query(options, given_variance=options.get("residual_variance") is not None)
+    request = _request(data, treatment, outcome, options, snapshot=False)
+
+    def run(*_: object) -> pl.DataFrame:
+        with closing(SpillStore()) as store:
+            study = Study(request, store)
+            comparisons = study.comparisons(variances=query.needs_variances)
+            table, warnings = bounds_table(study, comparisons, query, first_time=True)
+        warn_all(warnings)
+        return table
+
+    if request.source.lazy is None:
+        return request.source.export(run())
+    # Unlike pl.defer, this lets errors and interrupts through with their own types.
+    return pl.LazyFrame({"start": [0]}).map_batches(
+        run,
+        schema=request.schema(RESULT),
+        predicate_pushdown=False,
+        projection_pushdown=False,
+        slice_pushdown=False,
+    )
+
+
+@overload
+def fit(
+    data: pl.DataFrame | pl.LazyFrame,
+    treatment: Column,
+    outcome: Columns,
+    **options: Unpack[StudyOptions],
+) -> RiskFit[pl.DataFrame]: ...
+@overload
+def fit(
+    data: _PandasLike, treatment: Column, outcome: Columns, **options: Unpack[StudyOptions]
+) -> RiskFit[pd.DataFrame]: ...
+@overload
+def fit(
+    data: _ArrowTable, treatment: Column, outcome: Columns, **options: Unpack[StudyOptions]
+) -> RiskFit[Any]: ...
+@overload
+def fit(
+    data: _ArrowStream | _ArrowDataset,
+    treatment: Column,
+    outcome: Columns,
+    **options: Unpack[StudyOptions],
+) -> RiskFit[pl.DataFrame]: ...
+@documents(StudyOptions)
+def fit(
+    data: Any, treatment: Column, outcome: Columns, **options: Unpack[StudyOptions]
+) -> RiskFit[Any]:
+    """Fit the models once, at once, and return a `RiskFit` that answers many questions.
+
+    `treatment` and `outcome` are column names or Polars expressions; `outcome` may be a list.
+    """
+    refuse_unknown(options, StudyOptions)
+    request = _request(data, treatment, outcome, options, snapshot=True)
+    store = SpillStore()
+    try:
+        return RiskFit(Study(request, store))
+    except BaseException:
+        store.close()  # A notebook keeps the traceback alive, and with it the file.
+        raise
+
+
+def _request(
+    data: Any, treatment: Column, outcome: Columns, options: Mapping[str, Any], *, snapshot: bool
+) -> Request:
+    request = make_request(data, treatment, settled(outcome), options, snapshot=snapshot)
+    if (exporter := request.source.export_with_groups) is None:
+        return request
+    export = exporter([ref.position for ref in request.roles.by])
+    return replace(request, source=replace(request.source, export=export))

@@ -1,0 +1,1 @@
+"""Roles, decoding, checks on values, and encoding."""

@@ -1,0 +1,142 @@
+"""Matches treatment labels to the control and treated arms."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+from unicodedata import normalize
+
+import numpy as np
+import polars as pl
+
+from tecvar_frames.columns.text import LABEL_GAPS
+from tecvar_frames.core.errors import TecvarError, listing
+
+MAX_ARMS = 100
+LEFT_OUT, UNLABELLED = -1, -2
+_OBVIOUS = [
+    ("0", "1"),
+    ("no", "yes"),
+    ("control", "treatment"),
+    ("control", "treated"),
+    ("control", "test"),
+]
+
+
+def spelling(label: Any) -> str:
+    """One spelling for labels that differ only in case, spaces, Unicode form or type."""
+    text = "" if label is None else normalize("NFKC", str(label)).strip().casefold()
+    text = {"false": "0", "true": "1"}.get(text, text)
+    if "_" in text:
+        return text  # Python would read 1_1 as eleven.
+    try:
+        return str(int(text))
+    except ValueError:
+        pass
+    try:
+        number = float(text)
+    except ValueError:
+        return text
+    return str(int(number)) if math.isfinite(number) and number.is_integer() else str(number)
+
+
+def as_labels(column: pl.Series) -> pl.Series:
+    """As written: a single-precision 0.1 is not the 0.1 that a caller would name."""
+    return column.cast(pl.String).cast(pl.Float64) if column.dtype == pl.Float32 else column
+
+
+def spell_all(name: str, labels: Iterable[Any]) -> dict[str, Any]:
+    """Each spelling with the last label that has it."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        text = spelling(label)
+        both = {str(item).strip() for item in (label, seen.get(text, label))}
+        if len(both) > 1 and all(re.fullmatch(r"\d+\.\d*[1-9]0*", item) for item in both):
+            raise TecvarError(
+                f"Treatment column {name!r} has the labels {listing(sorted(both))}, which are one "
+                "number but may be two versions. Spell them alike, or put a letter in front."
+            )
+        seen[text] = label
+    return seen
+
+
+def treated_list(treated: Any) -> list[Any] | None:
+    """The labels, if `treated` is a list of them."""
+    if isinstance(treated, str | bytes) or not isinstance(treated, Iterable):
+        return None
+    return [label.item() if isinstance(label, np.generic) else label for label in treated]
+
+
+def check_arm_options(control: Any, treated: Any) -> None:
+    if treated_list(control) is not None:
+        raise TecvarError(f"control must be one label, not {control!r}.")
+    listed = treated_list(treated)
+    if listed == []:
+        raise TecvarError("treated is an empty list. Name at least one arm.")
+    named = [spelling(label) for label in [control, *(listed or [treated])] if label is not None]
+    if len(set(named)) < len(named):
+        raise TecvarError(
+            f"control={control!r} and treated={treated!r} name the same arm twice. "
+            "Name each arm once."
+        )
+
+
+@dataclass(frozen=True)
+class Arms:
+    """Arm 0 is control; the treated arms follow in the order they were asked for."""
+
+    labels: list[Any]
+    spellings: list[str]
+
+    def code(self, label: Any) -> int:
+        text = spelling(label)
+        if text in self.spellings:
+            return self.spellings.index(text)
+        return UNLABELLED if text in LABEL_GAPS else LEFT_OUT
+
+
+def too_many_arms(name: str) -> TecvarError:
+    return TecvarError(
+        f"Treatment column {name!r} looks continuous: it has too many distinct values to be arms. "
+        f"Define two arms, for example treatment=pl.col({name!r}) > 0, or name the doses "
+        "to compare with control= and treated=."
+    )
+
+
+def match_arms(name: str, seen: Mapping[str, Any], control: Any, treated: Any) -> Arms:
+    """`seen` maps each spelling in the column to a label as it was written there."""
+    wanted = treated_list(treated) or ([] if treated is None else [treated])
+    named = [spelling(label) for label in [control, *wanted] if label is not None]
+    found = {text: seen[text] for text in sorted(seen) if text not in LABEL_GAPS or text in named}
+    has = f"Treatment column {name!r} has"
+    shown = listing(found.values())
+    if len(found) < 2:
+        raise TecvarError(
+            f"{has} {f'only one arm, {shown}' if found else 'no labels, only nulls'}. "
+            "An effect needs both a control and a treated arm: check the filters before this call."
+        )
+    for label in [control, *wanted]:
+        if label is not None and spelling(label) not in found:
+            raise TecvarError(f"{has} no arm {label!r}. Its arms are {shown}.")
+    rest = [text for text in found if text not in named]
+    if control is not None and wanted:
+        order = named
+    elif named and len(rest) == 1:
+        order = rest + named if control is None else named + rest
+    else:
+        order = next((list(pair) for pair in _OBVIOUS if set(pair) == set(found)), [])
+    if order:
+        return Arms([found[text] for text in order], order)
+    if len(found) > 2 and any(isinstance(label, float) and label % 1 for label in found.values()):
+        raise too_many_arms(name)
+    likely = [text for text in rest if text.partition(" ")[0] in ("control", "0", "no")]
+    base = spelling(control) if control is not None else (likely or rest or named)[0]
+    other = treated if wanted else next(found[text] for text in found if text != base)
+    ask = "Say which is which" if len(found) == 2 else "Name the ones to compare"
+    if not rest and control is None:
+        raise TecvarError(f"{has} arms {shown}, and treated lists them all. Make one the control.")
+    raise TecvarError(
+        f"{has} {len(found)} arms: {shown}. {ask}, for example control={found[base]!r}, "
+        f"treated={other!r}."
+    )

@@ -1,0 +1,103 @@
+"""An order of the rows that depends on their content alone."""
+
+import zlib
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from tecvar_frames.columns.decoding import Covariate
+from tecvar_frames.columns.rows import Rows
+from tecvar_frames.columns.text import GAPS
+from tecvar_frames.core.arrays import Ints, is_constant, sort
+from tecvar_frames.core.threads import threaded
+
+Hashes = NDArray[np.uint64]
+
+_LANES = 2
+
+
+def scramble(values: Hashes) -> Hashes:
+    """Spread each bit over all 64, in place."""
+    for multiplier in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
+        values ^= values >> np.uint64(32)
+        values *= np.uint64(multiplier)
+    values ^= values >> np.uint64(32)
+    return values
+
+
+def row_hashes(rows: Rows, covariates: Sequence[Covariate]) -> Hashes:
+    """Hashes of the covariates and the arm, blind to names, labels, types and column order.
+
+    Numbers count at single precision, as CSV parsers disagree on the last digit. Outcomes and
+    weights stay out, so that changing their units changes nothing.
+    """
+
+    def lane(columns: Sequence[Covariate]) -> Hashes:
+        total = np.zeros(len(rows), np.uint64)
+        for covariate in columns:
+            bits = _bits(rows, covariate)
+            if len(bits) and bits.min() != bits.max():
+                bits ^= bits >> np.uint32(15)
+                multiplier = scramble(bits.sum(dtype=np.uint64, keepdims=True)) | np.uint64(1)
+                total += np.multiply(bits, multiplier, dtype=np.uint64)
+        return total
+
+    lanes = threaded(lane, [covariates[start::_LANES] for start in range(_LANES)], len(rows))
+    # The top bit is the arm, so that sorting puts the control rows first.
+    hashes = scramble(reduce(np.add, lanes) + rows.treated) >> np.uint64(1)
+    hashes |= rows.treated.astype(np.uint64) << np.uint64(63)
+    return hashes
+
+
+def canonical_order(rows: Rows, covariates: Sequence[Covariate], hashes: Hashes, sign: int) -> Ints:
+    """Sort by arm and hash, then by all else that tells rows apart.
+
+    `sign` orients the outcome.
+    """
+    # A plain sort is several times faster than argsort, so each row's place rides in the low bits.
+    shift = np.uint64(len(rows).bit_length())
+    packed = hashes >> shift << shift
+    packed |= np.arange(len(rows), dtype=np.uint64)
+    packed = sort(packed)
+    same = (packed[1:] ^ packed[:-1]) >> shift == 0
+    order: Ints = (packed & ~(~np.uint64(0) << shift)).view(np.int64)
+    if not same.any():
+        return order
+    tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+    some = rows.take(order[tied])
+    exact = np.zeros(len(some), np.uint64)
+    for covariate in sorted(covariates, key=lambda item: item.name):
+        if covariate.categorical:
+            exact = scramble(exact + _spellings(some, covariate))
+        else:
+            values = np.nan_to_num(some.numbers(covariate.key) + 0.0, nan=np.inf, posinf=np.inf)
+            exact = scramble(exact + values.view(np.uint64))
+    keys = [hashes[order[tied]], sign * some.outcome, some.weight]
+    keys += [values for role, values in some.given.items() if role != "cluster"]
+    keys += [exact, *([some.given["cluster"]] if "cluster" in some.given else [])]
+    frame = pl.DataFrame({str(i): key for i, key in enumerate(keys) if not is_constant(key)})
+    order[tied] = order[tied][frame.select(pl.arg_sort_by(frame.columns)).to_series().to_numpy()]
+    return order
+
+
+def _spellings(rows: Rows, covariate: Covariate) -> NDArray[np.uint32]:
+    column = rows.column(covariate.key).cast(pl.String).fill_null("")
+    levels = column.unique()
+    codes = [0 if level.lower() in GAPS else zlib.crc32(level.encode()) for level in levels]
+    return column.replace_strict(levels, codes, return_dtype=pl.UInt32).to_numpy()
+
+
+def _bits(rows: Rows, covariate: Covariate) -> NDArray[np.uint32]:
+    if covariate.categorical:
+        # A level is known by its counts in each arm, so that renaming it changes nothing.
+        table = pl.DataFrame({"level": rows.column(covariate.key), "treated": rows.treated})
+        counts = pl.len().cast(pl.UInt64) * 2_654_435_761 + pl.col("treated").sum()
+        return table.select(counts.over("level")).to_series().to_numpy().astype(np.uint32)
+    with np.errstate(over="ignore"):
+        values = rows.numbers(covariate.key).astype(np.float32)
+    values += np.float32(0)  # -0.0 and 0.0 have different bits, and so do NaNs.
+    values[np.isnan(values)] = np.inf
+    return values.view(np.uint32)

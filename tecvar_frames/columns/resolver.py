@@ -1,0 +1,258 @@
+"""Finds the columns that names, expressions and selectors refer to."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from tecvar_frames.core.errors import TecvarError, listing, nearest
+from tecvar_frames.sources.source import Source, is_instance
+
+PREDICTIONS = ("propensity", "cate", "mu0", "mu1", "var0", "var1", "residual_variance")
+# Functions of the covariates, so they may share a column with them and with each other.
+_DERIVED = {*PREDICTIONS, "policy", "covariates", "effect_covariates"}
+# An expression for one of these keeps the columns it reads out of the default covariates.
+_HIDES_ITS_INPUTS = {"treatment", "outcome", "weights", "cluster", "folds"}
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnRef:
+    """One column in use. Batches hold it under `key`, so no user's name can collide."""
+
+    key: str
+    name: str
+    dtype: pl.DataType
+    position: int | None = None
+    expression: pl.Expr | None = None
+
+
+def is_usable(dtype: pl.DataType) -> bool:
+    return not (dtype.is_nested() or dtype in (pl.Object, pl.Binary))
+
+
+class ColumnResolver:
+    """Resolves names, expressions and selectors, and refuses a column in two roles."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.needed: set[int] = set()
+        self._position = {label: position for position, label in enumerate(source.labels)}
+        self._repeated = {label for label, count in Counter(source.labels).items() if count > 1}
+        self._role_of: dict[int, str] = {}
+        self._hidden: set[int] = set()
+        self._count = 0
+
+    def is_list(self, asked: Any) -> bool:
+        if isinstance(asked, tuple) and _is_hashable(asked) and asked in self._position:
+            return False
+        return isinstance(asked, Iterable) and not isinstance(asked, str | bytes | pl.Expr)
+
+    def one(self, role: str, asked: Any) -> ColumnRef:
+        self._refuse_values(role, asked, even_names=True)
+        refs = self.several(role, asked)
+        if len(refs) != 1:
+            fix = " Join them with pl.concat_str([...], separator='|')." * (role == "cluster")
+            raise TecvarError(f"{role} must be one column, but it names {len(refs)}.{fix}")
+        return refs[0]
+
+    def _refuse_values(self, role: str, asked: Any, *, even_names: bool) -> None:
+        """An array may list names, as `frame.columns` does, but is more often a column's values."""
+        is_array = isinstance(asked, pl.Series | np.ndarray) or is_instance(
+            asked, "pandas", "Series"
+        )
+        if is_instance(asked, "pandas.core.col", "Expression"):
+            raise TecvarError(f"{role} takes a Polars expression, on any frame: write pl.col(...).")
+        if isinstance(asked, pl.DataFrame) or (
+            is_array and (even_names or len(asked.shape) != 1 or len(asked) > len(self._position))
+        ):
+            raise TecvarError(
+                f"{role} takes a column's name or a Polars expression, not its values. "
+                "Add the values to the frame as a column, and pass its name."
+            )
+
+    def several(self, role: str, asked: Any) -> list[ColumnRef]:
+        self._refuse_values(role, asked, even_names=False)
+        refs: list[ColumnRef] = []
+        for item in asked if self.is_list(asked) else [asked]:
+            if isinstance(item, pl.Expr):
+                refs += self._evaluate(role, item)
+            else:
+                refs.append(self._column(role, self._find(role, item)))
+        if twice := [name for name, n in Counter(ref.name for ref in refs).items() if n > 1]:
+            raise TecvarError(
+                f"{role} has duplicate names: {listing(twice)}. "
+                "List each column once, and give expressions their own names with .alias()."
+            )
+        for ref in refs:
+            if not (is_usable(ref.dtype) or (role == "cluster" and ref.dtype == pl.Binary)):
+                raise TecvarError(
+                    f"Column {ref.name!r} ({role}) holds nested, binary or other objects. "
+                    "Unnest or decode it, so that it holds numbers or text."
+                )
+        return refs
+
+    def the_rest(self) -> tuple[list[ColumnRef], list[str]]:
+        refs, nested = [], []
+        for position, label in enumerate(self.source.labels):
+            if position in self._role_of or position in self._hidden:
+                continue
+            self._refuse_repeated(label)
+            if is_usable(self.source.dtype(position)):
+                refs.append(self._column("covariates", position))
+            else:
+                nested.append(self.source.names[position])
+        return refs, nested
+
+    def among(self, asked: Any, covariates: list[ColumnRef]) -> list[ColumnRef] | None:
+        """The effect covariates, each of which is one of the covariates."""
+        if asked is None:
+            return None
+        wanted = [ref.name for ref in self.several("effect_covariates", asked)]
+        by_name = {ref.name: ref for ref in covariates}
+        if outside := [name for name in wanted if name not in by_name]:
+            raise TecvarError(
+                f"effect_covariates must be among the covariates, but {listing(outside)} is not. "
+                "Add it to covariates, or remove it from effect_covariates."
+            )
+        return [by_name[name] for name in wanted]
+
+    def _find(self, role: str, label: Any) -> int:
+        if not _is_hashable(label) or label not in self._position:
+            raise TecvarError(f"The frame has no column {label!r} ({role}). {self._advice(label)}")
+        self._refuse_repeated(label)
+        return self._position[label]
+
+    def _advice(self, label: Any) -> str:
+        labels = self.source.labels
+        if not labels:
+            return "It is empty: it has no columns at all."
+        if isinstance(label, str) and label in self.source.index_names:
+            return "It is in the index: call .reset_index() first."
+        if len(labels) == 1 and (found := re.search(r"[;,|\t]", str(labels[0]))):
+            return (
+                f"Its only column is {labels[0]!r}: read the file again with {found[0]!r} as "
+                "the separator."
+            )
+        if sum(str(item).startswith(("Unnamed: ", "_duplicated_")) for item in labels) > 1:
+            header = " If the file has a title above its header, skip that when reading it."
+            return nearest(label, labels) + header
+        return nearest(label, labels)
+
+    def _refuse_repeated(self, label: Hashable) -> None:
+        if label in self._repeated:
+            raise TecvarError(
+                f"The frame has duplicate columns named {label!r}. Rename or drop all but one."
+            )
+
+    def _key(self) -> str:
+        self._count += 1
+        return f"c{self._count}"
+
+    def _column(self, role: str, position: int) -> ColumnRef:
+        name = self.source.names[position]
+        earlier = self._role_of.setdefault(position, role)
+        shared = {earlier, role}
+        if len(shared) > 1 and not (shared <= _DERIVED or shared == {"cluster", "folds"}):
+            raise TecvarError(
+                f"Column {name!r} is given two roles, {earlier} and {role}. "
+                f"Remove it from one of them."
+            )
+        self.needed.add(position)
+        return ColumnRef(self._key(), name, self.source.dtype(position), position)
+
+    def _evaluate(self, role: str, expression: pl.Expr) -> list[ColumnRef]:
+        names = list(self.source.names)
+        roots = expression.meta.root_names()
+        # pl.nth(0) names no root, yet reads a column.
+        expands = expression.meta.has_multiple_outputs() or (
+            not roots and _output(expression, {}) is None
+        )
+        if not expands:
+            for root in roots:
+                if root not in names:
+                    self._find(role, root)
+        read = range(len(names)) if expands else [names.index(root) for root in roots]
+        empty = pl.LazyFrame(schema={names[index]: self.source.dtype(index) for index in read})
+        try:
+            schema = empty.select(expression).collect_schema()
+        except pl.exceptions.PolarsError as error:
+            raise TecvarError(
+                f"The expression for {role} does not fit the frame: {error}"
+            ) from None
+        if expression.meta.is_column_selection():
+            chosen = [names.index(name) for name in schema]
+            if role in ("covariates", "effect_covariates"):
+                chosen = [index for index in chosen if not self._passes_over(expression, index)]
+            return [self._column(role, index) for index in chosen]
+        if expands:
+            return self._expand(role, expression, empty, schema)
+        self._reads(role, read)
+        return [
+            ColumnRef(self._key(), name, kind, None, expression) for name, kind in schema.items()
+        ]
+
+    def _passes_over(self, selector: pl.Expr, position: int) -> bool:
+        """A pattern such as cs.numeric() leaves out columns with another role, unless it names
+        them, which shows in its failing without them."""
+        if (position not in self._role_of and position not in self._hidden) or self._role_of.get(
+            position
+        ) == "covariates":
+            return False
+        names = self.source.names
+        others = {name: self.source.dtype(i) for i, name in enumerate(names) if i != position}
+        return _output(selector, others) is not None
+
+    def _reads(self, role: str, positions: Iterable[int]) -> None:
+        for position in positions:
+            self._refuse_repeated(self.source.labels[position])
+            if role == "covariates" and self._role_of.get(position) in ("treatment", "outcome"):
+                self._column(role, position)
+            self.needed.add(position)
+            if role in _HIDES_ITS_INPUTS:
+                self._hidden.add(position)
+
+    def _expand(
+        self, role: str, expression: pl.Expr, empty: pl.LazyFrame, schema: pl.Schema
+    ) -> list[ColumnRef]:
+        """An expression over a selector may read any column, and give several."""
+        names = list(self.source.names)
+        self._reads(role, [names.index(name) for name in _columns_read(expression, empty)])
+        bundle = pl.struct(expression)
+        return [
+            ColumnRef(self._key(), name, dtype, None, bundle.struct[index])
+            for index, (name, dtype) in enumerate(schema.items())
+        ]
+
+
+def _output(expression: pl.Expr, schema: Mapping[str, pl.DataType]) -> pl.Schema | None:
+    try:
+        return pl.LazyFrame(schema=schema).select(expression).collect_schema()
+    except pl.exceptions.PolarsError:
+        return None
+
+
+def _columns_read(expression: pl.Expr, empty: pl.LazyFrame) -> list[str]:
+    """The columns whose values reach the expression, found by asking Polars what it would read."""
+    from polars.io.plugins import register_io_source
+
+    full = empty.collect_schema()
+    read: list[str] = []
+
+    def record(columns: list[str] | None, *_: Any) -> Any:
+        read.extend(full.names() if columns is None else columns)
+        yield pl.DataFrame(schema={name: full[name] for name in read})
+
+    register_io_source(record, schema=full).select(expression).collect()
+    return read
+
+
+def _is_hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True

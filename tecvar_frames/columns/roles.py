@@ -1,0 +1,75 @@
+"""Decides which column plays which role, from the schema alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from tecvar_frames.columns.resolver import PREDICTIONS, ColumnRef, ColumnResolver
+from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.core.option_checks import is_number
+from tecvar_frames.sources.source import Source
+
+MAX_COVARIATES = 2_000
+
+
+@dataclass(frozen=True)
+class Roles:
+    treatment: ColumnRef
+    outcomes: list[ColumnRef]
+    covariates: list[ColumnRef]
+    effect_covariates: list[ColumnRef] | None
+    by: list[ColumnRef]
+    optional: dict[str, ColumnRef]
+    numbers: dict[str, float]
+    outcomes_listed: bool
+    covariates_named: bool
+    covariates_ordered: bool
+    nested: list[str]
+    positions: list[int]
+
+    @property
+    def refs(self) -> list[ColumnRef]:
+        others = [*self.outcomes, *self.covariates, *self.by, *self.optional.values()]
+        return [self.treatment, *others]
+
+
+def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[str, Any]) -> Roles:
+    resolver = ColumnResolver(source)
+    arm = resolver.one("treatment", treatment)
+    outcomes = resolver.several("outcome", outcome)
+    if not outcomes:
+        raise TecvarError("outcome names no column. Pass at least one.")
+    by = [] if options["by"] is None else resolver.several("by", options["by"])
+    numbers = {name: float(options[name]) for name in PREDICTIONS if is_number(options[name])}
+    optional = {
+        name: resolver.one(name, options[name])
+        for name in ("weights", "cluster", "policy", "folds", *PREDICTIONS)
+        if options[name] is not None
+        and name not in numbers
+        and not (name == "folds" and is_number(options[name]))
+    }
+    named = options["covariates"] is not None
+    covariates, nested = (
+        (resolver.several("covariates", options["covariates"]), [])
+        if named
+        else resolver.the_rest()
+    )
+    if len(covariates) > MAX_COVARIATES:
+        raise TecvarError(
+            f"There are {len(covariates):,} covariates, and the limit on encoded columns is "
+            f"{MAX_COVARIATES:,}. Choose fewer with covariates=[...]."
+        )
+    return Roles(
+        arm,
+        outcomes,
+        covariates,
+        resolver.among(options["effect_covariates"], covariates),
+        by,
+        optional,
+        numbers,
+        outcomes_listed=resolver.is_list(outcome) or len(outcomes) > 1,
+        covariates_named=named,
+        covariates_ordered=named and resolver.is_list(options["covariates"]),
+        nested=nested,
+        positions=sorted(resolver.needed),
+    )

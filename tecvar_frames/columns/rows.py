@@ -1,0 +1,97 @@
+"""The rows of one comparison: one outcome, and one treated arm against control."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from tecvar_frames.columns.decoding import DecodingPlan
+from tecvar_frames.columns.reading import ROW
+from tecvar_frames.columns.resolver import PREDICTIONS, ColumnRef
+from tecvar_frames.core.arrays import Bools, Floats, Ints, constant, take
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Checked columns. Covariates stay in their frame, where `place` finds each row."""
+
+    frame: pl.DataFrame
+    place: Ints | None
+    treated: Bools
+    outcome: Floats
+    weight: Floats
+    # Those of cluster, folds, policy and the user's predictions that were given.
+    given: dict[str, Floats]
+
+    def __len__(self) -> int:
+        return len(self.treated)
+
+    def take(self, index: Ints | slice) -> "Rows":
+        if self.place is not None:
+            place = self.place[index]
+        else:
+            place = np.arange(*index.indices(len(self))) if isinstance(index, slice) else index
+        return Rows(
+            self.frame,
+            place,
+            take(self.treated, index),
+            take(self.outcome, index),
+            take(self.weight, index),
+            {role: take(values, index) for role, values in self.given.items()},
+        )
+
+    def compact(self) -> "Rows":
+        """The same rows without the rest of their frame, to store or to send."""
+        return (
+            self if self.place is None else replace(self, frame=self.frame[self.place], place=None)
+        )
+
+    def numbers(self, key: str) -> Floats:
+        """A numeric covariate, with NaN for gaps. The array may be read-only."""
+        column = self.frame.get_column(key)
+        if self.place is not None and 4 * len(self.place) < len(column):
+            return column.gather(self.place).cast(pl.Float64).to_numpy()
+        values = column.cast(pl.Float64).to_numpy()
+        return values if self.place is None else values.take(self.place)
+
+    def column(self, key: str) -> pl.Series:
+        column = self.frame.get_column(key)
+        return column if self.place is None else column.gather(self.place)
+
+    def input_positions(self) -> Ints:
+        return self.column(ROW).to_numpy()
+
+
+def concat_rows(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    return Rows(
+        pl.concat([part.compact().frame for part in parts], how="vertical_relaxed", rechunk=False),
+        None,
+        np.concatenate([part.treated for part in parts]),
+        np.concatenate([part.outcome for part in parts]),
+        np.concatenate([part.weight for part in parts]),
+        {role: np.concatenate([part.given[role] for part in parts]) for role in parts[0].given},
+    )
+
+
+def select_rows(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm: int) -> Rows:
+    """Leaves out other arms, zero weights and the missing outcomes that the checks let through."""
+    roles, count = plan.roles, batch.height
+    code = batch.get_column(roles.treatment.key).to_numpy()
+    given = {role: constant(value, count) for role, value in roles.numbers.items()}
+    for role, ref in roles.optional.items():
+        column = batch.get_column(ref.key)
+        labels = role not in (*PREDICTIONS, "weights", "policy")
+        given[role] = (column.fill_null(0) if labels else column).to_numpy()
+    if offset := float(plan.offsets.get(outcome.key, 0)):
+        given |= {role: given[role] - offset for role in ("mu0", "mu1") if role in given}
+    weight = given.pop("weights", constant(1, count))
+    values = batch.get_column(outcome.key).to_numpy()
+    frame = pl.DataFrame(
+        batch.get_column(key) for key in [ROW, *(item.key for item in plan.covariates)]
+    )
+    rows = Rows(frame, None, code == arm, values, weight, given)
+    used = (rows.treated | (code == 0)) & ~np.isnan(values) & (weight > 0)
+    return rows if used.all() else rows.take(np.flatnonzero(used))

@@ -1,0 +1,122 @@
+"""Counts the values that cannot be used, over all batches, and says what to do about them."""
+
+from collections import Counter
+
+import numpy as np
+import polars as pl
+
+from tecvar_frames.columns.arms import UNLABELLED
+from tecvar_frames.columns.decoding import DecodingPlan
+from tecvar_frames.core.arrays import Bools
+from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.core.option_checks import CERTAIN, HUGE, largest
+
+# Keys are (what was counted, column key, arm).
+BadValueCounts = Counter[tuple[str, str, int]]
+
+_RULES = {
+    "weights": "negative. Weights must be zero or more",
+    "propensity": "not strictly between 0 and 1. Every row needs a chance of either arm: "
+    "filter out those that had none",
+    "policy": "neither 0 nor 1. Mark the rows to treat with 1 and the others with 0",
+    **dict.fromkeys(("var0", "var1", "residual_variance"), "negative. A variance cannot be"),
+}
+
+
+def count_bad_values(batch: pl.DataFrame, plan: DecodingPlan) -> BadValueCounts:
+    roles = plan.roles
+    bad_values: BadValueCounts = Counter()
+    arm = batch.get_column(roles.treatment.key).to_numpy()
+    weights = roles.optional.get("weights")
+    counts = batch.get_column(weights.key).to_numpy() != 0 if weights else np.True_
+    used = (arm >= 0) & counts
+    bad_values["null", roles.treatment.key, 0] = int(np.count_nonzero((arm == UNLABELLED) & counts))
+
+    def count(what: str, key: str, found: Bools) -> None:
+        if (found := found & used).any():
+            bad_values.update(
+                {(what, key, code): n for code, n in enumerate(np.bincount(arm[found]))}
+            )
+
+    observed = np.zeros(len(arm), dtype=bool)
+    for ref in roles.outcomes:
+        values = batch.get_column(ref.key).to_numpy()
+        present = ~np.isnan(values)
+        observed |= present
+        count("null", ref.key, ~present)
+        count("infinite", ref.key, np.abs(values) > HUGE)
+        other = (values != 0) & (values != 1) & present & used
+        bad_values["not binary", ref.key, 0] = int(ref.key in plan.offsets or other.any())
+        bad_values["sizeable", ref.key, 0] = int(((np.abs(values) > 1 / HUGE) & used).any())
+    used &= observed
+    for role, ref in roles.optional.items():
+        values = batch.get_column(ref.key).cast(pl.Float64).to_numpy()
+        count("unusable", ref.key, ~np.isfinite(values))
+        count("huge", ref.key, np.abs(values) > largest(role))
+        if role == "propensity":
+            count("range", ref.key, (values < CERTAIN) | (values > 1 - CERTAIN))
+        elif role == "policy":
+            count("range", ref.key, (values != 0) & (values != 1))
+        elif role in _RULES:
+            count("range", ref.key, values < 0)
+    return +bad_values
+
+
+def refuse_bad_values(
+    bad_values: BadValueCounts, plan: DecodingPlan, *, drop_missing: bool
+) -> list[str]:
+    """Raises for the first. Returns a sentence for each set of rows dropped on request."""
+    roles, labels = plan.roles, plan.arms.labels
+
+    def total(what: str, key: str) -> int:
+        return int(sum(bad_values[what, key, arm] for arm in range(len(labels))))
+
+    dropped = []
+    if count := total("null", roles.treatment.key):
+        dropped.append(f"Treatment column {roles.treatment.name!r} is null in {_rows(count)}.")
+    for ref in roles.outcomes:
+        if count := total("null", ref.key):
+            by_arm = ", ".join(
+                f"{bad_values['null', ref.key, arm]:,} in arm {label!r}"
+                for arm, label in enumerate(labels)
+            )
+            dropped.append(f"Outcome {ref.name!r} is null or NaN in {_rows(count)}: {by_arm}.")
+        if count := total("infinite", ref.key):
+            raise TecvarError(
+                f"Outcome {ref.name!r} is infinite, or beyond ±{HUGE:g}, in {_rows(count)}. "
+                "Cap, rescale or filter out those values."
+            )
+        tiny = total("not binary", ref.key) and not total("sizeable", ref.key)
+        if tiny and ref.key not in plan.offsets:
+            raise TecvarError(f"Outcome {ref.name!r} is all within ±{1 / HUGE:g}. Rescale it.")
+    if dropped and not drop_missing:
+        fix = (
+            "Fill the gaps (with 0, if a gap means that nothing happened)"
+            if any(total("null", ref.key) for ref in roles.outcomes)
+            else "Label those rows or filter them out (a file's blank lines are read as nulls)"
+        )
+        raise TecvarError(
+            f"{' '.join(dropped)} {fix}, or pass missing='drop', which biases the result if "
+            "treatment affects who is missing."
+        )
+    for role, ref in roles.optional.items():
+        column = f"Column {ref.name!r} ({role}) has"
+        if count := total("unusable", ref.key):
+            hint = " If text such as 'NA' is a label, cast the column to a categorical type."
+            raise TecvarError(
+                f"{column} {count:,} null, NaN or infinite values. Fill them or filter them out."
+                + hint * (role == "cluster" and ref.dtype == pl.String)
+            )
+        if count := total("huge", ref.key):
+            raise TecvarError(f"{column} {count:,} values beyond ±{largest(role):g}. Rescale it.")
+        if count := total("range", ref.key):
+            raise TecvarError(f"{column} {count:,} values that are {_RULES[role]}.")
+    return dropped
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row{'s' * (count > 1)}"
+
+
+def is_binary(bad_values: BadValueCounts, outcome_key: str) -> bool:
+    return not bad_values["not binary", outcome_key, 0]

@@ -1,0 +1,1 @@
+"""Options, errors, arrays, and rows in parts: in memory, on disk or on Dask."""

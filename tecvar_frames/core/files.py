@@ -1,0 +1,39 @@
+"""Writes a file whole or not at all."""
+
+import os
+import shutil
+import uuid
+from pathlib import Path
+
+from tecvar_frames.core.errors import TecvarError
+
+
+def writable_path(path: object) -> Path:
+    """Refuses a path that cannot work, before any time is spent on what it would hold."""
+    if not isinstance(path, str | os.PathLike):
+        raise TecvarError(f"path must name a file, such as 'risk.html', not {path!r}.")
+    target = Path(path).expanduser()
+    if target.exists() and not target.is_file():
+        raise TecvarError(f"{str(target)!r} is not a file. Name one, such as 'risk.html'.")
+    if not (folder := target.resolve().parent).is_dir():
+        raise TecvarError(f"The folder {str(folder)!r} does not exist. Create it first.")
+    return target
+
+
+def write_whole(path: Path, text: str) -> None:
+    # Resolved, so that a link is written through and the rename stays on one file system.
+    target = path.resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        # Not tempfile, whose files only their owner may read.
+        with draft.open("xb") as file:
+            file.write(text.encode(errors="backslashreplace"))
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Folds, the training sample, the fitted models and the table of scores."""

@@ -1,0 +1,159 @@
+"""Splits rows into folds at random, balanced by arm and never splitting a cluster."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import polars as pl
+
+from tecvar_frames.columns.decoding import Covariate
+from tecvar_frames.columns.ordering import canonical_order, row_hashes
+from tecvar_frames.columns.rows import Rows
+from tecvar_frames.core.arrays import Bools, Floats, Ints
+from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.core.options import StudyOptions
+from tecvar_frames.crossfit.arm_counts import MAX_CLUSTERS, ArmCounts
+
+# Learners that validate split their training rows into this many slices.
+SLICES = 4
+
+
+def training_folds(fold: int, count: int, scheme: str) -> list[int]:
+    if scheme == "none":
+        return list(range(count))
+    reach = (count - 1) // 2 if scheme == "ring" else count - 1
+    return [(fold + step) % count for step in range(1, reach + 1)]
+
+
+@dataclass(frozen=True)
+class FoldedRows:
+    """Rows sorted by fold, then arm, then `draw`: a uniform number that picks samples."""
+
+    rows: Rows
+    fold: Ints
+    draw: Floats
+    slice: Ints
+
+
+@dataclass(frozen=True)
+class FoldSplitter:
+    count: int
+    covariates: Sequence[Covariate]
+    sign: int
+    seed: tuple[int, ...]
+    # The user's folds that hold rows, where folds is a column.
+    given_folds: Ints | None
+    cluster_ids: Ints | None
+    cluster_slots: Ints | None
+    pooled: bool
+
+    def cluster_numbers(self, rows: Rows) -> Ints | None:
+        if self.cluster_ids is None:
+            return None
+        hashes = rows.given["cluster"]
+        found = np.searchsorted(self.cluster_ids, hashes % MAX_CLUSTERS if self.pooled else hashes)
+        return found.astype(np.int32)
+
+    def assign_folds(self, rows: Rows, part: int) -> FoldedRows:
+        """Shuffle each arm from its canonical order, and hand out the slots in turn.
+
+        A slot stands for a fold and a slice: it is slice × count + fold.
+        """
+        order, rng = self._shuffled(rows, part)
+        draw = _even_draws(rows.treated, rng)
+        slot = self._slots(rows, order, rng)
+        fold = (slot % self.count).astype(np.int8)
+        if self.given_folds is not None:
+            fold = np.searchsorted(self.given_folds, rows.given["folds"][order]).astype(np.int8)
+        by_fold = np.argsort(fold, kind="stable")
+        slices = (slot // self.count).astype(np.int8)
+        return FoldedRows(rows.take(order[by_fold]), fold[by_fold], draw[by_fold], slices[by_fold])
+
+    def _shuffled(self, rows: Rows, part: int) -> tuple[Ints, np.random.Generator]:
+        """The control rows and then the treated, each in random order, and the generator used."""
+        hashes = row_hashes(rows, self.covariates)
+        rng = np.random.default_rng([*self.seed, part, *self._salt(rows, int(hashes.sum()))])
+        order = canonical_order(rows, self.covariates, hashes, self.sign)
+        del hashes
+        arms = np.split(order, [np.count_nonzero(~rows.treated)])
+        for arm in arms:
+            rng.shuffle(arm)
+        return np.concatenate(arms, dtype=np.int32 if len(rows) < 2**31 else np.int64), rng
+
+    def _slots(self, rows: Rows, order: Ints, rng: np.random.Generator) -> Ints:
+        if self.cluster_slots is not None:
+            return np.asarray(self.cluster_slots[self.cluster_numbers(rows)][order])
+        turns = np.roll(np.arange(self.count * SLICES, dtype=np.int16), rng.integers(self.count))
+        return np.tile(turns, len(order) // len(turns) + 1)[: len(order)]
+
+    def _salt(self, rows: Rows, fingerprint: int) -> list[int]:
+        """Ties the shuffle to the data set. One fixed shuffle of rows that are sorted by outcome
+        would give every study with discrete covariates the same luck."""
+        if not len(rows):
+            return []
+        outcome = self.sign * rows.outcome
+        middle = cast(float, pl.Series(outcome).quantile(0.5, "higher"))
+        sides = (outcome < middle, outcome > middle)
+        return [fingerprint, *(int(np.count_nonzero(side & rows.treated)) for side in sides)]
+
+
+def _even_draws(treated: Bools, rng: np.random.Generator) -> Floats:
+    """Evenly spaced in (0, 1) within each arm, so that a sample takes the same share of both."""
+    count = np.count_nonzero(treated)
+    ranks = [np.arange(size, dtype=np.float32) for size in (len(treated) - count, count)]
+    return np.concatenate([(rank + rng.random()) / max(len(rank), 1) for rank in ranks])
+
+
+def make_splitter(
+    counts: ArmCounts,
+    folds: int | None,
+    covariates: Sequence[Covariate],
+    sign: int,
+    seed: tuple[int, ...],
+) -> FoldSplitter:
+    """`folds` is None where the rows bring their own."""
+    given = np.flatnonzero(counts.fold_rows) if folds is None else None
+    count = folds or int(np.count_nonzero(counts.fold_rows))
+    if counts.clusters is None:
+        return FoldSplitter(count, covariates, sign, seed, given, None, None, pooled=False)
+    table = {name: counts.clusters[name].to_numpy() for name in counts.clusters.columns}
+    if not counts.pooled and (split := (table["first_fold"] != table["last_fold"]).sum()):
+        raise TecvarError(
+            f"The folds column splits {split:,} clusters across folds. "
+            "Give all rows of a cluster one fold, or pass a number as folds."
+        )
+    rng = np.random.default_rng([*seed, int(table["content"].sum())])
+    order = rng.permutation(np.lexsort((table["outcome"], table["size"], table["content"])))
+    # Control, mixed and treated clusters each take their turn round the folds.
+    kind = (table["treated"] > 0).astype(int) + (table["treated"] == table["size"])
+    order = order[np.argsort(kind[order], kind="stable")]
+    slots = np.empty(len(order), np.int16)
+    slots[order] = np.arange(len(order)) % (count * SLICES)
+    return FoldSplitter(
+        count, covariates, sign, seed, given, table["cluster"], slots, counts.pooled
+    )
+
+
+def too_small(counts: ArmCounts, options: StudyOptions, *, fitting: bool) -> str | None:
+    """Why these rows cannot be analysed, if they cannot. Fitting models takes more of them."""
+    folds, scheme = options["folds"], options["cross_fit"]
+    count = folds if isinstance(folds, int) else int(np.count_nonzero(counts.fold_rows))
+    if fitting and count < (needed := 3 if scheme == "ring" else 2):
+        return (
+            f"Too few folds: the folds column gives {count}, and cross_fit={scheme!r} needs at "
+            f"least {needed}. Give it more values, or pass a number as folds."
+        )
+    units: list[tuple[Any, ...]] = [("rows", *counts.rows, 2 * count if fitting else 2)]
+    if counts.clusters is not None:
+        size, treated = counts.clusters["size"], counts.clusters["treated"]
+        fewest = count if fitting and isinstance(folds, int) else 2
+        units.append(("clusters", (treated < size).sum(), (treated > 0).sum(), fewest))
+    for unit, in_control, in_treated, fewest in units:
+        if min(in_control, in_treated) < fewest:
+            fix = f" for {count} folds. Use fewer folds or" if fewest > 2 else ". Use"
+            return (
+                f"Too few {unit}: {in_treated:,} treated and {in_control:,} control, where each "
+                f"arm needs at least {fewest}{fix} more data."
+            )
+    return None

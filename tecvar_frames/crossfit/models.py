@@ -1,0 +1,34 @@
+"""Fitted models, one per fold. They hold no rows, so they can be sent, saved and reused."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tecvar_frames.columns.encoding import Encoder, Features
+from tecvar_frames.core.arrays import Floats
+from tecvar_frames.crossfit.sample import Blocks
+from tecvar_frames.learners.task import Model
+
+
+@dataclass(frozen=True)
+class FoldModels:
+    encoder: Encoder
+    # Those of propensity, mu0, mu1, pooled (one mean for both arms) and cate that were fitted.
+    by_name: Mapping[str, list[Model]] = field(default_factory=dict)
+
+    def adding(self, **models: list[Model]) -> "FoldModels":
+        return replace(self, by_name={**self.by_name, **models})
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.by_name
+
+
+def predict_folds(models: Sequence[Model], features: Features, blocks: Blocks) -> Floats:
+    """Each fold's rows through that fold's model."""
+    prediction = np.empty(len(features))
+    for fold, model in enumerate(models):
+        rows = blocks.fold(fold)
+        if rows.stop > rows.start:
+            prediction[rows] = model(features.take(rows))
+    return prediction

@@ -1,0 +1,76 @@
+"""The bounded random sample that the models train on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tecvar_frames.columns.rows import concat_rows
+from tecvar_frames.core.arrays import Bools, Ints
+from tecvar_frames.core.parts import Parts, collect
+from tecvar_frames.crossfit.folds import FoldedRows
+
+# Keeps a sample of wide rows to a few hundred megabytes.
+_MOST_CELLS = 25_000_000
+_ALWAYS_ALLOWED_ROWS = 20_000
+
+
+def sample_size(max_train_rows: int, covariates: int) -> int:
+    return min(max_train_rows, max(_ALWAYS_ALLOWED_ROWS, _MOST_CELLS // max(covariates, 1)))
+
+
+def _subset(folded: FoldedRows, index: Ints) -> FoldedRows:
+    return FoldedRows(
+        folded.rows.take(index), folded.fold[index], folded.draw[index], folded.slice[index]
+    )
+
+
+def draw_sample(parts: Parts[FoldedRows], total: int, size: int) -> FoldedRows:
+    """The same share of each arm in each part, so no order in the source can bias it."""
+    share, whole = size / total, parts.whole
+
+    def pick(folded: FoldedRows) -> FoldedRows:
+        if share < 1:
+            folded = _subset(folded, np.flatnonzero(folded.draw < share))
+        return (
+            folded
+            if whole
+            else FoldedRows(folded.rows.compact(), folded.fold, folded.draw, folded.slice)
+        )
+
+    picked = collect(parts.map(pick), "Sampling")
+    if len(picked) == 1 and len(picked[0].rows) <= size:
+        return picked[0]
+    joined = FoldedRows(
+        concat_rows([folded.rows for folded in picked]),
+        np.concatenate([folded.fold for folded in picked]),
+        np.concatenate([folded.draw for folded in picked]),
+        np.concatenate([folded.slice for folded in picked]),
+    )
+    drawn = np.argsort(joined.draw, kind="stable")[:size]
+    return _subset(joined, drawn[np.lexsort((joined.rows.treated[drawn], joined.fold[drawn]))])
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Where folded rows lie: block 2k is fold k's control rows, and 2k + 1 its treated ones."""
+
+    edges: list[int]
+
+    @classmethod
+    def of(cls, fold: Ints, treated: Bools, folds: int) -> "Blocks":
+        block = fold.astype(np.int16) * 2 + treated
+        return cls(np.searchsorted(block, np.arange(2 * folds + 1, dtype=np.int16)).tolist())
+
+    @property
+    def folds(self) -> int:
+        return len(self.edges) // 2
+
+    def block(self, number: int) -> slice:
+        return slice(self.edges[number], self.edges[number + 1])
+
+    def fold(self, number: int) -> slice:
+        return slice(self.edges[2 * number], self.edges[2 * number + 2])
+
+    def index(self, numbers: Sequence[int]) -> Ints:
+        return np.concatenate([np.arange(*self.edges[n : n + 2]) for n in numbers])

@@ -1,0 +1,88 @@
+"""The table of scores: each row's data beside its out-of-fold predictions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tecvar_frames.columns.rows import Rows
+from tecvar_frames.core.arrays import Bools, Floats, Ints, is_constant
+
+
+def dr_score(
+    treated: Bools, outcome: Floats, propensity: Floats, mu0: Floats, mu1: Floats
+) -> Floats:
+    score = np.where(treated, mu1, mu0)
+    np.subtract(outcome, score, out=score)
+    # H is 1/e for a treated row and -1/(1 - e) for a control.
+    score /= propensity - ~treated
+    score += mu1 - mu0
+    return score
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Oriented so that higher is better. `effect` and `dr_score` have the policy applied."""
+
+    place: Ints | None
+    fold: Ints
+    # The rows that are ranked together: a fold, or all rows when there is one ranking.
+    ranking: Ints
+    cluster: Ints | None
+    treated: Bools
+    outcome: Floats
+    weight: Floats
+    policy: Floats
+    propensity: Floats
+    mu0: Floats
+    mu1: Floats
+    cate: Floats
+    effect: Floats
+    # `effect`, coarsened to a few thousand values when the rows come in batches.
+    rank: Floats
+    dr_score: Floats
+    residual_variance: Floats | None
+    var0: Floats | None
+    var1: Floats | None
+
+    def __len__(self) -> int:
+        return len(self.treated)
+
+    def __sizeof__(self) -> int:
+        """Dask workers weigh what they hold by this, to decide what to spill."""
+        held = {id(column): column for column in vars(self).values() if column is not None}
+        return sum(column.nbytes for column in held.values() if not is_constant(column))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Constant columns stay one value on disk and between workers."""
+        columns = vars(self).values()
+        return _unpack, tuple(column[0] if is_constant(column) else column for column in columns)
+
+    @property
+    def arm_chance(self) -> Floats:
+        """The chance of the arm that each row was in."""
+        return np.abs(self.propensity - ~self.treated)
+
+    @property
+    def error(self) -> Floats:
+        return self.outcome - np.where(self.treated, self.mu1, self.mu0)
+
+    @property
+    def residual(self) -> Floats:
+        """The residual about two means that differ by exactly the CATE."""
+        pooled = self.mu0 + self.propensity * (self.mu1 - self.mu0)
+        return self.outcome - pooled - (self.treated - self.propensity) * self.cate
+
+
+def in_score_order(rows: Rows, scores: Scores) -> Rows:
+    """A part's covariates in the order of its scores."""
+    return Rows(rows.frame, scores.place, scores.treated, scores.outcome, scores.weight, {})
+
+
+def _unpack(*columns: Any) -> Scores:
+    count = next(len(column) for column in columns if isinstance(column, np.ndarray))
+    full: list[Any] = [
+        np.broadcast_to(column, count) if isinstance(column, np.generic) else column
+        for column in columns
+    ]
+    return Scores(*full)

@@ -1,0 +1,135 @@
+"""Scores each row with the models that never saw it."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tecvar_frames.columns.encoding import Features
+from tecvar_frames.core.arrays import Floats, bin_edges, bin_of, constant, is_constant
+from tecvar_frames.crossfit.folds import FoldedRows, FoldSplitter
+from tecvar_frames.crossfit.models import FoldModels, predict_folds
+from tecvar_frames.crossfit.regression import Design, effective_weights
+from tecvar_frames.crossfit.sample import Blocks
+from tecvar_frames.crossfit.scores import Scores, dr_score
+
+_RANK_BINS = 4_096
+
+
+def clip_limits(treated_share: float) -> tuple[float, float]:
+    """1% and 99%, widened where an arm is so rare that 1% would be a typical propensity."""
+    return min(0.01, treated_share / 10), 1 - min(0.01, (1 - treated_share) / 10)
+
+
+@dataclass(frozen=True)
+class ScoringContext:
+    """What one comparison's scoring needs besides its models."""
+
+    splitter: FoldSplitter
+    treated_share: float
+    mean_weight: float
+    binary: bool
+    one_ranking: bool
+
+
+@dataclass
+class Predictor:
+    """One batch's predictions, in the outcome's own direction, each made at most once."""
+
+    context: ScoringContext
+    folded: FoldedRows
+    models: FoldModels
+    known: dict[str, Floats] = field(default_factory=dict)
+    _features: dict[bool, Features] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.blocks = Blocks.of(
+            self.folded.fold, self.folded.rows.treated, self.context.splitter.count
+        )
+        self.known |= self.folded.rows.given
+
+    def features(self, *, for_effect: bool = False) -> Features:
+        encoder = self.models.encoder.for_effect() if for_effect else self.models.encoder
+        narrowed = encoder is not self.models.encoder
+        if narrowed not in self._features:
+            self._features[narrowed] = encoder.encode(self.folded.rows)
+        return self._features[narrowed]
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self.known:
+            self.known[name] = self._predict(name)
+        return self.known[name]
+
+    def _predict(self, name: str) -> Floats:
+        if name == "propensity" and name not in self.models:
+            return constant(self.context.treated_share, len(self.folded.rows))
+        if name in self.models:
+            features = self.features(for_effect=name == "cate")
+            values = predict_folds(self.models.by_name[name], features, self.blocks)
+        else:
+            arm = int(name == "mu1")
+            values = self["pooled"] + (arm - self["propensity"]) * self["cate"]
+        if name == "propensity":
+            return np.clip(values, *clip_limits(self.context.treated_share), out=values)
+        if name == "cate":
+            # Linear algebra rounds by a row's position, which would part rows that are tied.
+            bits = values.view(np.uint64)
+            bits += np.uint64(1 << 12)
+            bits &= ~np.uint64((1 << 13) - 1)
+            return values
+        return np.clip(values, 0, 1, out=values) if self.context.binary else values
+
+    def design(self, *, for_effect: bool = False) -> Design:
+        features = self.features(for_effect=for_effect)
+        return Design(
+            self.folded, self.blocks, features, effective_weights(self.folded.rows.weight)
+        )
+
+    def scores(self) -> Scores:
+        rows, context = self.folded.rows, self.context
+        propensity, cate = self["propensity"], self["cate"]
+        outcome, mu0, mu1 = rows.outcome, self["mu0"], self["mu1"]
+        self.known.pop("pooled", None)
+        if context.splitter.sign < 0:
+            best = float(context.binary)
+            outcome, mu0, mu1, cate = best - outcome, best - mu0, best - mu1, -cate
+        score = dr_score(rows.treated, outcome, propensity, mu0, mu1)
+        policy = rows.given.get("policy")
+        effect = cate if policy is None else policy * cate
+        unweighted = is_constant(rows.weight)
+        return Scores(
+            place=rows.place,
+            fold=self.folded.fold,
+            ranking=np.zeros(len(rows), np.int8) if context.one_ranking else self.folded.fold,
+            cluster=context.splitter.cluster_numbers(rows),
+            treated=rows.treated,
+            outcome=outcome,
+            weight=rows.weight if unweighted else rows.weight / context.mean_weight,
+            policy=constant(1, len(rows)) if policy is None else policy,
+            propensity=propensity,
+            mu0=mu0,
+            mu1=mu1,
+            cate=cate,
+            effect=effect,
+            rank=effect,
+            dr_score=score if policy is None else policy * score,
+            residual_variance=rows.given.get("residual_variance"),
+            var0=rows.given.get("var0"),
+            var1=rows.given.get("var1"),
+        )
+
+
+def rank_grids(sample: Scores, rankings: int) -> list[Floats]:
+    """Per ranking, the values that batches round down to. Few distinct values stay as they are."""
+    found = [sample.effect[sample.ranking == number] for number in range(rankings)]
+    return [
+        bin_edges(values if len(values) else sample.effect, _RANK_BINS, _RANK_BINS)
+        for values in found
+    ]
+
+
+def coarsen(scores: Scores, grids: list[Floats]) -> Scores:
+    rank = np.empty(len(scores))
+    edges = np.searchsorted(scores.ranking, np.arange(len(grids) + 1))
+    for grid, start, stop in zip(grids, edges, edges[1:], strict=False):
+        rank[start:stop] = grid[bin_of(scores.effect[start:stop], grid)]
+    return replace(scores, rank=rank)

@@ -1,0 +1,85 @@
+"""Trains the propensity, outcome and CATE models on the training sample."""
+
+from functools import partial
+
+import numpy as np
+
+from tecvar_frames.core.arrays import Floats, constant
+from tecvar_frames.core.options import StudyOptions
+from tecvar_frames.crossfit.folds import training_folds
+from tecvar_frames.crossfit.regression import Design, Regression
+from tecvar_frames.crossfit.scores import dr_score
+from tecvar_frames.crossfit.scoring import Predictor
+from tecvar_frames.crossfit.trainer import Trainer, learner_for
+from tecvar_frames.learners.task import Blend, Model, Role
+
+
+def needs_models(options: StudyOptions) -> bool:
+    known = options["randomized"] or options["propensity"] is not None
+    return not known or options["mu0"] is None or options["cate"] is None
+
+
+def train(sample: Predictor, design: Design, trainer: Trainer) -> None:
+    """Gives `sample` every model whose predictions the user did not supply.
+
+    Each is added as soon as it is fitted, since the later ones need its predictions.
+    """
+    options, rows = trainer.options, sample.folded.rows
+    others = partial(training_folds, count=sample.blocks.folds, scheme="kfold")
+    if not (options["randomized"] or "propensity" in rows.given):
+        regression = Regression("propensity", design, rows.treated.astype(np.float64), binary=True)
+        sample.models = sample.models.adding(propensity=trainer.per_fold(regression, others))
+    if "mu0" not in rows.given:
+        regression = Regression("outcome", design, rows.outcome, sample.context.binary)
+        if _pools_arms(options, sample):
+            sample.models = sample.models.adding(pooled=trainer.per_fold(regression, others))
+        else:
+            mu0, mu1 = (trainer.per_fold(regression, others, [arm]) for arm in (0, 1))
+            sample.models = sample.models.adding(mu0=mu0, mu1=mu1)
+    if "cate" not in rows.given:
+        if sample.features(for_effect=True) is not design.features:
+            design = sample.design(for_effect=True)
+        sample.models = sample.models.adding(cate=_train_cate(sample, design, trainer))
+
+
+def _pools_arms(options: StudyOptions, sample: Predictor) -> bool:
+    """One model of both arms learns the baseline from twice the rows. Its means lean on the
+    CATE, which must then be out of fold and on the outcome's scale."""
+    return (
+        "propensity" not in sample.models
+        and np.ptp(sample["propensity"]) == 0
+        and options["cate"] is None
+        and options["effect_covariates"] is None
+        and options["cross_fit"] != "none"
+        and options["cate_method"] in ("dr", "r")
+        and all(isinstance(learner_for(role, options), str) for role in ("outcome", "cate"))
+    )
+
+
+def _train_cate(sample: Predictor, design: Design, trainer: Trainer) -> list[Model]:
+    options, rows, propensity = trainer.options, sample.folded.rows, sample["propensity"]
+    method = options["cate_method"]
+    trains_on = partial(training_folds, count=sample.blocks.folds, scheme=options["cross_fit"])
+    if method == "t":
+        role: Role = "outcome" if options["cate_learner"] is None else "cate"
+        regression = Regression(role, design, rows.outcome, sample.context.binary)
+        pairs = zip(
+            *(trainer.per_fold(regression, trains_on, [arm]) for arm in (0, 1)), strict=True
+        )
+        return [Blend([(-1, control), (1, treated)]) for control, treated in pairs]
+    if method == "ipw":
+        mu0 = mu1 = constant(0, len(rows))
+    elif "pooled" in sample.models:
+        mu0 = mu1 = sample["pooled"]
+    else:
+        mu0, mu1 = sample["mu0"], sample["mu1"]
+    if method == "r":
+        surprise = rows.treated - propensity
+        target: Floats = (rows.outcome - mu0 - propensity * (mu1 - mu0)) / surprise
+        design = design.reweighted(surprise**2)
+    else:
+        target = dr_score(rows.treated, rows.outcome, propensity, mu0, mu1)
+        if isinstance(learner_for("cate", options), str) and np.ptp(propensity) > 0:
+            # The score's variance goes as 1/(e(1 - e)); a few extreme rows would rule the fit.
+            design = design.reweighted(propensity * (1 - propensity))
+    return trainer.per_fold(Regression("cate", design, target), trains_on)

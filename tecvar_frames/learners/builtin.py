@@ -1,0 +1,143 @@
+"""The built-in learners: "linear", "boosting" and "auto", which adds trees to the linear model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tecvar_frames.columns.encoding import Features
+from tecvar_frames.core.arrays import Floats, Ints
+from tecvar_frames.learners.boosting import fit_trees
+from tecvar_frames.learners.ridge import Linear, fit_logistic, fit_ridge, gram_sums, sigmoid
+from tecvar_frames.learners.task import Blend, Constant, Examples, Model, Task
+
+NAMES = ("auto", "linear", "boosting")
+# The ranking gains most from more rows; the other models only take out noise.
+_MOST_TREE_ROWS = {"cate": 200_000, "outcome": 100_000, "propensity": 100_000, "variance": 50_000}
+_MOST_LOGISTIC_ROWS = 200_000
+_FEWEST_TREE_ROWS = 100
+# A line through a skewed covariate sends the propensity of its tail to 0 or 1. Where trees
+# follow, the line levels off at this many standard deviations and leaves the tails to them.
+_LOGISTIC_REACH = 2.0
+# On few rows the ranking holds out each slice in turn, so that every row trains and validates.
+_FEW_ROWS = 20_000
+# The share of trees above which a model counts as far from linear.
+_NONLINEAR = {"propensity": 0.0, "outcome": 0.0, "cate": 0.5}
+
+
+@dataclass(frozen=True)
+class Logistic:
+    log_odds: Linear
+    reach: float
+
+    def __call__(self, features: Features) -> Floats:
+        return sigmoid(self.log_odds(_within(features, self.reach)))
+
+
+def _within(features: Features, reach: float) -> Features:
+    return replace(features, numbers=features.numbers.clip(-reach, reach))
+
+
+@dataclass(frozen=True)
+class Nudged:
+    """A probability plus a correction, which may at most halve its distance from 0 or 1."""
+
+    base: Model
+    correction: Model
+
+    def __call__(self, features: Features) -> Floats:
+        chance = self.base(features)
+        return np.clip(chance + self.correction(features), chance / 2, (1 + chance) / 2)
+
+
+def fit_builtin(name: str, task: Task, seed: int) -> Model:
+    linear: Model
+    if task.role == "propensity":
+        reach = np.inf if name == "linear" else _LOGISTIC_REACH
+        linear, _ = _fit_linear(task, task.examples(_MOST_LOGISTIC_ROWS), reach)
+    else:
+        linear = _shifted(fit_ridge(task.gram_sums())[0], task.center)
+    if name == "linear":
+        return linear
+    rows = task.examples(_MOST_TREE_ROWS[task.role])
+    slices = np.unique(rows.slice)
+    if len(rows.target) < _FEWEST_TREE_ROWS or len(slices) < 2:
+        return linear
+    if task.role != "cate" or len(rows.target) > _FEW_ROWS:
+        slices = slices[:1]
+    trials = _Trials(task, rows, slices, seed)
+    if name == "boosting":
+        return trials.alone()[0]
+    model, error, share = trials.on_top(linear)
+    # Where the line is wrong, trees undo only part of it, so they get a try without it.
+    if len(rows.target) > _FEW_ROWS or share <= _NONLINEAR.get(task.role, 1):
+        return model
+    rival, rival_error = trials.alone()
+    share, variance = _least_squares(error - rival_error, error, trials.weight)
+    # Few held-out rows cannot tell two good models apart, and their mean beats a guess.
+    share = float(np.clip(0.5 + (share - 0.5) / (1 + 12 * variance), 0, 1))
+    return Blend([(1 - share, model), (share, rival)])
+
+
+def _shifted(model: Linear, by: float) -> Linear:
+    return Linear(np.append(model.coefficients[0] + by, model.coefficients[1:]))
+
+
+def _fit_linear(task: Task, rows: Examples, reach: float = _LOGISTIC_REACH) -> tuple[Model, Linear]:
+    """The model, and the linear part that orders category levels for the trees."""
+    if task.role == "propensity":
+        log_odds = fit_logistic(_within(rows.features, reach), rows.target, rows.weight)
+        return Logistic(log_odds, reach), log_odds
+    sums = gram_sums(rows.features, rows.target - task.center, rows.weight)
+    linear = _shifted(fit_ridge(sums)[0], task.center)
+    return linear, linear
+
+
+class _Trials:
+    """Fits trees once per held-out slice, and gives their mean with its held-out errors."""
+
+    def __init__(self, task: Task, rows: Examples, slices: Ints, seed: int) -> None:
+        self.task, self.rows, self.seed = task, rows, seed
+        self.held_out = [rows.slice == held for held in slices]
+        self.lines = [_fit_linear(task, rows.take(np.flatnonzero(~held))) for held in self.held_out]
+        weight = np.ones(len(rows.target)) if rows.weight is None else rows.weight
+        self.weight = np.concatenate([weight[held] for held in self.held_out])
+
+    def alone(self) -> tuple[Model, Floats]:
+        start = Constant(self.task.center)
+        trees, gain, error = self._boost([start] * len(self.lines))
+        return Blend([(1, start), (1, trees)]), error - gain
+
+    def on_top(self, linear: Model) -> tuple[Model, Floats, float]:
+        """Also gives the share of the trees that was worth adding."""
+        trees, gain, error = self._boost([line for line, _ in self.lines])
+        share, variance = _least_squares(gain, error, self.weight)
+        # The held-out rows also chose when to stop, which flatters the trees.
+        share = float(np.clip(share - variance, 0, 1))
+        model: Model = Blend([(1, linear), (share, trees)])
+        if self.task.role == "propensity":
+            model = Nudged(linear, Blend([(share, trees)]))
+        return model, error - share * gain, share
+
+    def _boost(self, starts: Sequence[Model]) -> tuple[Model, Floats, Floats]:
+        rows, gentle = self.rows, self.task.role == "cate"
+        members, gains, errors = [], [], []
+        for start, held, (_, guide) in zip(starts, self.held_out, self.lines, strict=True):
+            error = rows.target - start(rows.features)
+            trees = fit_trees(
+                rows.features, error, rows.weight, held, guide, self.seed, gentle=gentle
+            )
+            members.append((1 / len(starts), trees))
+            gains.append(trees(rows.features.take(np.flatnonzero(held))))
+            errors.append(error[held])
+        return Blend(members), np.concatenate(gains), np.concatenate(errors)
+
+
+def _least_squares(gain: Floats, error: Floats, weight: Floats) -> tuple[float, float]:
+    """How much of `gain` best explains `error`, and the variance of that answer."""
+    size = (weight * gain**2).sum()
+    if not size:
+        return 0.0, 0.0
+    share = (weight * gain * error).sum() / size
+    variance = ((weight * gain * (error - share * gain) / size) ** 2).sum()
+    return float(share), float(variance)

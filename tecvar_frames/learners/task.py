@@ -1,0 +1,62 @@
+"""What a learner is given, and the simplest models that it gives back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from tecvar_frames.columns.encoding import Features
+from tecvar_frames.core.arrays import Floats, Ints
+from tecvar_frames.learners.ridge import GramSums
+
+Model = Callable[[Features], Floats]
+Role = Literal["outcome", "propensity", "cate", "variance"]
+
+
+@dataclass(frozen=True)
+class Examples:
+    features: Features
+    target: Floats
+    weight: Floats | None
+    # Learners that validate hold out one slice at a time. No cluster is in two.
+    slice: Ints
+
+    def take(self, index: Ints) -> "Examples":
+        weight = None if self.weight is None else self.weight[index]
+        return Examples(self.features.take(index), self.target[index], weight, self.slice[index])
+
+
+@dataclass(frozen=True)
+class Task:
+    """One model to fit. Its rows are fetched on demand, as a linear model needs only their sums."""
+
+    role: Role
+    binary: bool
+    # Near the target's mean. The sums are of the target less this.
+    center: float
+    gram_sums: Callable[[], GramSums]
+    # Given a number, a random sample of about that many rows at most.
+    examples: Callable[[int | None], Examples]
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float
+
+    def __call__(self, features: Features) -> Floats:
+        return np.full(len(features), self.value)
+
+
+@dataclass(frozen=True)
+class Blend:
+    """A weighted sum of models."""
+
+    members: Sequence[tuple[float, Model]]
+
+    def __call__(self, features: Features) -> Floats:
+        total = np.zeros(len(features))
+        for share, model in self.members:
+            if share:
+                total += share * model(features)
+        return total

@@ -1,0 +1,111 @@
+"""Which tails hold too little data for an interval."""
+
+from dataclasses import dataclass
+from operator import add
+
+import numpy as np
+
+from tecvar_frames.bounds.tail import find_tail
+from tecvar_frames.core.arrays import Bools, Floats, Ints
+from tecvar_frames.crossfit.scores import Scores
+from tecvar_frames.inference.sums import Phi, Sums, sum_phi
+from tecvar_frames.questions.comparison import FittedComparison
+
+# What a tail needs in each arm for the normal approximation to hold.
+FEWEST_ROWS, FEWEST_EVENTS, FEWEST_CLUSTERS = 20, 5, 5
+# An estimate this skewed adds about 1.7 points to one side's 2.5% chance of a miss.
+MOST_SKEW = 0.2
+_SUPPORT_ROWS = 200_000
+# Set so that a normal outcome runs short of rows just before it runs short of events.
+_ROWS_PER_EVENT = 2.4
+
+
+@dataclass(frozen=True)
+class Thin:
+    """Which shares of the rows are too few to trust an interval over, and what they lack."""
+
+    where: Bools
+    lacking: list[str]
+
+    def sentence(self, what: str) -> str:
+        return (
+            f"Intervals may not hold {what}: too few {' or '.join(self.lacking)} fall there. "
+            "Use larger shares or more data."
+        )
+
+
+def thin_tails(fitted: FittedComparison, shares: Floats, *, lowest: bool = True) -> Thin:
+    """With `lowest`, the shares are tails of the ranking, whose clusters can be counted."""
+    rows, events, skew = _support(fitted)
+    kind = "events" if fitted.binary else "large outcomes (the outcome is skewed or heavy-tailed)"
+    few_rows = shares * rows < FEWEST_ROWS
+    few_events = (shares * events < FEWEST_EVENTS) | (skew > MOST_SKEW * np.sqrt(shares))
+    short = {"treated or control rows": few_rows, kind: few_events & ~few_rows}
+    if fitted.clusters and shares.min() * fitted.clusters < 100 * FEWEST_CLUSTERS:
+        tails = shares if lowest else np.ones(1)
+        short["clusters"] = _tail_clusters(fitted, tails) < FEWEST_CLUSTERS
+    where = np.zeros(len(shares), dtype=bool)
+    for found in short.values():
+        where |= found
+    return Thin(where, [name for name, found in short.items() if found.any()])
+
+
+def _support(fitted: FittedComparison) -> tuple[float, float, float]:
+    """The poorer arm's effective rows and events, and the skewness of the ATE's estimate.
+
+    For an outcome that is not 0/1, events are counted from how few rows carry its spread.
+    """
+    scores = fitted.scored[0].sample()
+    every = slice(None, None, 1 + len(scores) // _SUPPORT_ROWS)
+    treated, outcome = scores.treated[every], scores.outcome[every]
+    signed = scores.weight[every] / (scores.propensity[every] - ~treated)
+    scale, arms = fitted.counts.total / len(treated), (~treated, treated)
+    rows = scale * min(_kish(np.abs(signed[in_arm])) for in_arm in arms)
+    error = outcome - np.where(treated, scores.mu1[every], scores.mu0[every])
+    if outcome.min() == outcome.max() or not error.any():
+        return rows, np.inf, 0.0
+    error /= np.abs(error).max()
+    if fitted.binary:
+        events = [_kish(np.abs(signed[arm & (outcome == y)])) for arm in arms for y in (0, 1)]
+    else:
+        events = [_kish(np.abs(error[arm])) / _ROWS_PER_EVENT or np.inf for arm in arms]
+    # Equal arms cancel an outcome's skew. Unequal ones pass it on to the estimate.
+    imbalance = abs((signed * signed * signed).sum()) / (signed * signed).sum() ** 1.5
+    weight = scores.weight[every] / scores.weight[every].max()
+    square, square_weight = error * error, weight * weight
+    second = _tilted_mean(square, square_weight)
+    third = _tilted_mean(square * error, square_weight * weight)
+    skew = abs(third) / second**1.5 * imbalance / np.sqrt(scale)
+    return rows, scale * min(events), float(skew)
+
+
+def _tilted_mean(values: Floats, weights: Floats) -> float:
+    """The plain mean, moved towards the weighted one as far as their gap is beyond chance.
+
+    Heavy rows drive an estimate's moments, and their outcomes may be unlike the others'. But a
+    power of the weights can rest on so few rows that the weighted mean alone is mostly noise.
+    """
+    tilt = weights / weights.sum() - 1 / len(weights)
+    gap, noise = (tilt * values).sum(), 2 * values.std() * np.sqrt((tilt * tilt).sum())
+    return float(values.mean() + (gap - noise**2 / gap if abs(gap) > noise else 0.0))
+
+
+def _kish(weights: Floats) -> float:
+    """How many equal weights would be as spread out."""
+    return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0
+
+
+def _tail_clusters(fitted: FittedComparison, alphas: Floats) -> Floats:
+    scored, clusters = fitted.scored[0], fitted.clusters
+    tail = find_tail(scored.ranks, alphas)
+
+    def coefficients(cells: Ints) -> Floats:
+        share = tail.share(cells)
+        return np.stack([np.hstack([share, 0 * share]), np.hstack([-share, share])], axis=1)
+
+    def total(scores: Scores) -> Sums:
+        phi = Phi(tail.cells(scores), [scores.treated * 1.0], coefficients)
+        return sum_phi(phi, scores.weight, scores.cluster, clusters)
+
+    in_tail = scored.scores.reduce(total, add, "Counting").spread[:, :-1]
+    return np.asarray(np.reshape([_kish(column) for column in in_tail.T], (2, -1)).min(axis=0))

@@ -1,0 +1,1 @@
+"""A file per frame library: batches in, results out."""

@@ -1,0 +1,88 @@
+"""PyArrow tables, datasets and readers, DuckDB relations and any other Arrow stream."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+
+from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.sources.arrow_columns import from_arrow
+from tecvar_frames.sources.source import BATCH_ROWS, Source, frame_of, is_instance, unique_names
+
+
+def arrow_source(data: Any) -> Source:
+    if isinstance(data, pa.RecordBatch):
+        data = pa.Table.from_batches([data])
+    elif is_instance(data, "pyarrow.dataset", "Scanner"):
+        data = data.to_reader()
+    is_table = isinstance(data, pa.Table)
+    is_dataset = is_instance(data, "pyarrow.dataset", "Dataset")
+    is_relation = is_instance(data, "duckdb", "DuckDBPyRelation")
+    if not (is_table or is_dataset or is_relation):
+        data = _reader(data)
+    schema = _relation_reader(data.limit(0)).read_all().schema if is_relation else data.schema
+    labels = list(data.columns if is_relation else schema.names)
+    names = unique_names(labels)
+
+    def batches(positions: Sequence[int]) -> Any:
+        if is_table:
+            return [data.select(positions)]
+        if is_dataset:
+            return _dataset_batches(data, [labels[position] for position in positions])
+        if is_relation:
+            numbers = ", ".join(f"#{position + 1}" for position in positions)
+            return _relation_reader(data.project(numbers))
+        return (batch.select(positions) for batch in data)
+
+    def read(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
+        for batch in batches(positions):
+            columns = zip(positions, batch.columns, strict=True)
+            yield frame_of(from_arrow(names[position], array) for position, array in columns)
+
+    def dtype(position: int) -> pl.DataType:
+        return from_arrow("", pa.chunked_array([], schema.field(position).type)).dtype
+
+    if is_table:
+        return Source(labels, names, dtype, read, in_memory=True, export=_to_table)
+    return Source(labels, names, dtype, read)
+
+
+def _dataset_batches(dataset: Any, columns: list[str]) -> Iterator[Any]:
+    """A row group at a time. Left to itself, Arrow reads gigabytes ahead of a slower consumer."""
+    import pyarrow.dataset as ds
+
+    options = {"columns": columns, "batch_size": BATCH_ROWS, "fragment_readahead": 1}
+    try:
+        fragments = dataset.get_fragments()
+    except ValueError:  # A filtered dataset does not list its fragments.
+        if isinstance(getattr(dataset, "format", None), ds.ParquetFileFormat):
+            options["fragment_scan_options"] = ds.ParquetFragmentScanOptions(pre_buffer=False)
+        yield from dataset.to_batches(batch_readahead=1, use_threads=False, **options)
+        return
+    for fragment in fragments:
+        is_parquet = isinstance(fragment, ds.ParquetFileFragment)
+        for piece in fragment.split_by_row_group() if is_parquet else [fragment]:
+            yield from piece.to_batches(schema=dataset.schema, batch_readahead=1, **options)
+
+
+def _reader(data: Any) -> Any:
+    if isinstance(data, pa.RecordBatchReader):
+        return data
+    try:
+        return pa.RecordBatchReader.from_stream(data)
+    except pa.ArrowInvalid as error:
+        raise TecvarError(
+            f"The {type(data).__name__} is not a stream of table rows ({error}). "
+            "Pass a whole frame, not one column."
+        ) from error
+
+
+def _relation_reader(relation: Any) -> Any:
+    """Early DuckDB does not follow the stream protocol, and later DuckDB renamed its reader."""
+    renamed = hasattr(type(relation), "to_arrow_reader")
+    return (relation.to_arrow_reader if renamed else relation.fetch_arrow_reader)(BATCH_ROWS)
+
+
+def _to_table(frame: pl.DataFrame) -> Any:
+    return frame.to_arrow(compat_level=pl.CompatLevel.oldest())

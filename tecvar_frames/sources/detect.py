@@ -1,0 +1,34 @@
+"""Tells which library a frame comes from, without importing any that is not in use."""
+
+from typing import Any
+
+import polars as pl
+
+from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.sources.polars_frames import polars_source
+from tecvar_frames.sources.source import Source, is_instance
+
+
+def as_source(data: Any, *, snapshot: bool) -> Source:
+    """With `snapshot`, later changes to a mutable frame cannot reach what was read."""
+    if isinstance(data, pl.DataFrame | pl.LazyFrame):
+        return polars_source(data)
+    if is_instance(data, "pandas", "DataFrame"):
+        from tecvar_frames.sources.pandas_frames import pandas_source
+
+        return pandas_source(data, snapshot=snapshot)
+    if is_instance(data, "dask.dataframe", "DataFrame"):
+        from tecvar_frames.sources.dask_frames import dask_source
+
+        return dask_source(data)
+    scans = any(is_instance(data, "pyarrow.dataset", name) for name in ("Dataset", "Scanner"))
+    if scans or hasattr(data, "__arrow_c_stream__"):
+        from tecvar_frames.sources.arrow_frames import arrow_source
+
+        return arrow_source(data)
+    fix = "Read the file first, for example with pl.scan_parquet or pl.read_csv."
+    raise TecvarError(
+        f"Cannot read a {type(data).__name__}. Pass a Polars, pandas or Dask frame, a PyArrow "
+        "table, dataset or reader, a DuckDB relation or another Arrow stream."
+        + (f" {fix}" if isinstance(data, str) or hasattr(data, "__fspath__") else "")
+    )

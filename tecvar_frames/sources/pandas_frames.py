@@ -1,0 +1,129 @@
+"""pandas frames, converted one column at a time and only where used."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+
+from tecvar_frames.sources.arrow_columns import from_arrow, unusable
+from tecvar_frames.sources.source import Source, frame_of, unique_names
+
+_NESTED = (list, tuple, dict, set, frozenset, np.ndarray, complex)
+
+
+def pandas_source(data: pd.DataFrame, *, snapshot: bool) -> Source:
+    labels, index = list(data.columns), data.index
+    names = unique_names(labels)
+
+    @cache
+    def column(position: int) -> pl.Series:
+        values = data.iloc[:, position]
+        series = to_series(names[position], values.copy() if snapshot else values)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            # An Enum keeps the order of the categories, which groups are reported in.
+            levels = list(dict.fromkeys(map(str, values.dtype.categories)))
+            return series.cast(pl.String).cast(pl.Enum(pl.Series(levels, dtype=pl.String)))
+        return series
+
+    def read(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
+        yield frame_of(column(position) for position in positions)
+
+    return Source(
+        labels,
+        names,
+        lambda position: column(position).dtype,
+        read,
+        in_memory=True,
+        export=PandasExport(data),
+        index=lambda: index,
+        index_names=list(index.names),
+        export_with_groups=partial(PandasExport, data),
+    )
+
+
+class PandasExport:
+    """Gives group columns back their own labels and types, so that results merge with the input.
+
+    `groups` holds the position in `like` of each `by` column, or None for an expression.
+    """
+
+    def __init__(self, like: pd.DataFrame, groups: Sequence[int | None] = ()) -> None:
+        names = unique_names(list(like.columns))
+        self._relabel = dict(zip(names, like.columns, strict=True))
+        self._groups = {
+            place: (names[position], like.dtypes.iloc[position])
+            for place, position in enumerate(groups)
+            if position is not None
+        }
+
+    def __call__(self, frame: pl.DataFrame) -> pd.DataFrame:
+        result = frame.to_pandas()
+        # Row scores, which start with their own column, have no group columns.
+        for place, (name, dtype) in ({} if "dr_score" in frame.columns else self._groups).items():
+            if frame.columns[place].endswith(name):
+                result[frame.columns[place]] = _restore(frame.to_series(place), dtype)
+        result.columns = pd.Index(
+            [self._relabel.get(name, name) for name in frame.columns], tupleize_cols=False
+        )
+        return result
+
+
+def _restore(column: pl.Series, dtype: Any) -> Any:
+    if isinstance(dtype, pd.CategoricalDtype):
+        original = {str(category): category for category in dtype.categories}
+        values = [original.get(text, text) for text in column]
+        # Dask may not know all of a column's categories.
+        known = all(text is None or text in original for text in column)
+        return pd.Series(values, dtype=object).astype(dtype if known else "category")
+    if isinstance(dtype, pd.PeriodDtype):
+        return column.to_pandas().dt.to_period(dtype.freq)
+    if isinstance(dtype, pd.IntervalDtype | pd.SparseDtype):
+        return column.to_pandas()
+    if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
+        return column.to_pandas().astype(dtype)
+    return pd.Series(column.to_list(), dtype=dtype)
+
+
+def to_series(name: str, values: "pd.Series[Any]") -> pl.Series:
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        array = values.to_numpy()
+        if dtype.kind == "f" and dtype.itemsize not in (4, 8):
+            array = array.astype(np.float64)
+        return pl.Series(name, array.astype(array.dtype.newbyteorder("="), copy=False))
+    if isinstance(dtype, pd.CategoricalDtype):
+        levels = pl.Series(name, [str(level) for level in dtype.categories] + [None], pl.String)
+        return levels.cast(pl.Categorical).gather(values.cat.codes.to_numpy().astype(np.int64))
+    if isinstance(dtype, pd.SparseDtype):
+        return to_series(name, pd.Series(values.to_numpy()))
+    if isinstance(dtype, pd.PeriodDtype):
+        return to_series(name, values.dt.to_timestamp())
+    if not isinstance(dtype, pd.IntervalDtype):
+        try:
+            array = pa.array(values, from_pandas=True)
+            if not _loses_values(array, values):
+                return from_arrow(name, array)
+        except (pa.ArrowException, OverflowError, TypeError, ValueError):
+            pass  # Mixed Python objects: read as text below, where numbers are recovered.
+    objects = values.astype(object).where(values.notna(), None).tolist()
+    if any(isinstance(value, _NESTED) for value in objects):
+        return unusable(name, len(objects))
+    return pl.Series(name, [None if item is None else _text(item) for item in objects], pl.String)
+
+
+def _loses_values(array: Any, values: "pd.Series[Any]") -> bool:
+    """Arrow types a column of objects by its first value, and may bend the others to fit."""
+    if values.dtype != object:
+        return False
+    if isinstance(array.type, pa.BaseExtensionType):
+        return True
+    return bool(pa.types.is_temporal(array.type) and values.dropna().map(type).nunique() > 1)
+
+
+def _text(value: object) -> str:
+    """Escapes the lone surrogates that a lenient decoding leaves, which Polars cannot hold."""
+    return str(value).encode(errors="backslashreplace").decode()

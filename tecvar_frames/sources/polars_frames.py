@@ -1,0 +1,25 @@
+"""Polars frames, eager and lazy."""
+
+from collections.abc import Iterator, Sequence
+
+import polars as pl
+
+from tecvar_frames.sources.source import BATCH_ROWS, Source, frame_of
+
+
+def stream(lazy: pl.LazyFrame) -> Iterator[pl.DataFrame]:
+    yield from lazy.collect_batches(chunk_size=BATCH_ROWS, lazy=True)
+
+
+def polars_source(data: pl.DataFrame | pl.LazyFrame) -> Source:
+    schema = data.collect_schema()
+    names, dtypes = schema.names(), schema.dtypes()
+
+    def read(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
+        if isinstance(data, pl.DataFrame):
+            return iter([frame_of(data.to_series(position) for position in positions)])
+        return stream(data.select(pl.nth(position) for position in positions))
+
+    if isinstance(data, pl.DataFrame):
+        return Source(names, names, dtypes.__getitem__, read, in_memory=True)
+    return Source(names, names, dtypes.__getitem__, read, lazy=data)

@@ -1,0 +1,1 @@
+"""The loop over groups, outcomes and arms."""

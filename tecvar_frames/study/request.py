@@ -1,0 +1,41 @@
+"""A call's frame and options, checked as far as they can be without reading a row."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from tecvar_frames.columns.arms import check_arm_options, treated_list
+from tecvar_frames.columns.decoding import check_dtypes
+from tecvar_frames.columns.results import Schema, result_schema
+from tecvar_frames.columns.roles import Roles, assign_roles
+from tecvar_frames.core.option_checks import study_options
+from tecvar_frames.core.options import StudyOptions
+from tecvar_frames.crossfit.trainer import check_learners
+from tecvar_frames.sources.detect import as_source
+from tecvar_frames.sources.source import Source
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Source
+    roles: Roles
+    options: StudyOptions
+
+    def schema(self, table: Schema) -> pl.Schema:
+        return result_schema(self.roles, self.options["treated"], table)
+
+
+def make_request(
+    data: Any, treatment: Any, outcome: Any, given: Mapping[str, Any], *, snapshot: bool
+) -> Request:
+    options = study_options(given)
+    check_arm_options(options["control"], options["treated"])
+    if (arms := treated_list(options["treated"])) is not None:
+        options["treated"] = arms
+    check_learners(options)
+    source = as_source(data, snapshot=snapshot)
+    roles = assign_roles(source, treatment, outcome, options)
+    check_dtypes(roles)
+    return Request(source, roles, options)

@@ -1,0 +1,128 @@
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+import pytest
+
+from tecvar_frames import TecvarError
+from tests.support.inputs import (
+    ROWS,
+    assert_same,
+    bounds,
+    numbers,
+    per_converter,
+    put,
+    small_samples,
+    with_gaps,
+)
+
+pytestmark = small_samples
+
+Y = pl.col("y")
+
+
+@pytest.fixture(scope="module")
+def counts(frame):
+    return frame.with_columns((Y * 8 + 60).cast(pl.Int64))
+
+
+@pytest.mark.parametrize(
+    "dtype",
+    [pl.Int8, pl.UInt8, pl.Int16, pl.UInt32, pl.UInt64, pl.Int128, pl.Float32, pl.String],
+)
+def test_any_width_of_number(counts, dtype):
+    assert_same(bounds(counts.cast({"y": dtype})), bounds(counts))
+
+
+@per_converter
+def test_decimals(convert, counts):
+    prices = counts.with_columns(Y / 4)
+    assert_same(bounds(convert(prices.cast({"y": pl.Decimal(10, 2)}))), bounds(prices))
+
+
+@pytest.mark.parametrize(
+    ("no", "yes", "dtype"),
+    [
+        (False, True, None),
+        ("No", " YES", None),
+        ("false", "True", None),
+        ("N", "Y", None),
+        ("f", "t", None),
+        ("No", "Yes", pl.Categorical),
+        ("No", "Yes", pl.Enum(["Yes", "Maybe", "No"])),
+    ],
+)
+def test_spellings_of_a_binary_outcome(frame, no, yes, dtype):
+    binary = frame.with_columns((Y > 0).cast(pl.Int64))
+    result = bounds(
+        put(binary, y=pl.Series([no, yes], dtype=dtype).gather(binary["y"])), bounds=None
+    )
+    assert "upper_binary" in result["bound"]
+    assert_same(result, bounds(binary, bounds=None))
+
+
+@pytest.mark.parametrize(
+    "shifted",
+    [
+        Y + 10**18,
+        Y - 10**18,
+        Y.cast(pl.UInt64) + pl.lit(2**63, pl.UInt64),
+        Y + 1e15,
+        (Y + 10**18).cast(pl.String),
+        (Y + 10**18).cast(pl.Decimal(30, 2)),
+    ],
+    ids=["int", "negative", "unsigned", "float", "text", "decimal"],
+)
+def test_a_huge_offset_costs_no_precision(counts, shifted):
+    assert_same(bounds(counts.with_columns(shifted), bounds=None), bounds(counts, bounds=None))
+
+
+@pytest.mark.parametrize("scale", [2.0**-100, 2.0**100])
+@pytest.mark.parametrize("learner", ["linear", "auto"])
+def test_the_result_scales_with_the_outcome(frame, scale, learner):
+    options = {"learner": learner, "bounds": None}
+    scaled = numbers(bounds(frame.with_columns(Y * scale), **options))[:, :4]
+    np.testing.assert_allclose(scaled / scale, numbers(bounds(frame, **options))[:, :4])
+
+
+@pytest.mark.parametrize("value", [0, 1, True, 0.1, -7.5, 10**18])
+def test_a_constant_outcome_gives_zeros(frame, value):
+    result = bounds(frame.with_columns(y=value), randomized=False, bounds=None)
+    np.testing.assert_allclose(numbers(result)[:, :4], 0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "gappy",
+    [
+        with_gaps("y"),
+        with_gaps("y", fill=float("nan")),
+        with_gaps("y").cast(pl.String).fill_null("NA"),
+    ],
+    ids=["null", "nan", "text"],
+)
+@per_converter
+def test_missing_outcomes_are_counted_by_arm_or_dropped_on_request(convert, frame, gappy):
+    data, kept = frame.with_columns(gappy), frame.filter(with_gaps("y").is_not_null())
+    treated = frame["a"].sum() - kept["a"].sum()
+    message = f"'y' is null or NaN in 30 rows: {30 - treated} in arm 0, {treated} in arm 1.*'drop'"
+    with pytest.raises(TecvarError, match=message):
+        bounds(convert(data))
+    assert_same(bounds(convert(data), missing="drop"), bounds(kept))
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ([1.0, float("inf")], "is infinite"),
+        ([1.0, -1e200], "Cap, rescale"),
+        ([1e-200, 3e-200], "Rescale"),
+        (["1,5", "2"], "not a plain number.*'1,5'.*decimal_comma"),
+        (["$1,200", "2"], r"not a plain number.*'\$1,200'"),
+        (["won", "lost"], "compare it with a label"),
+        ([timedelta(1), timedelta(2)], "no one unit"),
+        ([[1], [2]], "nested"),
+    ],
+)
+def test_unusable_outcomes_are_explained(frame, values, message):
+    with pytest.raises(TecvarError, match=f"'y'.*{message}"):
+        bounds(put(frame, y=values * (ROWS // 2)), missing="drop")

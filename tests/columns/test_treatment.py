@@ -1,0 +1,121 @@
+import pandas as pd
+import polars as pl
+import pytest
+
+from tecvar_frames import TecvarError
+from tests.support.inputs import (
+    ROWS,
+    assert_same,
+    bounds,
+    noise,
+    per_converter,
+    put,
+    small_samples,
+    with_gaps,
+)
+
+pytestmark = small_samples
+
+
+def labelled(frame, control, treated, dtype=None):
+    return frame.with_columns(pl.Series("a", [control, treated], dtype).gather(frame["a"]))
+
+
+@pytest.mark.parametrize(
+    ("control", "treated", "dtype"),
+    [
+        (False, True, None),
+        (0.0, 1.0, pl.Float32),
+        (0, 1, pl.UInt8),
+        ("0", "1.0", None),
+        ("control", "treatment", pl.Categorical),
+        ("Control", "Treated", pl.Enum(["Treated", "unused", "Control"])),
+    ],
+)
+@per_converter
+def test_types_of_treatment(convert, frame, clean, control, treated, dtype):
+    assert_same(bounds(convert(labelled(frame, control, treated, dtype))), clean)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [("control", "test"), ("No", "Yes"), ("FALSE", "TRUE"), (" CONTROL ", "treatment\N{NBSP}")],
+)
+def test_obvious_pairs_need_no_option(frame, clean, pair):
+    assert_same(bounds(labelled(frame, *pair)), clean)
+
+
+def test_labels_match_whatever_their_case_and_spaces(frame, clean):
+    spellings = pl.Series(["old", "Névé", " OLD", "ne\u0301ve\u0301 "]).gather(
+        frame["a"] + 2 * noise().integers(2, size=ROWS)
+    )
+    assert_same(bounds(put(frame, a=spellings), control="Old ", treated="NÉVÉ"), clean)
+
+
+def test_a_pandas_categorical_of_integers_with_an_unused_level(frame, clean):
+    table = frame.to_pandas()
+    table["a"] = pd.Categorical(table["a"] + 1, categories=[3, 2, 1])
+    assert_same(bounds(table, control=1), clean)
+
+
+@pytest.mark.parametrize(
+    ("control", "treated", "dtype"),
+    [
+        ("A", "B", None),
+        (1, 2, None),
+        (-1, 1, None),
+        ("1_1", "11", None),
+        ("none", "email", None),
+        (0.1, 0.3, pl.Float32),
+    ],
+)
+def test_other_pairs_are_asked_for_and_never_guessed(frame, clean, control, treated, dtype):
+    data = labelled(frame, control, treated, dtype)
+    with pytest.raises(TecvarError, match=r"'a' has 2 arms.*control=.*treated="):
+        bounds(data)
+    assert_same(bounds(data, control=control), clean)
+    assert_same(bounds(data, treated=treated), clean)
+
+
+def test_a_named_control_overrides_an_obvious_pair(frame):
+    assert_same(bounds(frame, control=1), bounds(frame.with_columns(a=1 - pl.col("a"))))
+
+
+def test_other_arms_are_left_out(frame, clean):
+    third = frame.head(50).with_columns(a=pl.lit(2, pl.Int64), y=pl.lit(None, pl.Float64))
+    assert_same(bounds(pl.concat([third, frame]), control=0, treated=1), clean)
+
+
+@pytest.mark.parametrize("collection", [list, set, iter, pl.Series])
+def test_several_treated_arms(frame, collection):
+    data = put(frame, a=noise().choice(["A", "B", "C"], ROWS))
+    result = bounds(data, control="A", treated=collection(["B", "C"]))
+    assert result["arm"].unique(maintain_order=True).to_list() == ["B", "C"]
+    assert_same(result.filter(arm="C"), bounds(data.filter(pl.col("a") != "B"), control="A"))
+
+
+@pytest.mark.parametrize("gap", [None, "", "NA", "nan", "<NA>", "NULL"])
+def test_a_missing_label_is_no_arm(frame, gap):
+    data = labelled(frame, "no", "yes").with_columns(with_gaps("a", fill=pl.lit(gap)))
+    with pytest.raises(TecvarError, match=r"'a' is null in 30 rows.*missing='drop'"):
+        bounds(data)
+    assert_same(bounds(data, missing="drop"), bounds(data.filter(pl.col("a").is_in(["no", "yes"]))))
+
+
+@pytest.mark.parametrize(
+    ("labels", "options", "message"),
+    [
+        ([1], {}, "only one arm, 1"),
+        ([None], {}, "only nulls"),
+        (["A", "B", "C"], {}, "3 arms: 'A', 'B', 'C'. Name the ones to compare"),
+        (["A", "B", "C"], {"control": "B"}, "control='B', treated='A'"),
+        (["A", "B"], {"control": "D"}, "no arm 'D'. Its arms are 'A', 'B'"),
+        (["A", "B"], {"treated": ["A", "B"]}, "Make one the control"),
+        (["1.0", "1.1", "1.10"], {"control": "1.0"}, "may be two versions"),
+        ([0.0, 0.5, 1.5], {}, "looks continuous"),
+        ([step / 7 for step in range(ROWS)], {}, "looks continuous"),
+    ],
+)
+def test_unusable_arms_are_explained(frame, labels, options, message):
+    with pytest.raises(TecvarError, match=f"Treatment column 'a'.*{message}"):
+        bounds(put(frame, a=labels * (ROWS // len(labels))), **options)

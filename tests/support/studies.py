@@ -1,0 +1,107 @@
+"""Simulated studies, the way to hand them to the product, and tolerances fixed in advance."""
+
+from dataclasses import asdict, replace
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+
+import tecvar_frames
+from tests.support.reference import Rows
+
+# For tests whose studies are small, or misspecified, on purpose.
+unwarned = pytest.mark.filterwarnings("ignore::tecvar_frames.TecvarWarning")
+
+# A correct method lands beyond this many standard errors once in 16,000 tries.
+CHANCE = 4.0
+LINEAR = {"randomized": True, "learner": "linear"}
+MODEL_FREE = {"propensity": 0.5, "mu0": 0, "mu1": 0}
+
+
+def most_misses(runs, rate):
+    """The count that a method which misses at this rate exceeds once in 2,000 tries."""
+    return stats.binom.isf(5e-4, runs, rate)
+
+
+def assert_near(table, truth):
+    assert table.height
+    gap = (table["estimate"].to_numpy() - truth) / table["se"].to_numpy()
+    assert np.abs(gap).max() < CHANCE, gap
+
+
+def assert_matches(row, expected, tolerance=1e-9):
+    """`expected` is an estimate and its standard error."""
+    assert (row["estimate"], row["se"]) == pytest.approx(expected, rel=tolerance, abs=tolerance)
+
+
+def normal_cvar(mean, sd, alphas):
+    return mean - sd * stats.norm.pdf(stats.norm.ppf(alphas)) / np.asarray(alphas)
+
+
+def make_rows(a, y, **given):
+    """Unless given: a fair coin, no models, one fold, and no weights, clusters or policy."""
+    count = len(a)
+    usual = {"e": 0.5, "mu0": 0, "mu1": 0, "cate": 0, "var0": 1, "var1": 1, "w": 1, "fold": 0}
+    columns = usual | {"cluster": np.arange(count), "policy": 1, "a": a, "y": y} | given
+    return Rows(**{name: values + np.zeros(count) for name, values in columns.items()})
+
+
+def messy_rows(seed, count=400, *, ties=False, weights=True, clusters=True, policy=False):
+    """Arbitrary numbers in every role. Nothing about them is well specified."""
+    rng = np.random.default_rng(seed)
+    cate = rng.normal(size=count)
+    rows = make_rows(
+        np.arange(count) % 2,
+        rng.normal(size=count) + cate * (np.arange(count) % 2),
+        e=rng.uniform(0.2, 0.8, count),
+        mu0=rng.normal(size=count),
+        mu1=rng.normal(size=count),
+        cate=cate.round() if ties else cate,
+        var0=rng.uniform(0.3, 3, count),
+        var1=rng.uniform(0.3, 3, count),
+        w=rng.lognormal(size=count) if weights else 1,
+        policy=(rng.random(count) < 0.7) | (np.arange(count) < 2) if policy else 1,
+    )
+    return replace(rows, cluster=np.arange(count) // 3) if clusters else rows
+
+
+def as_binary(rows):
+    """The same study with a 0/1 outcome, and predictions on that scale."""
+    mu0, mu1 = stats.norm.cdf(rows.mu0), stats.norm.cdf(rows.mu1)
+    return replace(rows, y=(rows.y > 0) * 1.0, mu0=mu0, mu1=mu1, cate=rows.cate / 5)
+
+
+def clusters_in(rows):
+    count = len(np.unique(rows.cluster))
+    return count if count < len(rows.a) else None
+
+
+def frame_of(rows, **extra):
+    frame = pl.DataFrame(asdict(rows) | extra)
+    return frame.cast(dict.fromkeys(("a", "fold", "cluster", "policy"), pl.Int64))
+
+
+def options_for(rows):
+    """Supplies every prediction, and only those other roles that the rows make use of."""
+    options = {name: name for name in ("cate", "mu0", "mu1", "var0", "var1")}
+    return options | {
+        "covariates": [],
+        "propensity": "e",
+        "weights": None if (rows.w == 1).all() else "w",
+        "cluster": "cluster" if clusters_in(rows) else None,
+        "policy": None if rows.policy.all() else "policy",
+    }
+
+
+def fit_rows(rows, columns=None, **options):
+    frame = frame_of(rows, **(columns or {}))
+    return tecvar_frames.fit(frame, "a", "y", **options_for(rows) | options)
+
+
+def trial(seed, count, *, ate=0.3, slope=0.5, width=3):
+    """A fair coin and normal noise. The effect is `ate` + `slope` × the normal covariate x0."""
+    rng = np.random.default_rng(seed)
+    x, a = rng.normal(size=(width, count)), rng.integers(2, size=count)
+    y = x[-1] + a * (ate + slope * x[0]) + rng.normal(size=count)
+    return pl.DataFrame({f"x{j}": column for j, column in enumerate(x)} | {"a": a, "y": y})
