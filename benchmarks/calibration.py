@@ -7,9 +7,7 @@ import argparse
 import os
 import re
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
-from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +18,7 @@ from scipy.stats import binom
 
 import tecvar_frames
 from benchmarks.designs import CALIBRATION
+from benchmarks.pools import single_threaded_pool
 
 ALPHAS = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 1.0])
 CONSTANT_EFFECT = ("no effect", "constant", "10% treated", "clusters")
@@ -113,12 +112,6 @@ def one_study(design: str, rows: int, learner: str, cross_fit: str, truths: Trut
 def _misses(table: pl.DataFrame, true: np.ndarray, *, two_sided: bool) -> np.ndarray:
     below = table["ci_high"].to_numpy() < true - 1e-9
     return below | (two_sided & (table["ci_low"].to_numpy() > true + 1e-9))
-
-
-def single_threaded_pool(jobs: int | None = None) -> ProcessPoolExecutor:
-    """Spawned, as the libraries read their thread counts when they load."""
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", POLARS_MAX_THREADS="1")
-    return ProcessPoolExecutor(jobs, get_context("spawn"))
 
 
 def run(args: argparse.Namespace) -> None:

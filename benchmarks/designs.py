@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,8 @@ class Draw:
     options: dict[str, Any] = field(default_factory=lambda: {"randomized": True})
     # Individual effects when the outcomes are as opposed as can be. None: they are normal or 0/1.
     opposed: np.ndarray | None = None
+    # Individual effects when people keep their rank in both arms. None: the CATE, or 0/1.
+    aligned: np.ndarray | None = None
 
     @property
     def cate(self) -> np.ndarray:
@@ -90,12 +92,14 @@ def clustered(rng, n):
     return Draw(_frame(x, a=a, y=y, school=cluster), mu0, mu0 + 0.3, variance, variance, options)
 
 
-def _conversion(base: float, lift: Callable[[np.ndarray], np.ndarray]) -> Design:
+def _conversion(
+    base: float, lift: Callable[[np.ndarray], np.ndarray], share: float = 0.5
+) -> Design:
     def draw(rng, n):
         x = rng.normal(size=(n, 10))
         mu0 = expit(base + 0.5 * x[:, 0])
         mu1 = expit(base + 0.5 * x[:, 0] + lift(x))
-        a = rng.random(n) < 0.5
+        a = rng.random(n) < share
         y = rng.random(n) < np.where(a, mu1, mu0)
         return Draw(_frame(x, a=a, y=y), mu0, mu1, mu0 * (1 - mu0), mu1 * (1 - mu1))
 
@@ -113,7 +117,63 @@ def revenue(rng, n):
     opposed = amount * (1.1 * (1 - urge < buys) - (urge < buys))
     mu0 = buys * typical * np.exp(log_sd**2 / 2)
     var0 = buys * typical**2 * np.exp(2 * log_sd**2) - mu0**2
-    return Draw(_frame(x, a=a, y=y), mu0, 1.1 * mu0, var0, 1.21 * var0, opposed=opposed)
+    return Draw(
+        _frame(x, a=a, y=y),
+        mu0,
+        1.1 * mu0,
+        var0,
+        1.21 * var0,
+        opposed=opposed,
+        aligned=0.1 * (urge < buys) * amount,
+    )
+
+
+def skewed(rng, n):
+    """No effect on a log-normal outcome, with one row in ten treated."""
+    x, luck = rng.normal(size=(n, 10)), rng.normal(size=n)
+    typical = np.exp(0.3 * x[:, 0])
+    mean, variance = typical * np.exp(0.5), typical**2 * np.e * (np.e - 1)
+    frame = _frame(x, a=rng.random(n) < 0.1, y=typical * np.exp(luck))
+    return Draw(frame, mean, mean, variance, variance, opposed=-2 * typical * np.sinh(luck))
+
+
+def pairs(rng, n):
+    """No effect. One of each pair is treated, and both share a large shock that no column holds."""
+    pair, x = np.arange(n) // 2, rng.normal(size=(n, 10))
+    a = (rng.integers(2, size=n)[pair] + np.arange(n)) % 2 == 1
+    mu0 = _baseline(x)
+    y = mu0 + 2 * rng.normal(size=n)[pair] + rng.normal(size=n)
+    options = {"strata": "pair"}
+    return Draw(_frame(x, a=a, y=y, pair=pair), mu0, mu0, np.full(n, 5), np.full(n, 5), options)
+
+
+def sites(rng, n):
+    """No effect. Eight sites treat from 15% to 85%, and those that treat more do better anyway."""
+    site, x = rng.integers(8, size=n), rng.normal(size=(n, 10))
+    share = 0.15 + 0.1 * site
+    mu0 = _baseline(x) + 3 * share
+    return _normal(rng, x, mu0, np.zeros(n), share, {"strata": "site"}, site=site)
+
+
+def hidden_harm(rng, n):
+    """Of the treated, 5% lose 4 and the rest gain 0.4. No covariate says who."""
+    x, a = rng.normal(size=(n, 10)), rng.random(n) < 0.5
+    mu0 = _baseline(x)
+    treated = rng.normal(size=n) + np.where(rng.random(n) < 0.05, -4, 0.4)
+    frame = _frame(x, a=a, y=mu0 + np.where(a, treated, rng.normal(size=n)))
+    ordered, control = np.sort(treated), ndtri((np.arange(n) + 0.5) / n)
+    variances = np.ones(n), np.full(n, 1 + 0.05 * 0.95 * 4.4**2)
+    return Draw(
+        frame, mu0, mu0 + 0.18, *variances, opposed=ordered + control, aligned=ordered - control
+    )
+
+
+def spread(rng, n):
+    """Treatment doubles the noise, and its mean effect varies too."""
+    x, a, luck = rng.normal(size=(n, 10)), rng.random(n) < 0.5, rng.normal(size=n)
+    mu0, cate = _baseline(x), 0.3 + 0.5 * x[:, 1]
+    frame = _frame(x, a=a, y=mu0 + luck + a * (cate + luck))
+    return Draw(frame, mu0, mu0 + cate, np.ones(n), np.full(n, 4.0), aligned=cate + luck)
 
 
 def _pocket(x):
@@ -136,6 +196,13 @@ CALIBRATION: dict[str, Design] = {
     "clusters": clustered,
     "2% conversion": _conversion(-4.0, lambda x: 0.1 + 0.1 * x[:, 1]),
     "revenue": revenue,
+    "faint": _trial(lambda x: 0.05 + 0.2 * x[:, 1]),
+    "skewed, 10% treated": skewed,
+    "5% conversion, 10% treated": _conversion(-3.0, lambda x: 0, share=0.1),
+    "pairs": pairs,
+    "sites": sites,
+    "hidden harm": hidden_harm,
+    "spread": spread,
 }
 
 # Each design with the number of rows it is drawn at.

@@ -8,7 +8,7 @@ import polars as pl
 from sklearn.linear_model import LinearRegression
 
 import tecvar_frames
-from benchmarks.calibration import single_threaded_pool
+from benchmarks.pools import single_threaded_pool
 
 CATE_LEARNERS = {'`"linear"`': "linear", "`LinearRegression()`": LinearRegression()}
 CASES = [('`"linear"`', 5), *(("`LinearRegression()`", folds) for folds in (3, 4, 5))]

@@ -13,6 +13,7 @@ from tecvar_frames.api.risk_fit import RiskFit
 from tecvar_frames.api.signatures import documents
 from tecvar_frames.core.option_checks import refuse_unknown, settled
 from tecvar_frames.core.options import AllOptions, Column, Columns, StudyOptions
+from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.questions.query import make_query
 from tecvar_frames.study.answers import RESULT, bounds_table
@@ -90,8 +91,9 @@ def cvar_bounds(
     request = _request(data, treatment, outcome, options, snapshot=False)
 
     def run(*_: object) -> pl.DataFrame:
-        with closing(SpillStore()) as store:
-            study = Study(request, store)
+        progress = Progress(request.options["progress"])
+        with closing(SpillStore()) as store, progress.call():
+            study = Study(request, store, progress)
             comparisons = study.comparisons(variances=query.needs_variances)
             table, warnings = bounds_table(study, comparisons, query, first_time=True)
         warn_all(warnings)
@@ -141,9 +143,10 @@ def fit(
     """
     refuse_unknown(options, StudyOptions)
     request = _request(data, treatment, outcome, options, snapshot=True)
-    store = SpillStore()
+    store, progress = SpillStore(), Progress(request.options["progress"])
     try:
-        return RiskFit(Study(request, store))
+        with progress.call():
+            return RiskFit(Study(request, store, progress))
     except BaseException:
         store.close()  # A notebook keeps the traceback alive, and with it the file.
         raise

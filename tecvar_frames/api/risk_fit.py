@@ -51,7 +51,6 @@ class RiskFit(Generic[Frame]):
         `n`. A negative value means harm.
         """
         option_checks.refuse_unknown(options, QueryOptions)
-        self._study.progress.restart()
         return self._deliver(*bounds_table(self._study, self._comparisons, self._query(**options)))
 
     def ite_interval(
@@ -214,7 +213,6 @@ class RiskFit(Generic[Frame]):
         target, query = files.writable_path(path), self._query(level=level)
         if not (plots := figures.has_matplotlib()):
             warn_all([f"The report has no curves. {figures.INSTALL_HINT}"])
-        self._study.progress.restart()
         content = make_page(self._study, self._comparisons, self._warnings, query)
         files.write_whole(target, page.render(content, plots=plots))
         return target
@@ -241,7 +239,6 @@ class RiskFit(Generic[Frame]):
         table: Callable[[FittedComparison | None, Comparison], pl.DataFrame],
         warning: Callable[[FittedComparison], str | None] = lambda _: None,
     ) -> Frame:
-        self._study.progress.restart()
         return self._deliver(*self._study.tabulate(self._comparisons, columns, table, warning))
 
     def _deliver(self, table: pl.DataFrame, warnings: list[str]) -> Frame:

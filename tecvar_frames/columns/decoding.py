@@ -40,6 +40,8 @@ class Covariate:
     in_effect: bool
     from_text: Kind | None
     respelt: bool = False
+    # Strata that serve the outcome model, though the user did not ask for them as covariates.
+    hidden: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """Covariates as numbers for the models, with a record of what each column means."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -14,8 +15,10 @@ from tecvar_frames.core.arrays import Floats, Ints, chunks, sort
 from tecvar_frames.core.threads import threaded
 
 MISSING, OTHER = "(missing)", "(other)"
+# A category gets a term per level up to these limits: of its own, and of all categories together.
 MAX_LEVELS = 254
-_LEVEL_BUDGET = 1_000
+_MODEL_LEVELS, _SHOWN_LEVELS = 400, 1_000
+_MOST_BINS, _FINE_BINS_FROM_ROWS = 128, 40_000
 _PROBE_ROWS = 10_000
 _CACHE_ROWS = 65_536
 
@@ -30,6 +33,8 @@ class Numeric:
     has_gaps: bool
     # Orders the columns by content, so that a model's ties break alike under any names.
     signature: float
+    # Where trees may split it, in standard units.
+    cuts: Floats
 
     def standardise(self, values: Floats, out: Floats) -> Floats:
         for piece in chunks(len(values), _CACHE_ROWS):
@@ -42,7 +47,7 @@ class Numeric:
 @dataclass(frozen=True)
 class Category:
     covariate: Covariate
-    # The commonest levels, commonest first. All others share the code after the last.
+    # Commonest first. Levels seen once or never share the code after the last.
     levels: list[str | None]
     counts: list[int]
 
@@ -50,11 +55,14 @@ class Category:
     def size(self) -> int:
         return len(self.levels) + 1
 
-    def codes(self, rows: Rows) -> NDArray[np.uint8]:
+    def commonest(self, count: int) -> "Category":
+        return replace(self, levels=self.levels[:count], counts=self.counts[:count])
+
+    def codes(self, rows: Rows) -> Ints:
         column = rows.column(self.covariate.key).cast(pl.String)
         levels = pl.Series(self.levels, dtype=pl.String)
-        numbers = pl.Series(range(len(levels)), dtype=pl.UInt8)
-        return column.replace_strict(levels, numbers, default=len(levels)).cast(pl.UInt8).to_numpy()
+        numbers = pl.Series(range(len(levels)), dtype=pl.Int32)
+        return column.replace_strict(levels, numbers, default=len(levels)).cast(pl.Int32).to_numpy()
 
 
 @dataclass(frozen=True)
@@ -63,24 +71,42 @@ class Features:
 
     numbers: NDArray[np.float32]
     codes: NDArray[np.uint8]
+    large_codes: NDArray[np.int32]
     encoder: "Encoder"
     rows: Rows
+    # The numbers' bins, a row per row of data, once trees have asked for them.
+    bins: NDArray[np.uint8] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def width(self) -> int:
+        return len(self.numbers) + sum(category.size for category in self.encoder.categories)
+
+    @property
+    def all_codes(self) -> list[Ints]:
+        return [*self.codes, *self.large_codes]
+
     def take(self, index: Ints | slice) -> "Features":
-        if isinstance(index, slice):
-            numbers, codes = self.numbers[:, index], self.codes[:, index]
-        else:
-            numbers, codes = self.numbers.take(index, axis=1), self.codes.take(index, axis=1)
-        return Features(numbers, codes, self.encoder, self.rows.take(index))
+        def columns(matrix: NDArray[Any]) -> NDArray[Any]:
+            return matrix[:, index] if isinstance(index, slice) else matrix.take(index, axis=1)
+
+        bins = self.bins
+        if bins is not None:
+            bins = bins[index] if isinstance(index, slice) else bins.take(index, axis=0)
+        numbers, codes, large = (
+            columns(self.numbers),
+            columns(self.codes),
+            columns(self.large_codes),
+        )
+        return Features(numbers, codes, large, self.encoder, self.rows.take(index), bins)
 
     def dense(self, index: slice = slice(None), out: Floats | None = None) -> Floats:
-        """A row per term, with one for each category level."""
+        """A row per term, with one for each level of the categories that are not large."""
         numbers = self.numbers[:, index]
         if out is None:
-            out = np.empty((self.encoder.width, numbers.shape[1]))
+            out = np.empty((self.width, numbers.shape[1]))
         start = len(numbers)
         out[:start] = numbers
         out[start:] = 0
@@ -95,6 +121,8 @@ class Encoder:
     covariates: Sequence[Covariate]
     numerics: list[Numeric]
     categories: list[Category]
+    # Those with too many levels for a term each.
+    large: list[Category]
 
     @cached_property
     def terms(self) -> list[tuple[str, str | None]]:
@@ -110,19 +138,50 @@ class Encoder:
     def width(self) -> int:
         return len(self.terms)
 
+    @cached_property
+    def bins(self) -> int:
+        """How many bins a tree's histograms need, with room for the levels of a category."""
+        return max([_MOST_BINS // 2, *(len(numeric.cuts) + 1 for numeric in self.numerics)])
+
+    @cached_property
+    def bin_edges(self) -> NDArray[np.float32]:
+        """A row per row of `Features.numbers`, filled out with infinities."""
+        cuts = [numeric.cuts for numeric in self.numerics]
+        cuts += [np.array([0.5]) for numeric in self.numerics if numeric.has_gaps]
+        edges = np.full((len(cuts), _MOST_BINS - 1), np.inf, np.float32)
+        for row, own in zip(edges, cuts, strict=True):
+            row[: len(own)] = own
+        return edges
+
     def for_effect(self) -> "Encoder":
-        if all(covariate.in_effect for covariate in self.covariates):
+        return self._only(lambda covariate: covariate.in_effect)
+
+    def _only(self, wanted: Callable[[Covariate], bool]) -> "Encoder":
+        if all(map(wanted, self.covariates)):
             return self
         return Encoder(
-            [covariate for covariate in self.covariates if covariate.in_effect],
-            [numeric for numeric in self.numerics if numeric.covariate.in_effect],
-            [category for category in self.categories if category.covariate.in_effect],
+            list(filter(wanted, self.covariates)),
+            [numeric for numeric in self.numerics if wanted(numeric.covariate)],
+            [category for category in self.categories if wanted(category.covariate)],
+            [category for category in self.large if wanted(category.covariate)],
         )
+
+    @cached_property
+    def pooled(self) -> "Encoder":
+        """For tables and users' learners: every category has terms, and rare levels share one."""
+        shown = self._only(lambda covariate: not covariate.hidden)
+        if not shown.large:
+            return shown
+        categories = [*shown.categories, *(item.commonest(MAX_LEVELS) for item in shown.large)]
+        encoder = replace(shown, categories=categories, large=[])
+        counts = sorted((count for item in categories for count in item.counts), reverse=True)
+        if len(counts) > _SHOWN_LEVELS:
+            return encoder.without_rare_levels(counts[_SHOWN_LEVELS] + 1)
+        return encoder
 
     def without_rare_levels(self, fewest: int) -> "Encoder":
         def common(category: Category) -> Category:
-            kept = max(1, sum(count >= fewest for count in category.counts))
-            return replace(category, levels=category.levels[:kept], counts=category.counts[:kept])
+            return category.commonest(max(1, sum(count >= fewest for count in category.counts)))
 
         return replace(self, categories=[common(category) for category in self.categories])
 
@@ -151,9 +210,10 @@ class Encoder:
 
         threaded(fill, range(len(self.numerics)), len(rows))
         codes = np.empty((len(self.categories), len(rows)), np.uint8)
-        for index, category in enumerate(self.categories):
-            codes[index] = category.codes(rows)
-        return Features(numbers, codes, self, rows)
+        large = np.empty((len(self.large), len(rows)), np.int32)
+        for out, category in zip([*codes, *large], self.categories + self.large, strict=True):
+            out[:] = category.codes(rows)
+        return Features(numbers, codes, large, self, rows)
 
     def untrimmed(self, rows: Rows) -> Floats:
         """A row per term in the user's own units, with NaN for gaps and infinities."""
@@ -172,11 +232,11 @@ def fit_encoder(rows: Rows, covariates: Sequence[Covariate]) -> Encoder:
     textual = [covariate for covariate in covariates if covariate.categorical]
     counted = [_category(rows, covariate) for covariate in textual]
     categories = sorted(filter(None, counted), key=lambda category: category.counts)
-    encoder = Encoder(covariates, numerics, categories)
-    counts = sorted((count for item in categories for count in item.counts), reverse=True)
-    if len(counts) > _LEVEL_BUDGET:
-        return encoder.without_rare_levels(counts[_LEVEL_BUDGET] + 1)
-    return encoder
+    sizes = np.sort(np.array([len(category.levels) for category in categories], np.int64))
+    most = min(MAX_LEVELS, sizes[np.cumsum(sizes) > _MODEL_LEVELS].min(initial=10**6) - 1)
+    small = [category for category in categories if len(category.levels) <= most]
+    large = [category for category in categories if len(category.levels) > most]
+    return Encoder(covariates, numerics, small, large)
 
 
 def _numeric(rows: Rows, probe: Rows, covariate: Covariate) -> Numeric | None:
@@ -194,7 +254,17 @@ def _numeric(rows: Rows, probe: Rows, covariate: Covariate) -> Numeric | None:
     center, scale = inside[0] + reach * unit.mean(), reach * unit.std() or 1.0
     standard = np.nan_to_num((np.clip(values[:1000], low, high) - center) / scale)
     signature = float((standard * np.sin(np.arange(len(standard)))).sum())
-    return Numeric(covariate, center, scale, low, high, has_gaps, round(signature, 6))
+    cuts = _cuts((inside - center) / scale, _MOST_BINS // (1 + (len(rows) < _FINE_BINS_FROM_ROWS)))
+    return Numeric(covariate, center, scale, low, high, has_gaps, round(signature, 6), cuts)
+
+
+def _cuts(ordered: Floats, bins: int) -> Floats:
+    """Midway between distinct values: all of them if few, else quantiles finer in the tails."""
+    after = np.flatnonzero(np.diff(ordered) > 1e-6) + 1
+    if len(after) >= bins:
+        wanted = np.sin(np.arange(1, bins) * np.pi / (2 * bins)) ** 2 * len(ordered)
+        after = np.unique(after[np.searchsorted(after, wanted).clip(max=len(after) - 1)])
+    return np.asarray((ordered[after - 1] + ordered[after]) / 2)
 
 
 def _fences(ordered: Floats) -> tuple[float, float]:
@@ -216,5 +286,4 @@ def _category(rows: Rows, covariate: Covariate) -> Category | None:
     common = counted.sort("count", "level", descending=[True, False]).filter(pl.col("count") > 1)
     if counted.height < 2 or common.is_empty():
         return None
-    common = common.head(MAX_LEVELS)
     return Category(covariate, common["level"].to_list(), common["count"].to_list())

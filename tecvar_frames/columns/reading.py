@@ -78,7 +78,9 @@ def refuse_many_groups(count: int, roles: Roles) -> None:
         )
 
 
-def load(source: Source, roles: Roles, store: SpillStore, progress: Progress) -> Loaded:
+def load(
+    source: Source, roles: Roles, store: SpillStore, progress: Progress, *, concurrent: bool
+) -> Loaded:
     batches = _projected(source, roles)
     if not source.in_memory:
         batches = progress.track(_rebatch(batches), "Reading")
@@ -108,7 +110,8 @@ def load(source: Source, roles: Roles, store: SpillStore, progress: Progress) ->
     if found is None or not rows:
         raise empty_frame_error()
     groups: dict[GroupKey, Parts[pl.DataFrame]] = {
-        key: LocalParts(_bundle(stored), store, progress) for key, stored in pieces.items()
+        key: LocalParts(_bundle(stored), store, progress, concurrent)
+        for key, stored in pieces.items()
     }
     return Loaded(groups, found, source.index)
 

@@ -90,7 +90,7 @@ def select_rows(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm
     weight = given.pop("weights", constant(1, count))
     values = batch.get_column(outcome.key).to_numpy()
     frame = pl.DataFrame(
-        batch.get_column(key) for key in [ROW, *(item.key for item in plan.covariates)]
+        [batch.get_column(key) for key in [ROW, *(item.key for item in plan.covariates)]]
     )
     rows = Rows(frame, None, code == arm, values, weight, given)
     used = (rows.treated | (code == 0)) & ~np.isnan(values) & (weight > 0)

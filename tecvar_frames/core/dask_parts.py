@@ -64,6 +64,8 @@ class DaskParts(Parts[T]):
             for start in range(0, len(tasks), _FAN_IN)
         ]
         futures = self.client.compute(merged)
-        summaries = (future.result() for future in self.progress.track(futures, stage))
+        summaries = (
+            future.result() for future in self.progress.track(futures, stage, len(futures))
+        )
         total: U = functools.reduce(merge, summaries)
         return total

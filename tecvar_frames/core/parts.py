@@ -1,13 +1,15 @@
 """Rows in parts. Every estimator is a map over parts and a sum, wherever the parts live."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, TypeVar
 
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
+from tecvar_frames.core.threads import side_by_side
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -47,11 +49,13 @@ def collect(parts: Parts[T], stage: str) -> list[T]:
 
 @dataclass(frozen=True)
 class LocalParts(Parts[T]):
-    """Parts that this process reads one at a time."""
+    """Parts that this process reads a few at a time."""
 
     loaders: Sequence[Callable[[], T]]
     store: SpillStore
     progress: Progress
+    # False where a user's learner reads the parts, as it may not be safe on threads.
+    concurrent: bool = True
 
     @classmethod
     def of(cls, item: T) -> "LocalParts[T]":
@@ -66,18 +70,22 @@ class LocalParts(Parts[T]):
             return function(self.loaders[number](), number)
 
         loaders = [partial(load, number) for number in range(len(self.loaders))]
-        return LocalParts(loaders, self.store, self.progress)
+        return LocalParts(loaders, self.store, self.progress, self.concurrent)
 
     def zip(self, other: Parts[V], function: Callable[[T, V], U]) -> "LocalParts[U]":
         assert isinstance(other, LocalParts)
         return self.numbered(lambda part, number: function(part, other.loaders[number]()))
 
     def keep(self, stage: str) -> "LocalParts[T]":
-        kept = [self.store.put(load()) for load in self.progress.track(self.loaders, stage)]
-        return replace(self, loaders=kept)
+        return replace(self, loaders=list(self._each(self.store.put, stage)))
+
+    def _each(self, function: Callable[[T], U], stage: str) -> Iterator[U]:
+        size = math.inf if self.concurrent and not self.whole else 0
+        results = side_by_side(lambda load: function(load()), self.loaders, size)
+        return self.progress.track(results, stage, len(self.loaders))
 
     def reduce(self, function: Callable[[T], U], merge: Callable[[U, U], U], stage: str) -> U:
-        summaries = (function(load()) for load in self.progress.track(self.loaders, stage))
+        summaries = self._each(function, stage)
         total = next(summaries)
         for summary in summaries:
             total = merge(total, summary)

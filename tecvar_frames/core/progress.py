@@ -1,9 +1,11 @@
-"""Progress bars for long work."""
+"""One progress bar for a long call."""
 
 import sys
+import threading
 import time
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -11,23 +13,81 @@ _QUIET_SECONDS = 2.0
 
 
 class Progress:
-    """Shows a bar per stage: always, never, or once a watched call has run for a while."""
+    """Shown always, never, or once a watched call has run for a while.
+
+    All stages share one line, as a notebook keeps an output for each bar that is opened.
+    """
 
     def __init__(self, show: bool | None) -> None:
         watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self._enabled = watched if show is None else show
         self._patience = _QUIET_SECONDS if show is None else 0.0
-        self.restart()
+        self._lock = threading.RLock()
+        self._calls = self._depth = 0
+        self._show_from = 0.0
+        self._bar: Any = None
 
-    def restart(self) -> None:
-        self._show_from = time.monotonic() + self._patience
+    @contextmanager
+    def call(self) -> Iterator[None]:
+        """The span of one call by the user. Its bar goes when it ends."""
+        with self._lock:
+            if not self._calls:
+                self._show_from = time.monotonic() + self._patience
+            self._calls += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._calls -= 1
+                if not self._calls and self._bar is not None:
+                    self._bar.close()
+                    self._bar = None
 
-    def track(self, items: Iterable[T], stage: str) -> Iterator[T]:
-        if not self._enabled:
-            yield from items
+    def track(self, items: Iterable[T], stage: str, total: int | None = None) -> Iterator[T]:
+        """The outermost stage with several steps has the bar. Stages inside it stay quiet."""
+        with self._lock:
+            owns = self._enabled and self._calls and not self._depth and total != 1
+            self._depth += bool(owns)
+        try:
+            for done, item in enumerate(items, start=1):
+                if owns:
+                    self._show(stage, done, total)
+                yield item
+        finally:
+            with self._lock:
+                self._depth -= bool(owns)
+
+    def _show(self, stage: str, done: int, total: int | None) -> None:
+        if time.monotonic() < self._show_from:
             return
+        if self._bar is None:
+            self._bar = _open_bar()
+        self._bar.show(f"{stage}: {done:,}" + (f" of {total:,}" if total else ""))
+
+
+class _TerminalBar:
+    def __init__(self) -> None:
         from tqdm import tqdm
 
-        delay = max(0.0, self._show_from - time.monotonic())
-        with tqdm(items, desc=stage, unit="step", leave=False, delay=delay) as bar:
-            yield from bar
+        self._line = tqdm(bar_format="{desc} [{elapsed}]", leave=False)
+        self.show, self.close = self._line.set_description_str, self._line.close
+
+
+class _NotebookBar:
+    """One output that is updated in place. Text on stderr would pile up as fragments."""
+
+    def __init__(self, display: Callable[..., Any]) -> None:
+        self._handle = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def show(self, text: str) -> None:
+        self._handle.update({"text/plain": text}, raw=True)
+
+    def close(self) -> None:
+        self._handle.update({}, raw=True)
+
+
+def _open_bar() -> _TerminalBar | _NotebookBar:
+    ipython = sys.modules.get("IPython")
+    if ipython and hasattr(ipython.get_ipython(), "kernel"):
+        return _NotebookBar(sys.modules["IPython.display"].display)
+    return _TerminalBar()

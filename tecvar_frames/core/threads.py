@@ -1,8 +1,9 @@
-"""Keeps threads from competing for cores."""
+"""Runs work side by side, and keeps threads from competing for cores."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -12,25 +13,45 @@ import polars as pl
 T = TypeVar("T")
 U = TypeVar("U")
 
-_THREADED_FROM_ROWS = 100_000
+_THREADED_FROM_VALUES = 100_000
+# Each thread holds a batch or a few columns of temporaries, so their number is capped.
+_MOST_THREADS = 4
+_thread = threading.local()
 _lock = threading.Lock()
 _limits: list[Any] = []
 
 
-def threaded(function: Callable[[T], U], items: Iterable[T], rows: int) -> list[U]:
-    """Map single-threaded NumPy work over as many threads as Polars is allowed."""
-    if rows < _THREADED_FROM_ROWS or pl.thread_pool_size() == 1:
-        return [function(item) for item in items]
-    # Each thread holds a few columns of temporaries, so their number is capped.
-    with ThreadPoolExecutor(min(pl.thread_pool_size(), 4)) as pool:
-        return list(pool.map(function, items))
+def side_by_side(function: Callable[[T], U], items: Iterable[T], size: float) -> Iterator[U]:
+    """`map` on as many threads as Polars is allowed, in order and never far ahead of the reader.
+
+    Work of a small `size`, or inside other such work, stays on its thread.
+    """
+    threads = min(pl.thread_pool_size(), _MOST_THREADS)
+    if size < _THREADED_FROM_VALUES or threads == 1 or getattr(_thread, "busy", False):
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_thread, "busy", True))
+    pending: deque[Future[U]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def threaded(function: Callable[[T], U], items: Iterable[T], size: float) -> list[U]:
+    return list(side_by_side(function, items, size))
 
 
 @cache
-def thread_pools(api: str) -> Any:
+def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api=api)
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
@@ -40,7 +61,7 @@ def single_threaded_blas() -> Iterator[None]:
     The limit is global, so overlapping calls share one, and the last to leave lifts it.
     """
     with _lock:
-        _limits.append(_limits[0] if _limits else thread_pools("blas").limit(limits=1))
+        _limits.append(_limits[0] if _limits else _blas().limit(limits=1))
     try:
         yield
     finally:

@@ -7,6 +7,7 @@ import numpy as np
 
 from tecvar_frames.columns.encoding import Encoder, Features
 from tecvar_frames.core.arrays import Floats
+from tecvar_frames.core.threads import threaded
 from tecvar_frames.crossfit.sample import Blocks
 from tecvar_frames.learners.task import Model
 
@@ -27,8 +28,12 @@ class FoldModels:
 def predict_folds(models: Sequence[Model], features: Features, blocks: Blocks) -> Floats:
     """Each fold's rows through that fold's model."""
     prediction = np.empty(len(features))
-    for fold, model in enumerate(models):
+
+    def fill(fold: int) -> None:
         rows = blocks.fold(fold)
         if rows.stop > rows.start:
-            prediction[rows] = model(features.take(rows))
+            prediction[rows] = models[fold](features.take(rows))
+
+    # Only trees take long enough to gain from threads, and only they come with bins.
+    threaded(fill, range(len(models)), 0 if features.bins is None else len(features))
     return prediction

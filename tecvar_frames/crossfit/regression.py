@@ -12,6 +12,7 @@ from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.threads import threaded
 from tecvar_frames.crossfit.folds import FoldedRows
 from tecvar_frames.crossfit.sample import Blocks
+from tecvar_frames.learners.linear import fits_from_sums
 from tecvar_frames.learners.ridge import GramSums, gram_sums
 from tecvar_frames.learners.task import Examples, Role, Task
 
@@ -54,7 +55,13 @@ class Regression:
 
     def task(self, blocks: Sequence[int]) -> Task:
         sums, examples = partial(self.gram_sums, blocks), partial(self.examples, blocks)
-        return Task(self.role, self.binary, self.center, sums, examples)
+        enough = fits_from_sums(self.design.features)
+        return Task(self.role, self.binary, self.center, sums if enough else None, examples)
+
+    def prepare(self) -> None:
+        """Sum each block now, so that folds fitted side by side do not each do it."""
+        if fits_from_sums(self.design.features) and self.role != "propensity":
+            self.gram_sums(range(2 * self.design.blocks.folds))
 
     def gram_sums(self, blocks: Sequence[int]) -> GramSums:
         """Of the target less `center`, which keeps a large offset out of the squares."""

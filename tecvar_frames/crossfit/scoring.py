@@ -11,6 +11,7 @@ from tecvar_frames.crossfit.models import FoldModels, predict_folds
 from tecvar_frames.crossfit.regression import Design, effective_weights
 from tecvar_frames.crossfit.sample import Blocks
 from tecvar_frames.crossfit.scores import Scores, dr_score
+from tecvar_frames.learners.boosting import binned
 
 _RANK_BINS = 4_096
 
@@ -29,6 +30,7 @@ class ScoringContext:
     mean_weight: float
     binary: bool
     one_ranking: bool
+    trees: bool
 
 
 @dataclass
@@ -51,7 +53,8 @@ class Predictor:
         encoder = self.models.encoder.for_effect() if for_effect else self.models.encoder
         narrowed = encoder is not self.models.encoder
         if narrowed not in self._features:
-            self._features[narrowed] = encoder.encode(self.folded.rows)
+            features = encoder.encode(self.folded.rows)
+            self._features[narrowed] = binned(features) if self.context.trees else features
         return self._features[narrowed]
 
     def __getitem__(self, name: str) -> Floats:

@@ -17,9 +17,10 @@ from tecvar_frames.crossfit.regression import Design
 from tecvar_frames.crossfit.sample import draw_sample, sample_size
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.crossfit.scoring import Predictor, ScoringContext, coarsen, rank_grids
-from tecvar_frames.crossfit.trainer import Trainer
+from tecvar_frames.crossfit.trainer import Trainer, uses_trees
 from tecvar_frames.crossfit.training import needs_models, train
 from tecvar_frames.crossfit.variances import fit_variances, with_variances
+from tecvar_frames.learners.boosting import binned
 
 
 @dataclass
@@ -66,8 +67,11 @@ class FittedSplit:
         if self.sample_is_all:
             return self.scores.map(lambda _: sample).keep("Scoring"), self.store.put(sample)
 
+        trees = self.context.trees
+
         def predict(rows: Rows, scores: Scores) -> list[Floats]:
-            return models(encoder.encode(in_score_order(rows, scores)), scores)
+            features = encoder.encode(in_score_order(rows, scores))
+            return models(binned(features) if trees else features, scores)
 
         variances = self.rows.zip(self.scores, predict).keep("Scoring")
         return self.scores.zip(variances, with_variances), self.store.put(sample)
@@ -98,6 +102,7 @@ def cross_fit(
         float(counts.weight.sum()) / counts.total,
         binary,
         one_ranking=options["cate"] is not None or options["cross_fit"] == "none",
+        trees=uses_trees(options),
     )
     encoder = fit_encoder(sample.rows, splitter.covariates)
     predictor, design = Predictor(context, sample, FoldModels(encoder)), None

@@ -1,7 +1,8 @@
 """Which learner serves which model, and fitting one model per fold."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,29 @@ import numpy as np
 from tecvar_frames.core.errors import TecvarError, TooSmallError, nearest
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.core.progress import Progress
+from tecvar_frames.core.threads import side_by_side
 from tecvar_frames.crossfit.regression import Regression
 from tecvar_frames.learners.builtin import NAMES, fit_builtin
 from tecvar_frames.learners.external import check_estimator, fit_external
-from tecvar_frames.learners.task import Constant, Model, Role
+from tecvar_frames.learners.task import ROLES, Constant, Model, Role
 
 
 def learner_for(role: Role, options: StudyOptions) -> Any:
     own = options.get(f"{role}_learner")
     return options["learner"] if own is None else own
+
+
+def all_built_in(options: StudyOptions) -> bool:
+    return all(isinstance(learner_for(role, options), str) for role in ROLES)
+
+
+def uses_trees(options: StudyOptions) -> bool:
+    learners = (learner_for(role, options) for role in ROLES)
+    return any(isinstance(learner, str) and learner != "linear" for learner in learners)
+
+
+def blocks_of(folds: Sequence[int], arms: Sequence[int] = (0, 1)) -> tuple[int, ...]:
+    return tuple(2 * fold + arm for fold in folds for arm in arms)
 
 
 def check_learners(options: StudyOptions) -> None:
@@ -43,6 +58,8 @@ class Trainer:
     options: StudyOptions
     seed: tuple[int, ...]
     progress: Progress
+    # scikit-learn's settings at the call. They are per thread, and the work may run on another.
+    sklearn_config: Mapping[str, Any]
 
     def per_fold(
         self,
@@ -52,14 +69,18 @@ class Trainer:
     ) -> list[Model]:
         """One model per fold, trained on those arms of the folds that `trains_on` names."""
         folds = range(regression.design.blocks.folds)
-        wanted = [tuple(2 * k + arm for k in trains_on(fold) for arm in arms) for fold in folds]
-        distinct = self.progress.track(
-            list(dict.fromkeys(wanted)), f"Fitting the {regression.role}"
-        )
-        models = {blocks: self._fit(regression, blocks) for blocks in distinct}
-        return [models[blocks] for blocks in wanted]
+        wanted = [blocks_of(trains_on(fold), arms) for fold in folds]
+        distinct = list(dict.fromkeys(wanted))
+        fit = partial(self.fit, regression)
+        models: Iterable[Model] = map(fit, distinct)
+        if isinstance(learner_for(regression.role, self.options), str):
+            regression.prepare()
+            models = side_by_side(fit, distinct, regression.design.features.numbers.size)
+        tracked = self.progress.track(models, f"Fitting the {regression.role}", len(distinct))
+        by_blocks = dict(zip(distinct, tracked, strict=True))
+        return [by_blocks[blocks] for blocks in wanted]
 
-    def _fit(self, regression: Regression, blocks: Sequence[int]) -> Model:
+    def fit(self, regression: Regression, blocks: Sequence[int]) -> Model:
         edges = regression.design.blocks.edges
         filled = [block for block in blocks if edges[block + 1] > edges[block]]
         if {block % 2 for block in filled} != {block % 2 for block in blocks}:
@@ -70,10 +91,11 @@ class Trainer:
             )
         if (value := regression.only_value(filled)) is not None:
             return Constant(value)
-        if not regression.design.features.encoder.width:
+        if not (regression.design.features.width or regression.design.features.encoder.large):
             rows = regression.examples(filled)
             return Constant(float(np.average(rows.target, weights=rows.weight)))
         learner = learner_for(regression.role, self.options)
+        if isinstance(learner, str):
+            return fit_builtin(learner, regression.task(filled))
         seed = int(np.random.SeedSequence([*self.seed, *blocks]).generate_state(1)[0] >> 1)
-        fit = fit_builtin if isinstance(learner, str) else fit_external
-        return fit(learner, regression.task(filled), seed)
+        return fit_external(learner, regression.task(filled), seed, self.sklearn_config)

@@ -6,11 +6,13 @@ import numpy as np
 
 from tecvar_frames.core.arrays import Floats, constant
 from tecvar_frames.core.options import StudyOptions
+from tecvar_frames.core.threads import threaded
 from tecvar_frames.crossfit.folds import training_folds
 from tecvar_frames.crossfit.regression import Design, Regression
 from tecvar_frames.crossfit.scores import dr_score
 from tecvar_frames.crossfit.scoring import Predictor
-from tecvar_frames.crossfit.trainer import Trainer, learner_for
+from tecvar_frames.crossfit.trainer import Trainer, blocks_of, learner_for
+from tecvar_frames.learners.linear import fit_fixed_effects
 from tecvar_frames.learners.task import Blend, Model, Role
 
 
@@ -34,12 +36,32 @@ def train(sample: Predictor, design: Design, trainer: Trainer) -> None:
         if _pools_arms(options, sample):
             sample.models = sample.models.adding(pooled=trainer.per_fold(regression, others))
         else:
-            mu0, mu1 = (trainer.per_fold(regression, others, [arm]) for arm in (0, 1))
+            mu0, mu1 = _train_means(regression, trainer, confounded="propensity" in sample.models)
             sample.models = sample.models.adding(mu0=mu0, mu1=mu1)
     if "cate" not in rows.given:
         if sample.features(for_effect=True) is not design.features:
             design = sample.design(for_effect=True)
         sample.models = sample.models.adding(cate=_train_cate(sample, design, trainer))
+
+
+def _train_means(
+    regression: Regression, trainer: Trainer, *, confounded: bool
+) -> list[list[Model]]:
+    """Each arm's models. A large category that may confound gets fixed effects first."""
+    design = regression.design
+    others = partial(training_folds, count=design.blocks.folds, scheme="kfold")
+    built_in = isinstance(learner_for("outcome", trainer.options), str)
+    if not (confounded and built_in and design.features.encoder.large):
+        return [trainer.per_fold(regression, others, [arm]) for arm in (0, 1)]
+
+    def one_fold(fold: int) -> list[Model]:
+        levels = fit_fixed_effects(regression.examples(blocks_of(others(fold))))
+        rest = Regression("outcome", design, regression.target - levels(design.features))
+        fitted = (trainer.fit(rest, blocks_of(others(fold), [arm])) for arm in (0, 1))
+        return [Blend([(1, levels), (1, model)]) for model in fitted]
+
+    pairs = threaded(one_fold, range(design.blocks.folds), len(regression.target))
+    return [list(models) for models in zip(*pairs, strict=True)]
 
 
 def _pools_arms(options: StudyOptions, sample: Predictor) -> bool:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from inspect import Parameter, signature
 from typing import Any
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class InputFormat:
@@ -17,6 +19,8 @@ class InputFormat:
     most_levels: int | None = None
     # Levels unseen in training keep their labels, for an encoder to deal with, or become gaps.
     new_levels: bool = False
+    # Categories as plain text, with a label for a gap.
+    text_levels: bool = False
 
 
 def _is_pipeline(estimator: Any) -> bool:
@@ -29,6 +33,36 @@ def _is_a(estimator: Any, *names: str) -> bool:
 
 def is_lightgbm(estimator: Any) -> bool:
     return _is_a(estimator, "LGBMModel")
+
+
+def is_catboost(estimator: Any) -> bool:
+    return _is_a(estimator, "CatBoost")
+
+
+def seeds_itself(estimator: Any) -> bool:
+    """Whether it is made of libraries that take all their chance from their own seeds."""
+
+    def known(value: Any) -> bool:
+        if isinstance(value, list | tuple):
+            return all(map(known, value))
+        if isinstance(value, dict):
+            return known(list(value.values()))
+        library = type(value).__module__.partition(".")[0]
+        if library in ("sklearn", "lightgbm", "catboost") and hasattr(value, "get_params"):
+            # A search's grid may bring in estimators that no seed reaches.
+            return not _is_a(value, "BaseSearchCV") and known(value.get_params(deep=False))
+        return value is None or isinstance(value, str | int | float | np.generic | np.ndarray)
+
+    return known(estimator)
+
+
+def routes_weights(estimator: Any) -> bool:
+    """Whether, under metadata routing, a step inside has asked for sample weights."""
+    routing = getattr(estimator, "get_metadata_routing", None)
+    try:
+        return bool(routing and routing().consumes("fit", ["sample_weight"]))
+    except NotImplementedError:
+        return False
 
 
 def last_step(estimator: Any) -> Any:
@@ -98,11 +132,15 @@ def input_format(estimator: Any) -> InputFormat:
             plain_names=not by_name and any(item.plain_names for item in formats),
             most_levels=min(filter(None, (item.most_levels for item in formats)), default=None),
             new_levels=all(item.new_levels for item in formats),
+            text_levels=any(item.text_levels for item in formats),
         )
     if hasattr(estimator, "transformers"):
         return InputFormat(frame=True, by_name=True, gaps=True, new_levels=True)
     if is_lightgbm(estimator):
         return InputFormat(frame=True, gaps=True, plain_names=True)
+    if is_catboost(estimator):
+        named = estimator.get_params().get("cat_features") is not None
+        return InputFormat(frame=named, by_name=named, gaps=True, text_levels=named)
     gaps = _allows_nan(estimator)
     if getattr(estimator, "categorical_features", None) is not None:
         return InputFormat(frame=True, gaps=gaps, most_levels=getattr(estimator, "max_bins", None))

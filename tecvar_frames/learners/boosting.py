@@ -1,100 +1,124 @@
-"""Gradient-boosted trees from scikit-learn, sized to the data."""
+"""Gradient-boosted trees on binned covariates, sized to the data."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tecvar_frames.columns.encoding import Features
-from tecvar_frames.core.arrays import Bools, Floats, bin_edges, bin_of, chunks
-from tecvar_frames.core.threads import thread_pools
+from tecvar_frames.core.arrays import Bools, Floats, chunks
+from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.core.threads import threaded
 from tecvar_frames.learners.ridge import Linear
+from tecvar_frames.learners.task import Examples
 
-_THREADED_FROM_CELLS = 200_000
-_PREDICT_ROWS = 65_536
-
-
-@contextmanager
-def _quick_sklearn(cells: int) -> Iterator[None]:
-    """Skips checks that the encoder has made. On little data, threads cost more than they save."""
-    import sklearn.ensemble
-
-    with (
-        sklearn.config_context(assume_finite=True, skip_parameter_validation=True),
-        thread_pools("openmp").limit(limits=1 if cells < _THREADED_FROM_CELLS else None),
-    ):
-        yield
+_MOST_TREES, _PATIENCE = 100, 4
+_BINNING_ROWS = 65_536
 
 
-def _matrix(features: Features, guide: Linear) -> Floats:
-    """Categories enter as their linear effects, which puts like levels side by side."""
-    return np.vstack([features.numbers, *guide.level_effects(features)], dtype=np.float64).T
+def binned(features: Features) -> Features:
+    """With each number's bin, found once for all the trees that will read it."""
+    if features.bins is not None:
+        return features
+    from tecvar_frames.learners import tree_kernels
+
+    numbers = np.ascontiguousarray(features.numbers)
+    edges, bins = features.encoder.bin_edges, np.empty(numbers.shape[::-1], np.uint8)
+
+    def fill(rows: slice) -> None:
+        tree_kernels.find_bins(numbers, edges, rows.start, bins[rows])
+
+    threaded(fill, chunks(len(features), _BINNING_ROWS), len(features))
+    return replace(features, bins=bins)
 
 
-def _snap(matrix: Floats, bins: int) -> Floats:
-    """Round each column to a few of its quantiles, in place.
+def _level_bins(features: Features, guide: Linear, bins: int) -> list[NDArray[np.uint8]]:
+    """Categories enter in the order of their linear effects, which puts like levels together."""
+    tables = []
+    for effects in guide.level_tables(features):
+        distinct, place = np.unique(effects, return_inverse=True)
+        tables.append((place * min(1, bins / len(distinct))).astype(np.uint8))
+    return tables
 
-    scikit-learn would bin it much the same way, but twenty times slower once there are weights.
-    """
-    for column in matrix.T:
-        grid = bin_edges(column[:: max(1, len(column) // 5_000)], bins, bins)
-        column[:] = grid[bin_of(column, np.append(-np.inf, (grid[1:] + grid[:-1]) / 2))]
-    return matrix
+
+def _matrix(features: Features, level_bins: list[NDArray[np.uint8]]) -> NDArray[np.uint8]:
+    """bins[row, column]: the numbers, and then the categories."""
+    numbers = binned(features).bins
+    assert numbers is not None
+    levels = [table[codes] for table, codes in zip(level_bins, features.all_codes, strict=True)]
+    return np.ascontiguousarray(np.column_stack([numbers, *levels]) if levels else numbers)
 
 
 @dataclass(frozen=True)
 class Trees:
-    booster: Any
-    guide: Linear
-    scale: float
+    # splits[tree, split] holds a column, the last bin on the left, and two bit masks: the leaves
+    # on the left and those on the right. An unused split is all zeros.
+    splits: NDArray[np.int64]
+    # values[tree, leaf]
+    values: Floats
+    level_bins: list[NDArray[np.uint8]]
 
     def __call__(self, features: Features) -> Floats:
-        prediction = np.empty(len(features))
-        with _quick_sklearn(len(features) * features.encoder.width):
-            for rows in chunks(len(features), _PREDICT_ROWS):
-                matrix = np.ascontiguousarray(_matrix(features.take(rows), self.guide))
-                prediction[rows] = self.booster.predict(matrix)
-        return prediction * self.scale
+        from tecvar_frames.learners import tree_kernels
+
+        matrix, prediction = _matrix(features, self.level_bins), np.empty(len(features))
+        self._check(matrix.shape[1])
+        # Fresh arrays have one type, so the kernel is compiled once, wherever these came from.
+        splits, values = np.array(self.splits, np.int64), np.array(self.values, np.float64)
+        tree_kernels.predict(matrix, splits, values, prediction)
+        return prediction
+
+    def _check(self, width: int) -> None:
+        """The compiled loop trusts its indices, and these may have come from a file."""
+        trees, leaves = self.values.shape
+        shaped = leaves <= 32 and self.splits.shape == (trees, leaves - 1, 4)
+        if not (shaped and self.splits.min() >= 0 and self.splits[:, :, 0].max() < width):
+            raise TecvarError("The fit's trees are damaged. Fit and save it again.")
 
 
 def fit_trees(
-    features: Features,
-    target: Floats,
-    weight: Floats | None,
-    held_out: Bools,
-    guide: Linear,
-    seed: int,
-    *,
-    gentle: bool,
-) -> Trees:
-    """Adds trees until the held-out rows stop improving. `gentle` suits a faint signal."""
-    from sklearn.ensemble import HistGradientBoostingRegressor
+    examples: Examples, error: Floats, held_out: Bools, guide: Linear, *, gentle: bool
+) -> tuple[Trees, Floats]:
+    """Adds trees until the held-out rows stop improving, and gives its predictions for those.
 
-    train = ~held_out
-    count = int(train.sum())
-    bins = 64 if count < 20_000 else 128
-    matrix = _snap(_matrix(features, guide), bins)
-    scale = float(target.std()) or 1.0
-    booster = HistGradientBoostingRegressor(
-        learning_rate=0.15 if gentle else 0.25,
-        max_iter=100,
-        max_leaf_nodes=int(np.clip(np.sqrt(count) / (9 if gentle else 6), 4, 31)),
-        min_samples_leaf=int(np.clip(count // 50, 5, 50 if gentle else 20)),
-        max_bins=bins,
-        early_stopping=True,
-        n_iter_no_change=4,
-        tol=1e-5 if gentle else 1e-4,
-        random_state=seed,
+    `gentle` suits a faint signal.
+    """
+    from tecvar_frames.learners import tree_kernels
+
+    features = examples.features
+    order = np.argsort(held_out, kind="stable")
+    training = len(order) - int(held_out.sum())
+    cells = features.encoder.bins
+    level_bins = _level_bins(features, guide, cells)
+    matrix = _matrix(features, level_bins).take(order, axis=0)
+    weight = np.ones(len(order)) if examples.weight is None else examples.weight[order]
+    weight = weight / weight.mean()
+    scale = float(error.std()) or 1.0
+    left = error[order] / scale
+    leaves = int(np.clip(np.sqrt(training) / (9 if gentle else 6), 4, 31))
+    lightest = int(np.clip(training // 50, 5, 50 if gentle else 20)) - 1e-6
+    rate, tolerance = (0.15, 2e-5) if gentle else (0.25, 2e-4)
+    work = (
+        np.empty(len(order), np.uint32),
+        np.empty(len(order), np.uint32),
+        np.empty((leaves, matrix.shape[1], cells, 2)),
+        np.zeros((leaves, 4)),
+        np.zeros((leaves, 2, 2), np.int64),
     )
-    with _quick_sklearn(count * matrix.shape[1]):
-        booster.fit(
-            matrix[train],
-            target[train] / scale,
-            None if weight is None else weight[train],
-            X_val=matrix[held_out],
-            y_val=target[held_out] / scale,
-            sample_weight_val=None if weight is None else weight[held_out],
-        )
-    return Trees(booster, guide, scale)
+    splits, values = (
+        np.zeros((_MOST_TREES, leaves - 1, 4), np.int64),
+        np.zeros((_MOST_TREES, leaves)),
+    )
+    held_weight = weight[training:].sum()
+    losses = [float((weight[training:] * left[training:] ** 2).sum() / held_weight)]
+    for tree in range(_MOST_TREES):
+        settings = training, lightest, rate, work
+        loss = tree_kernels.grow_tree(matrix, left, weight, *settings, splits[tree], values[tree])
+        losses.append(loss / held_weight)
+        if (
+            len(losses) > _PATIENCE
+            and min(losses[-_PATIENCE:]) > losses[-_PATIENCE - 1] - tolerance
+        ):
+            break
+    trees = Trees(splits[: tree + 1].copy(), values[: tree + 1] * scale, level_bins)
+    return trees, error[held_out] - left[training:] * scale

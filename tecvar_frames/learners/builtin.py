@@ -8,8 +8,9 @@ import numpy as np
 from tecvar_frames.columns.encoding import Features
 from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.learners.boosting import fit_trees
-from tecvar_frames.learners.ridge import Linear, fit_logistic, fit_ridge, gram_sums, sigmoid
-from tecvar_frames.learners.task import Blend, Constant, Examples, Model, Task
+from tecvar_frames.learners.linear import fit_linear, fit_log_odds
+from tecvar_frames.learners.ridge import Linear, fit_ridge, sigmoid
+from tecvar_frames.learners.task import Constant, Examples, Model, Task, blend
 
 NAMES = ("auto", "linear", "boosting")
 # The ranking gains most from more rows; the other models only take out noise.
@@ -50,13 +51,15 @@ class Nudged:
         return np.clip(chance + self.correction(features), chance / 2, (1 + chance) / 2)
 
 
-def fit_builtin(name: str, task: Task, seed: int) -> Model:
+def fit_builtin(name: str, task: Task) -> Model:
     linear: Model
     if task.role == "propensity":
         reach = np.inf if name == "linear" else _LOGISTIC_REACH
         linear, _ = _fit_linear(task, task.examples(_MOST_LOGISTIC_ROWS), reach)
+    elif task.gram_sums is None:
+        linear = fit_linear(task.examples(None), task.center)
     else:
-        linear = _shifted(fit_ridge(task.gram_sums())[0], task.center)
+        linear = fit_ridge(task.gram_sums())[0].shifted(task.center)
     if name == "linear":
         return linear
     rows = task.examples(_MOST_TREE_ROWS[task.role])
@@ -65,7 +68,7 @@ def fit_builtin(name: str, task: Task, seed: int) -> Model:
         return linear
     if task.role != "cate" or len(rows.target) > _FEW_ROWS:
         slices = slices[:1]
-    trials = _Trials(task, rows, slices, seed)
+    trials = _Trials(task, rows, slices)
     if name == "boosting":
         return trials.alone()[0]
     model, error, share = trials.on_top(linear)
@@ -76,28 +79,23 @@ def fit_builtin(name: str, task: Task, seed: int) -> Model:
     share, variance = _least_squares(error - rival_error, error, trials.weight)
     # Few held-out rows cannot tell two good models apart, and their mean beats a guess.
     share = float(np.clip(0.5 + (share - 0.5) / (1 + 12 * variance), 0, 1))
-    return Blend([(1 - share, model), (share, rival)])
-
-
-def _shifted(model: Linear, by: float) -> Linear:
-    return Linear(np.append(model.coefficients[0] + by, model.coefficients[1:]))
+    return blend([(1 - share, model), (share, rival)])
 
 
 def _fit_linear(task: Task, rows: Examples, reach: float = _LOGISTIC_REACH) -> tuple[Model, Linear]:
     """The model, and the linear part that orders category levels for the trees."""
     if task.role == "propensity":
-        log_odds = fit_logistic(_within(rows.features, reach), rows.target, rows.weight)
+        log_odds = fit_log_odds(replace(rows, features=_within(rows.features, reach)))
         return Logistic(log_odds, reach), log_odds
-    sums = gram_sums(rows.features, rows.target - task.center, rows.weight)
-    linear = _shifted(fit_ridge(sums)[0], task.center)
+    linear = fit_linear(rows, task.center)
     return linear, linear
 
 
 class _Trials:
     """Fits trees once per held-out slice, and gives their mean with its held-out errors."""
 
-    def __init__(self, task: Task, rows: Examples, slices: Ints, seed: int) -> None:
-        self.task, self.rows, self.seed = task, rows, seed
+    def __init__(self, task: Task, rows: Examples, slices: Ints) -> None:
+        self.task, self.rows = task, rows
         self.held_out = [rows.slice == held for held in slices]
         self.lines = [_fit_linear(task, rows.take(np.flatnonzero(~held))) for held in self.held_out]
         weight = np.ones(len(rows.target)) if rows.weight is None else rows.weight
@@ -106,7 +104,7 @@ class _Trials:
     def alone(self) -> tuple[Model, Floats]:
         start = Constant(self.task.center)
         trees, gain, error = self._boost([start] * len(self.lines))
-        return Blend([(1, start), (1, trees)]), error - gain
+        return blend([(1, start), (1, trees)]), error - gain
 
     def on_top(self, linear: Model) -> tuple[Model, Floats, float]:
         """Also gives the share of the trees that was worth adding."""
@@ -114,9 +112,9 @@ class _Trials:
         share, variance = _least_squares(gain, error, self.weight)
         # The held-out rows also chose when to stop, which flatters the trees.
         share = float(np.clip(share - variance, 0, 1))
-        model: Model = Blend([(1, linear), (share, trees)])
+        model: Model = blend([(1, linear), (share, trees)])
         if self.task.role == "propensity":
-            model = Nudged(linear, Blend([(share, trees)]))
+            model = Nudged(linear, blend([(share, trees)]))
         return model, error - share * gain, share
 
     def _boost(self, starts: Sequence[Model]) -> tuple[Model, Floats, Floats]:
@@ -124,13 +122,11 @@ class _Trials:
         members, gains, errors = [], [], []
         for start, held, (_, guide) in zip(starts, self.held_out, self.lines, strict=True):
             error = rows.target - start(rows.features)
-            trees = fit_trees(
-                rows.features, error, rows.weight, held, guide, self.seed, gentle=gentle
-            )
+            trees, gain = fit_trees(rows, error, held, guide, gentle=gentle)
             members.append((1 / len(starts), trees))
-            gains.append(trees(rows.features.take(np.flatnonzero(held))))
+            gains.append(gain)
             errors.append(error[held])
-        return Blend(members), np.concatenate(gains), np.concatenate(errors)
+        return blend(members), np.concatenate(gains), np.concatenate(errors)
 
 
 def _least_squares(gain: Floats, error: Floats, weight: Floats) -> tuple[float, float]:

@@ -1,24 +1,30 @@
 """The user's scikit-learn estimators: cloned, seeded, and given the data in a form they take."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from tecvar_frames.columns.encoding import Features
+from tecvar_frames.columns.encoding import MISSING, Features
 from tecvar_frames.core.arrays import Floats, chunks
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.learners.abilities import (
     InputFormat,
     input_format,
+    is_catboost,
     is_classifier,
     is_lightgbm,
     last_step,
     offers,
+    routes_weights,
+    seeds_itself,
     weight_keyword,
 )
 from tecvar_frames.learners.task import Model, Task
@@ -27,6 +33,7 @@ _PREDICT_ROWS = 100_000
 # Trees work in single precision, and their input check sums the whole matrix in it.
 _LARGEST = 1e30
 _WILDEST_PREDICTION = 1e120
+_GENERATOR_LOCK = threading.RLock()
 
 
 def check_estimator(option: str, estimator: Any, *, weighted: bool, numeric_target: bool) -> None:
@@ -49,7 +56,12 @@ def check_estimator(option: str, estimator: Any, *, weighted: bool, numeric_targ
                 f"{option} is a classifier, {name}, with no predict_proba. "
                 "Pass one that gives probabilities, or wrap it in CalibratedClassifierCV."
             )
-    if weighted and weight_keyword(estimator) is None:
+    routing = current_config().get("enable_metadata_routing")
+    if (
+        weighted
+        and weight_keyword(estimator) is None
+        and not (routing and routes_weights(estimator))
+    ):
         raise TecvarError(
             f"{option} is a {name}, whose fit takes no sample_weight, but weights= and "
             "cate_method='r' need it. Choose a learner that takes weights."
@@ -59,7 +71,10 @@ def check_estimator(option: str, estimator: Any, *, weighted: bool, numeric_targ
 def _seeded_clone(estimator: Any, seed: int) -> Any:
     from sklearn.base import clone
 
-    copy = clone(estimator, safe=False)
+    # CatBoost copies its cat_features, which scikit-learn's clone takes for an error.
+    copy = (
+        deepcopy(estimator) if is_catboost(last_step(estimator)) else clone(estimator, safe=False)
+    )
     parameters = copy.get_params() if hasattr(copy, "get_params") else {}
     for name, value in parameters.items():
         if name.rpartition("__")[2] == "random_state" and value is None:
@@ -70,19 +85,40 @@ def _seeded_clone(estimator: Any, seed: int) -> Any:
         # Left alone, LightGBM picks its algorithm by timing both, and sums in the threads' order.
         if not {"deterministic", "force_col_wise", "force_row_wise"} & set(part.get_params()):
             part.set_params(deterministic=True, force_col_wise=True)
+    if is_catboost(last := last_step(copy)) and "allow_writing_files" not in last.get_params():
+        last.set_params(allow_writing_files=False)  # Or it leaves a folder of logs behind.
     return copy
 
 
+def current_config() -> dict[str, Any]:
+    """No learner can be scikit-learn's unless it has been imported."""
+    return dict(sys.modules["sklearn"].get_config()) if "sklearn" in sys.modules else {}
+
+
 @contextmanager
-def _guarded(learner: str, task: str, seed: int) -> Iterator[None]:
-    """Lends a seeded global generator, which is all that some learners draw from, and says which
-    learner failed."""
+def _lent_generator(seed: int) -> Iterator[None]:
+    """NumPy's global generator is all that some learners draw from. They take turns with it."""
+    with _GENERATOR_LOCK:
+        state = np.random.get_state()  # noqa: NPY002
+        np.random.seed(seed)  # noqa: NPY002
+        try:
+            yield
+        finally:
+            np.random.set_state(state)  # noqa: NPY002
+
+
+@contextmanager
+def _guarded(
+    learner: str, task: str, seed: int | None, config: Mapping[str, Any]
+) -> Iterator[None]:
+    """Runs a learner under the caller's settings, and says which one failed."""
     import sklearn
 
-    state = np.random.get_state()  # noqa: NPY002
-    np.random.seed(seed)  # noqa: NPY002
     try:
-        with sklearn.config_context(enable_metadata_routing=False):
+        with (
+            nullcontext() if seed is None else _lent_generator(seed),
+            sklearn.config_context(**config),
+        ):
             yield
     except (MemoryError, Warning):
         raise
@@ -91,8 +127,6 @@ def _guarded(learner: str, task: str, seed: int) -> Iterator[None]:
             f"{learner} could not {task}. Change its settings or choose another. "
             f"It raised {type(error).__name__}: {error}"
         ) from error
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
 
 
 @dataclass(frozen=True)
@@ -108,7 +142,7 @@ class Inputs:
     @classmethod
     def learn(cls, estimator: Any, features: Features) -> "Inputs":
         wants, levels, empty = input_format(estimator), {}, set()
-        for covariate in features.encoder.covariates:
+        for covariate in features.encoder.pooled.covariates:
             if not covariate.categorical:
                 if not np.isfinite(features.rows.numbers(covariate.key)).any():
                     empty.add(covariate.key)
@@ -133,7 +167,9 @@ class Inputs:
         return np.nan_to_num(values, nan=np.clip(centers.get(key, 0.0), -_LARGEST, _LARGEST))
 
     def _matrix(self, features: Features) -> Floats:
-        encoder = features.encoder
+        encoder = features.encoder.pooled
+        if encoder is not features.encoder:
+            features = encoder.encode(features.rows)
         keys = [covariate.key for covariate in encoder.covariates if not covariate.categorical]
         start = len(features.numbers) if self.input_format.gaps else len(encoder.numerics)
         markers = list(features.dense()[start:]) if start < encoder.width else []
@@ -143,7 +179,7 @@ class Inputs:
         import pandas as pd
 
         columns: dict[str, Any] = {}
-        for index, covariate in enumerate(features.encoder.covariates):
+        for index, covariate in enumerate(features.encoder.pooled.covariates):
             name = covariate.name
             if self.input_format.plain_names and not re.fullmatch(r"\w+", name):
                 name = re.sub(r"\W", "_", name) + f"_{index}"
@@ -155,24 +191,28 @@ class Inputs:
                 known = pd.Index(levels, dtype=object)
                 codes = known.get_indexer(pd.Index(text.to_numpy(), dtype=object))
                 columns[name] = pd.Categorical.from_codes(codes, known)
+                if self.input_format.text_levels:
+                    columns[name] = pd.Series(text.fill_null(MISSING).to_numpy(), dtype=object)
             else:
                 columns[name] = self._numbers(features, covariate.key)
         return pd.DataFrame(columns)
 
 
 @dataclass(frozen=True)
-class Fitted:
+class UserModel:
     estimator: Any
     inputs: Inputs
     learner: str
     classifier: bool
-    seed: int
+    # For the global generator, if the learner may draw from it.
+    seed: int | None
+    config: Mapping[str, Any]
 
     def __call__(self, features: Features) -> Floats:
         prediction = np.empty(len(features))
         for rows in chunks(len(features), _PREDICT_ROWS):
             table = self.inputs.build(features.take(rows))
-            with _guarded(self.learner, "predict the held-out rows", self.seed):
+            with _guarded(self.learner, "predict the held-out rows", self.seed, self.config):
                 if self.classifier:
                     values = np.asarray(self.estimator.predict_proba(table))[:, 1]
                 else:
@@ -186,7 +226,7 @@ class Fitted:
         return prediction
 
 
-def fit_external(estimator: Any, task: Task, seed: int) -> Model:
+def fit_external(estimator: Any, task: Task, seed: int, config: Mapping[str, Any]) -> Model:
     check_estimator(
         f"{task.role}_learner", estimator, weighted=False, numeric_target=not task.binary
     )
@@ -198,10 +238,15 @@ def fit_external(estimator: Any, task: Task, seed: int) -> Model:
     inputs = Inputs.learn(estimator, rows.features)
     weights = {}
     if rows.weight is not None:
-        weights[weight_keyword(estimator) or "sample_weight"] = rows.weight / rows.weight.mean()
+        routed = bool(config.get("enable_metadata_routing")) and routes_weights(estimator)
+        keyword = None if routed else weight_keyword(estimator)
+        weights[keyword or "sample_weight"] = rows.weight / rows.weight.mean()
+        # Routing refuses weights that no step has asked for, so those go the old way.
+        config = {**config, "enable_metadata_routing": routed}
     table = inputs.build(rows.features)
     target = rows.target.astype(np.int64) if classifier else rows.target
-    with _guarded(learner, f"fit {len(target):,} training rows", seed):
+    lent = None if seeds_itself(estimator) else seed
+    with _guarded(learner, f"fit {len(target):,} training rows", lent, config):
         model = _seeded_clone(estimator, seed)
         model.fit(table, target, **weights)
-    return Fitted(model, inputs, learner, classifier, seed)
+    return UserModel(model, inputs, learner, classifier, lent, config)

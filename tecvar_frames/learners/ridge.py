@@ -1,7 +1,7 @@
 """Linear models from Gram matrices, which add across folds so that no row is read twice."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _SPREADS = np.array([0.25, 0.5, 1.0, 2.0, 4.0])[None, :, None]
 
 def _designs(features: Features) -> Iterator[tuple[slice, Floats]]:
     """Cache-sized pieces of the design matrix, a row per term, with the intercept first."""
-    width = features.encoder.width + 1
+    width = features.width + 1
     size = min(len(features), max(_CHUNK_CELLS // width, 512))
     buffer = np.ones((width, size))
     for rows in chunks(len(features), size):
@@ -26,12 +26,12 @@ def _designs(features: Features) -> Iterator[tuple[slice, Floats]]:
 
 
 def _in_double(features: Features) -> Iterator[tuple[slice, Floats]]:
-    for rows in chunks(len(features), _CHUNK_CELLS // (len(features.numbers) + 1)):
+    for rows in chunks(len(features), max(_CHUNK_CELLS // (len(features.numbers) + 1), 256)):
         yield rows, features.numbers[:, rows].astype(np.float64)
 
 
 def gram(features: Features, weight: Floats | None) -> Floats:
-    total = np.zeros((features.encoder.width + 1,) * 2)
+    total = np.zeros((features.width + 1,) * 2)
     for rows, design in _designs(features):
         rooted = design if weight is None else design * np.sqrt(weight[rows])
         total += rooted @ rooted.T
@@ -50,22 +50,31 @@ def cross(features: Features, values: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Linear:
+    # The intercept, and then a slope per term.
     coefficients: Floats
+    # Per large category, each level's effect. Empty in a model that leaves them out.
+    large: Sequence[Floats] = ()
 
     def __call__(self, features: Features) -> Floats:
         slopes = self.coefficients[1 : 1 + len(features.numbers)]
         prediction = np.full(len(features), self.coefficients[0])
         for rows, numbers in _in_double(features):
             prediction[rows] += slopes @ numbers
-        for effect in self.level_effects(features):
-            prediction += effect
+        for effects, codes in zip(self.level_tables(features), features.all_codes, strict=False):
+            prediction += effects[codes]
         return prediction
 
-    def level_effects(self, features: Features) -> Iterator[Floats]:
+    def level_tables(self, features: Features) -> Iterator[Floats]:
         start = 1 + len(features.numbers)
-        for category, codes in zip(features.encoder.categories, features.codes, strict=True):
-            yield self.coefficients[start : start + category.size][codes]
+        for category in features.encoder.categories:
+            yield self.coefficients[start : start + category.size]
             start += category.size
+        yield from self.large
+
+    def shifted(self, by: float) -> "Linear":
+        return replace(
+            self, coefficients=np.append(self.coefficients[0] + by, self.coefficients[1:])
+        )
 
 
 @dataclass(frozen=True)

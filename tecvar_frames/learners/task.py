@@ -12,6 +12,7 @@ from tecvar_frames.learners.ridge import GramSums
 
 Model = Callable[[Features], Floats]
 Role = Literal["outcome", "propensity", "cate", "variance"]
+ROLES: tuple[Role, ...] = ("outcome", "propensity", "cate", "variance")
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class Task:
     binary: bool
     # Near the target's mean. The sums are of the target less this.
     center: float
-    gram_sums: Callable[[], GramSums]
+    # None where the sums do not hold all that a linear model needs.
+    gram_sums: Callable[[], GramSums] | None
     # Given a number, a random sample of about that many rows at most.
     examples: Callable[[int | None], Examples]
 
@@ -57,6 +59,9 @@ class Blend:
     def __call__(self, features: Features) -> Floats:
         total = np.zeros(len(features))
         for share, model in self.members:
-            if share:
-                total += share * model(features)
+            total += share * model(features)
         return total
+
+
+def blend(members: Sequence[tuple[float, Model]]) -> Blend:
+    return Blend([(share, model) for share, model in members if share])

@@ -83,15 +83,15 @@ def _assigned(rows: Rows, scores: Scores) -> Assigned:
 
 def _balance(fitted: FittedComparison) -> Iterator[_Row]:
     split = fitted.splits[0]
-    if not split.encoder.width:
+    if not split.encoder.pooled.width:
         return
-    found = balance(split.rows.zip(split.scores, _assigned), split.encoder, fitted.clusters)
+    found = balance(split.rows.zip(split.scores, _assigned), split.encoder.pooled, fitted.clusters)
     p_value = p_values(found)
     notable = (np.abs(found.mean) > _NOTABLE_IMBALANCE) & (p_value * len(p_value) < 0.01)
     flags = notable | beyond_chance(found)
     note = "Treated minus control, weighted by the propensity, in standard deviations"
     for index in np.argsort(-np.abs(found.mean), kind="stable"):
-        name, level = split.encoder.terms[index]
+        name, level = split.encoder.pooled.terms[index]
         if level is None or found.mean[index]:
             term = name if level is None else f"{name} = {level}"
             yield _Row("balance", term, found.mean[index], p_value[index], bool(flags[index]), note)

@@ -48,7 +48,7 @@ def study_warnings(fitted: FittedComparison) -> dict[str, str]:
 
 
 def _unbalanced(fitted: FittedComparison) -> list[str]:
-    encoder = fitted.splits[0].encoder
+    encoder = fitted.splits[0].encoder.pooled
     if not encoder.width:
         return []
     folded, scores = fitted.splits[0].load_sample()

@@ -61,7 +61,7 @@ def _term_columns(terms: list[tuple[str, str | None]]) -> dict[str, list[str | N
 def profile(fitted: FittedComparison | None, alpha: float) -> pl.DataFrame:
     if fitted is None:
         return pl.DataFrame([[None]] * len(PROFILE), PROFILE, orient="col")
-    encoder = fitted.splits[0].encoder
+    encoder = fitted.splits[0].encoder.pooled
     terms, center, scale = _standardiser(encoder)
 
     def totals(split: FittedSplit, scored: ScoredRows) -> Floats:
@@ -102,7 +102,9 @@ def effect_modifiers(fitted: FittedComparison | None, level: float) -> pl.DataFr
         return pl.DataFrame(
             _term_columns([(INTERCEPT, None)]) | interval_columns(None, 1), EFFECT_MODIFIERS
         )
-    encoder = fitted.splits[0].encoder.for_effect().without_rare_levels(_FEWEST_ROWS_PER_LEVEL)
+    encoder = (
+        fitted.splits[0].encoder.pooled.for_effect().without_rare_levels(_FEWEST_ROWS_PER_LEVEL)
+    )
     standard, _, scale = _standardiser(encoder)
     start = encoder.width - sum(category.size for category in encoder.categories)
     baselines = start + np.cumsum([0, *(category.size for category in encoder.categories)])[:-1]

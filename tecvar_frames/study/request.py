@@ -13,6 +13,7 @@ from tecvar_frames.columns.roles import Roles, assign_roles
 from tecvar_frames.core.option_checks import study_options
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.crossfit.trainer import check_learners
+from tecvar_frames.learners.external import current_config
 from tecvar_frames.sources.detect import as_source
 from tecvar_frames.sources.source import Source
 
@@ -22,6 +23,7 @@ class Request:
     source: Source
     roles: Roles
     options: StudyOptions
+    sklearn_config: Mapping[str, Any]
 
     def schema(self, table: Schema) -> pl.Schema:
         return result_schema(self.roles, self.options["treated"], table)
@@ -38,4 +40,4 @@ def make_request(
     source = as_source(data, snapshot=snapshot)
     roles = assign_roles(source, treatment, outcome, options)
     check_dtypes(roles)
-    return Request(source, roles, options)
+    return Request(source, roles, options, current_config())

@@ -1,6 +1,6 @@
 """From a frame and its options to fitted comparisons, and from their tables to one result."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from operator import add
@@ -24,17 +24,18 @@ from tecvar_frames.core.errors import TecvarError, TooSmallError
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
-from tecvar_frames.core.threads import single_threaded_blas
+from tecvar_frames.core.threads import side_by_side, single_threaded_blas
 from tecvar_frames.crossfit.arm_counts import ArmCounts, count_arms
 from tecvar_frames.crossfit.folds import make_splitter, too_small
 from tecvar_frames.crossfit.split import cross_fit
-from tecvar_frames.crossfit.trainer import Trainer
+from tecvar_frames.crossfit.trainer import Trainer, all_built_in
 from tecvar_frames.crossfit.training import needs_models
 from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.study_warnings import study_warnings
 from tecvar_frames.study.messages import gather, labelled, too_small_warning
 from tecvar_frames.study.request import Request
 
+_SIDE_BY_SIDE_ROWS = 100_000
 NOT_CROSS_FITTED = (
     "The CATE is not cross-fitted (cross_fit='none'): it ranks the rows it was fitted on, so "
     "noise shows as harm and the intervals do not hold. Use the default, cross_fit='ring'."
@@ -59,10 +60,10 @@ class Comparison:
 class Study:
     """The checked rows of a request, ready to fit."""
 
-    def __init__(self, request: Request, store: SpillStore) -> None:
+    def __init__(self, request: Request, store: SpillStore, progress: Progress) -> None:
         self.request, self.store = request, store
         self.options = options = request.options
-        self.progress = Progress(options["progress"])
+        self.progress = progress
         loaded = self._load()
         self.height, self.index = loaded.stats.rows, loaded.index
         # Statistics from a cluster hold a copy of the roles, whose columns are known by identity.
@@ -92,7 +93,9 @@ class Study:
     def _load(self) -> Loaded:
         source, roles = self.request.source, self.request.roles
         if source.dask is None:
-            return load(source, roles, self.store, self.progress)
+            return load(
+                source, roles, self.store, self.progress, concurrent=all_built_in(self.options)
+            )
         from tecvar_frames.columns.cluster_reading import load_on_cluster
 
         if roles.by or roles.outcomes_listed:
@@ -100,10 +103,21 @@ class Study:
         return load_on_cluster(source, roles, self.progress)
 
     def comparisons(self, *, variances: bool = False) -> Iterator[Comparison]:
-        """Fits one at a time, so that a caller who needs each only once can let it go."""
-        wanted = [(group, *pair) for group in self.groups for pair in _pairs(self.plan)]
-        for group, outcome, arm in self.progress.track(wanted, "Analysing"):
-            yield self._fit(self._unfitted(group, outcome, arm), variances)
+        """Fits a few at a time, so that a caller who needs each only once can let it go."""
+        wanted = [
+            self._unfitted(group, *pair) for group in self.groups for pair in _pairs(self.plan)
+        ]
+        fitted = side_by_side(
+            partial(self._fit, variances=variances), wanted, self._shareable(wanted)
+        )
+        return self.progress.track(fitted, "Analysing", len(wanted))
+
+    def _shareable(self, comparisons: Sequence[Comparison]) -> float:
+        """How much work there is to run side by side. Large comparisons use threads themselves."""
+        rows = [comparison.rows for comparison in comparisons]
+        local = self.request.source.dask is None and all_built_in(self.options)
+        shared = local and len(rows) > 1 and max(rows) <= _SIDE_BY_SIDE_ROWS
+        return shared * sum(rows) * len(self.plan.covariates)
 
     def _unfitted(self, group: GroupKey, outcome: ColumnRef, arm: int) -> Comparison:
         roles, arms = self.request.roles, treated_list(self.options["treated"])
@@ -140,7 +154,7 @@ class Study:
         for repeat in range(options["repeats"]):
             seed = options["seed"], repeat
             splitter = make_splitter(counts, folds, plan.covariates, self._sign, seed)
-            trainer = Trainer(options, seed, self.progress)
+            trainer = Trainer(options, seed, self.progress, self.request.sklearn_config)
             splits.append(
                 cross_fit(
                     rows,
