@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -104,7 +105,9 @@ def too_many_arms(name: str) -> TecvarError:
     )
 
 
-def match_arms(name: str, seen: Mapping[str, Any], control: Any, treated: Any) -> Arms:
+def match_arms(
+    name: str, seen: Mapping[str, Any], rows: Counter[str], control: Any, treated: Any
+) -> Arms:
     """`seen` maps each spelling in the column to a label as it was written there."""
     wanted = treated_list(treated) or ([] if treated is None else [treated])
     named = [spelling(label) for label in [control, *wanted] if label is not None]
@@ -119,7 +122,9 @@ def match_arms(name: str, seen: Mapping[str, Any], control: Any, treated: Any) -
     for label in [control, *wanted]:
         if label is not None and spelling(label) not in found:
             raise TecvarError(f"{has} no arm {label!r}. Its arms are {shown}.")
-    rest = [text for text in found if text not in named]
+    # A hint must not offer a stray label, such as a footer's 'Total', as an arm.
+    stray = [text for text in found if rows[text] <= 2 < max(rows.values()) / 5]
+    rest = sorted((text for text in found if text not in named), key=stray.__contains__)
     if control is not None and wanted:
         order = named
     elif named and len(rest) == 1:
@@ -132,11 +137,13 @@ def match_arms(name: str, seen: Mapping[str, Any], control: Any, treated: Any) -
         raise too_many_arms(name)
     likely = [text for text in rest if text.partition(" ")[0] in ("control", "0", "no")]
     base = spelling(control) if control is not None else (likely or rest or named)[0]
-    other = treated if wanted else next(found[text] for text in found if text != base)
+    other = treated if wanted else next(found[text] for text in [*rest, *found] if text != base)
     ask = "Say which is which" if len(found) == 2 else "Name the ones to compare"
     if not rest and control is None:
         raise TecvarError(f"{has} arms {shown}, and treated lists them all. Make one the control.")
     raise TecvarError(
         f"{has} {len(found)} arms: {shown}. {ask}, for example control={found[base]!r}, "
         f"treated={other!r}."
+        + f" {listing(found[text] for text in stray)} marks hardly any rows, and may be a footer "
+        "or a slip; rows of arms that are not named are left out." * bool(stray)
     )

@@ -9,14 +9,15 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.column_stats import ColumnStats, column_stats
+from tecvar_frames.columns.expressions import is_row_wise
+from tecvar_frames.columns.projection import empty_frame_error, project, ranked_levels
 from tecvar_frames.columns.reading import (
     ROW,
     GroupKey,
     Loaded,
-    empty_frame_error,
-    project,
     refuse_many_groups,
     split_groups,
+    without_blanks,
 )
 from tecvar_frames.columns.roles import Roles
 from tecvar_frames.core.dask_parts import DaskParts
@@ -41,18 +42,18 @@ class _Partition:
 def load_on_cluster(source: Source, roles: Roles, progress: Progress) -> Loaded:
     names = [source.names[position] for position in roles.positions]
 
+    ranked = ranked_levels(source)
+    _refuse_expressions_across_rows(source, roles)
+
     def prepare(partition: Any) -> _Partition:
-        frame = to_frame(partition, names)
-        projected = project(frame, roles)
-        _refuse_expressions_across_rows(frame, projected, roles)
+        projected = project(to_frame(partition, names), roles, ranked)
         # Categories are coded per process, and a shuffle may return rows in another order when
         # it is run again. Text in a fixed order comes out the same on any worker.
-        plain = projected.with_columns(pl.col(pl.Categorical).cast(pl.String))
+        plain = projected.with_columns(pl.col(pl.Categorical, pl.Enum).cast(pl.String))
         order = plain.hash_rows(0).arg_sort().to_numpy().astype(np.int64)
-        ordered = plain[order].with_columns(pl.Series(ROW, order))
-        return _Partition(
-            column_stats(ordered, roles), split_groups(ordered, roles), partition.index
-        )
+        ordered = without_blanks(plain[order].with_columns(pl.Series(ROW, order)))
+        stats = column_stats(ordered, roles, plain.height - ordered.height)
+        return _Partition(stats, split_groups(ordered, roles), partition.index)
 
     tasks = partitions(source.dask, roles.positions)
     kept = DaskParts[Any](tasks, active_client(), progress).map(prepare).keep("Reading")
@@ -60,7 +61,7 @@ def load_on_cluster(source: Source, roles: Roles, progress: Progress) -> Loaded:
     filled = [number for number, (seen, _) in enumerate(looks) if seen.rows]
     if not filled:
         raise empty_frame_error()
-    starts = np.cumsum([0, *(seen.rows for seen, _ in looks)]).tolist()
+    starts = np.cumsum([0, *(seen.rows + seen.blank_rows for seen, _ in looks)]).tolist()
     holders: dict[GroupKey, list[int]] = {}
     for number in filled:
         for key in looks[number][1]:
@@ -79,23 +80,19 @@ def load_on_cluster(source: Source, roles: Roles, progress: Progress) -> Loaded:
 
     return Loaded(
         {key: group(key, numbers) for key, numbers in holders.items()},
-        functools.reduce(operator.add, (looks[number][0] for number in filled)),
+        functools.reduce(operator.add, (seen for seen, _ in looks if seen.rows + seen.blank_rows)),
         index,
     )
 
 
-def _refuse_expressions_across_rows(
-    frame: pl.DataFrame, projected: pl.DataFrame, roles: Roles
-) -> None:
-    """A partition's mean or rank is not the frame's. Such an expression changes when split."""
-    computed = [ref for ref in roles.refs if ref.expression is not None]
-    if not computed or frame.height < 2:
-        return
-    cut = frame.height // 3 + 1
-    halves = pl.concat([project(frame.head(cut), roles), project(frame.slice(cut), roles)])
-    for ref in computed:
-        if not halves.get_column(ref.key).equals(projected.get_column(ref.key)):
+def _refuse_expressions_across_rows(source: Source, roles: Roles) -> None:
+    """A partition's mean or rank is not the frame's."""
+    for ref in roles.refs:
+        schema = {name: source.dtype(source.names.index(name)) for name in ref.reads}
+        if ref.expression is not None and not is_row_wise(ref.expression, schema):
             raise TecvarError(
                 f"The expression {ref.name!r} looks across rows, which cannot be done one Dask "
-                "partition at a time. Compute it with Dask first, and pass the column's name."
+                "partition at a time. Compute it with Dask first, and pass the column's name. "
+                "If it does work row by row, say so: map_batches takes is_elementwise=True, and "
+                "the date parsers take a format."
             )

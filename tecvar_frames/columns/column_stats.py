@@ -1,27 +1,38 @@
 """A first look at each batch: what must be known of all rows before any can be decoded."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
+from tecvar_frames.columns.amounts import AmountStyle
 from tecvar_frames.columns.arms import MAX_ARMS, as_labels, spell_all, spelling, too_many_arms
+from tecvar_frames.columns.identifiers import WholeNumbers, is_named_as_id
 from tecvar_frames.columns.resolver import ColumnRef
-from tecvar_frames.columns.roles import Roles
+from tecvar_frames.columns.roles import LABEL_ROLES, Roles
 from tecvar_frames.columns.text import TextCounts, count_text, is_text, parse, parse_exactly, tidy
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.core.option_checks import MAX_FOLDS
+from tecvar_frames.sources.source import common_schema
 
 
 @dataclass(frozen=True)
 class ColumnStats:
     roles: Roles
     rows: int
+    blank_rows: int
     weighted_rows: int
     arms: dict[str, Any]
+    arm_rows: Counter[str]
     folds: set[str]
     text: dict[str, TextCounts]
+    amounts: dict[str, AmountStyle]
+    whole_numbers: dict[str, WholeNumbers]
     outcome_range: dict[str, tuple[Any, Any]]
+    # The types that the group columns really had.
+    by_dtypes: dict[str, pl.DataType]
 
     def __post_init__(self) -> None:
         if len(self.arms) > MAX_ARMS:
@@ -37,22 +48,27 @@ class ColumnStats:
         for key, (low, high) in other.outcome_range.items():
             known_low, known_high = ranges.get(key, (low, high))
             ranges[key] = min(low, known_low), max(high, known_high)
-        nothing = TextCounts()
         return ColumnStats(
             self.roles,
             self.rows + other.rows,
+            self.blank_rows + other.blank_rows,
             self.weighted_rows + other.weighted_rows,
             other.arms | self.arms,
+            self.arm_rows + other.arm_rows,
             self.folds | other.folds,
-            {
-                key: self.text.get(key, nothing) + other.text.get(key, nothing)
-                for key in self.text | other.text
-            },
+            _added(self.text, other.text),
+            _added(self.amounts, other.amounts),
+            _added(self.whole_numbers, other.whole_numbers),
             ranges,
+            common_schema([self.by_dtypes, other.by_dtypes]),
         )
 
 
-def column_stats(batch: pl.DataFrame, roles: Roles) -> ColumnStats:
+def _added(left: dict[str, Any], right: dict[str, Any]) -> dict[str, Any]:
+    return left | right | {key: left[key] + right[key] for key in left.keys() & right.keys()}
+
+
+def column_stats(batch: pl.DataFrame, roles: Roles, blank_rows: int) -> ColumnStats:
     folds, weights = roles.optional.get("folds"), roles.optional.get("weights")
     counted = None if weights is None else _has_weight(batch.get_column(weights.key))
 
@@ -60,30 +76,58 @@ def column_stats(batch: pl.DataFrame, roles: Roles) -> ColumnStats:
         values = batch.get_column(ref.key)
         return values if counted is None else values.filter(counted)
 
-    labels = as_labels(column(roles.treatment).unique().drop_nulls().sort(descending=True))
-    ranges = {}
-    for ref in roles.outcomes:
-        values = column(ref)
-        if is_text(values.dtype):
-            values = parse_exactly(tidy(values.unique()))
-        if values.dtype.is_numeric() and (low := values.min()) is not None and low == low:
-            ranges[ref.key] = low, values.max()
+    def texts(refs: Iterable[ColumnRef]) -> list[ColumnRef]:
+        return [ref for ref in refs if is_text(batch.get_column(ref.key).dtype)]
+
+    arms, arm_rows = _arms(column(roles.treatment), roles.treatment.name)
+    strata = {ref.position for ref in roles.strata}
+    whole_numbers = {
+        ref.key: WholeNumbers.of(
+            column(ref), label=is_named_as_id(ref.name) or ref.position in strata
+        )
+        for ref in ([] if roles.covariates_named else roles.covariates)
+    }
+    numeric = [*roles.outcomes, *roles.covariates]
+    numeric += [ref for role, ref in roles.optional.items() if role not in LABEL_ROLES]
+    ranges = {ref.key: _range(column(ref)) for ref in roles.outcomes}
+    fold_labels: Iterable[Any] = (
+        as_labels(column(folds).unique().head(2 * MAX_FOLDS)) if folds else []
+    )
     return ColumnStats(
         roles,
         batch.height,
+        blank_rows,
         batch.height if counted is None else int(counted.sum()),
-        # A few times the limit, as several labels may share a spelling.
-        spell_all(roles.treatment.name, labels.head(10 * MAX_ARMS)),
-        set(map(spelling, as_labels(column(folds).unique().head(2 * MAX_FOLDS))))
-        if folds
-        else set(),
-        {
-            ref.key: count_text(column(ref))
-            for ref in roles.covariates
-            if is_text(batch.get_column(ref.key).dtype)
-        },
-        ranges,
+        arms,
+        arm_rows,
+        set(map(spelling, fold_labels)),
+        {ref.key: count_text(column(ref)) for ref in texts(roles.covariates)},
+        {ref.key: AmountStyle.of(tidy(column(ref).unique())) for ref in texts(numeric)},
+        {key: found for key, found in whole_numbers.items() if found},
+        {key: found for key, found in ranges.items() if found},
+        {ref.key: batch.get_column(ref.key).dtype for ref in roles.by},
     )
+
+
+def _arms(column: pl.Series, name: str) -> tuple[dict[str, Any], Counter[str]]:
+    """Each spelling's label, and its rows."""
+    counted = column.drop_nulls().alias("label").value_counts().sort("label", descending=True)
+    # A few times the limit, as several labels may share a spelling.
+    labels, rows = as_labels(counted["label"].head(10 * MAX_ARMS)), Counter[str]()
+    for label, count in zip(labels, counted["count"], strict=False):
+        rows[spelling(label)] += count
+    return spell_all(name, labels), rows
+
+
+def _range(values: pl.Series) -> tuple[Any, Any] | None:
+    if is_text(values.dtype):
+        text = tidy(values.unique())
+        values = parse_exactly(text)
+        if values.null_count() > text.null_count():
+            return None
+    if values.dtype.is_numeric() and (low := values.min()) is not None and low == low:
+        return low, values.max()
+    return None
 
 
 def _has_weight(weights: pl.Series) -> pl.Series | None:

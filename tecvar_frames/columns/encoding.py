@@ -1,5 +1,6 @@
 """Covariates as numbers for the models, with a record of what each column means."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from tecvar_frames.columns.decoding import Covariate
+from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.columns.rows import Rows
 from tecvar_frames.core.arrays import Floats, Ints, chunks, sort
 from tecvar_frames.core.threads import threaded
@@ -18,6 +19,7 @@ MISSING, OTHER = "(missing)", "(other)"
 # A category gets a term per level up to these limits: of its own, and of all categories together.
 MAX_LEVELS = 254
 _MODEL_LEVELS, _SHOWN_LEVELS = 400, 1_000
+_MOST_PATTERNS = 48
 _MOST_BINS, _FINE_BINS_FROM_ROWS = 128, 40_000
 _PROBE_ROWS = 10_000
 _CACHE_ROWS = 65_536
@@ -88,6 +90,16 @@ class Features:
     def all_codes(self) -> list[Ints]:
         return [*self.codes, *self.large_codes]
 
+    def patterns(self) -> NDArray[np.uint8]:
+        """Each row's combination of levels, below `encoder.patterns`."""
+        pattern = np.zeros(len(self), np.intp)
+        for values, edges in zip(self.numbers, self.encoder.bin_edges, strict=True):
+            cuts = edges[np.isfinite(edges)]
+            pattern = pattern * (len(cuts) + 1) + np.searchsorted(cuts, values)
+        for codes, category in zip(self.codes, self.encoder.categories, strict=True):
+            pattern = pattern * len(category.levels) + codes % len(category.levels)
+        return pattern.astype(np.uint8)
+
     def take(self, index: Ints | slice) -> "Features":
         def columns(matrix: NDArray[Any]) -> NDArray[Any]:
             return matrix[:, index] if isinstance(index, slice) else matrix.take(index, axis=1)
@@ -152,6 +164,13 @@ class Encoder:
         for row, own in zip(edges, cuts, strict=True):
             row[: len(own)] = own
         return edges
+
+    @cached_property
+    def patterns(self) -> int:
+        """How many combinations of levels there can be, or 0 if they are one or too many."""
+        sizes = [1 + int(count) for count in np.isfinite(self.bin_edges).sum(axis=1)]
+        count = math.prod([*sizes, *(len(item.levels) for item in self.categories + self.large)])
+        return count if 1 < count <= _MOST_PATTERNS and not self.large else 0
 
     def for_effect(self) -> "Encoder":
         return self._only(lambda covariate: covariate.in_effect)

@@ -8,24 +8,16 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from tecvar_frames.columns.decoding import Covariate
+from tecvar_frames.columns.hashing import Hashes, scramble
+from tecvar_frames.columns.plan import STRATUM, Covariate
 from tecvar_frames.columns.rows import Rows
 from tecvar_frames.columns.text import GAPS
 from tecvar_frames.core.arrays import Ints, is_constant, sort
 from tecvar_frames.core.threads import threaded
 
-Hashes = NDArray[np.uint64]
-
 _LANES = 2
-
-
-def scramble(values: Hashes) -> Hashes:
-    """Spread each bit over all 64, in place."""
-    for multiplier in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
-        values ^= values >> np.uint64(32)
-        values *= np.uint64(multiplier)
-    values ^= values >> np.uint64(32)
-    return values
+# These depend on how labels are spelt, so they break ties last.
+_HASHED = (STRATUM, "unit", "cluster")
 
 
 def row_hashes(rows: Rows, covariates: Sequence[Covariate]) -> Hashes:
@@ -76,8 +68,8 @@ def canonical_order(rows: Rows, covariates: Sequence[Covariate], hashes: Hashes,
             values = np.nan_to_num(some.numbers(covariate.key) + 0.0, nan=np.inf, posinf=np.inf)
             exact = scramble(exact + values.view(np.uint64))
     keys = [hashes[order[tied]], sign * some.outcome, some.weight]
-    keys += [values for role, values in some.given.items() if role != "cluster"]
-    keys += [exact, *([some.given["cluster"]] if "cluster" in some.given else [])]
+    keys += [values for role, values in some.given.items() if role not in _HASHED]
+    keys += [exact, *(some.given[role] for role in _HASHED if role in some.given)]
     frame = pl.DataFrame({str(i): key for i, key in enumerate(keys) if not is_constant(key)})
     order[tied] = order[tied][frame.select(pl.arg_sort_by(frame.columns)).to_series().to_numpy()]
     return order

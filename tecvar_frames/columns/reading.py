@@ -7,13 +7,13 @@ from typing import Any
 import polars as pl
 
 from tecvar_frames.columns.column_stats import ColumnStats, column_stats
+from tecvar_frames.columns.projection import BLANK, empty_frame_error, projected_batches
 from tecvar_frames.columns.roles import Roles
 from tecvar_frames.core.errors import TecvarError, listing
 from tecvar_frames.core.parts import LocalParts, Parts
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
-from tecvar_frames.sources.polars_frames import stream
-from tecvar_frames.sources.source import BATCH_ROWS, Source, frame_of
+from tecvar_frames.sources.source import BATCH_ROWS, Source
 
 ROW = "row"
 MAX_GROUPS = 1_000
@@ -31,37 +31,32 @@ class Loaded:
     index: Callable[[], Any] | None
 
 
-def project(frame: pl.DataFrame, roles: Roles) -> pl.DataFrame:
-    """From the source's names to the columns' keys."""
-    columns = []
-    for ref in roles.refs:
-        if ref.expression is None:
-            column = frame.get_column(ref.name)
-        else:
-            try:
-                column = frame.select(ref.expression).to_series()
-            except pl.exceptions.PolarsError as error:
-                raise TecvarError(f"The expression {ref.name!r} failed: {error}") from error
-            if len(column) == 1:
-                column = column.new_from_index(0, frame.height)
-            if len(column) != frame.height:
-                raise TecvarError(f"The expression {ref.name!r} must give one value per row.")
-        columns.append(column.alias(ref.key))
-    return pl.DataFrame(columns)
+def without_blanks(frame: pl.DataFrame) -> pl.DataFrame:
+    blank = frame.get_column(BLANK)
+    return (frame.filter(~blank) if blank.any() else frame).drop(BLANK)
+
+
+def partition_groups(frame: pl.DataFrame, keys: list[str]) -> dict[GroupKey, pl.DataFrame]:
+    if not keys:
+        return {(): frame}
+    return _comparable(frame, keys).partition_by(keys, as_dict=True, include_key=False)
+
+
+def _comparable(frame: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
+    floats = [key for key in keys if frame.schema[key].is_float()]
+    # Python takes the hour that repeats when clocks go back for one time, so keys are in UTC.
+    zoned = [key for key in keys if getattr(frame.schema[key], "time_zone", None)]
+    return frame.with_columns(
+        pl.col(floats).fill_nan(None), pl.col(zoned).dt.convert_time_zone("UTC")
+    )
 
 
 def split_groups(frame: pl.DataFrame, roles: Roles) -> dict[GroupKey, pl.DataFrame]:
-    if not roles.by:
-        return {(): frame}
+    if frame.is_empty() or not roles.by:
+        return {(): frame} if frame.height else {}
     keys = [ref.key for ref in roles.by]
-    frame = frame.with_columns(
-        pl.col(key).fill_nan(None) for key in keys if frame.schema[key].is_float()
-    )
-    # Python takes the hour that repeats when clocks go back for one time, so keys are in UTC.
-    zoned = [key for key in keys if getattr(frame.schema[key], "time_zone", None)]
-    frame = frame.with_columns(pl.col(key).dt.convert_time_zone("UTC") for key in zoned)
-    refuse_many_groups(count := frame.n_unique(keys), roles)
-    groups = frame.partition_by(keys, as_dict=True, include_key=False)
+    refuse_many_groups(count := _comparable(frame, keys).n_unique(keys), roles)
+    groups = partition_groups(frame, keys)
     if len(groups) < count:
         raise TecvarError(
             f"by={listing(ref.name for ref in roles.by)} has times less than a microsecond "
@@ -81,7 +76,7 @@ def refuse_many_groups(count: int, roles: Roles) -> None:
 def load(
     source: Source, roles: Roles, store: SpillStore, progress: Progress, *, concurrent: bool
 ) -> Loaded:
-    batches = _projected(source, roles)
+    batches = projected_batches(source, roles)
     if not source.in_memory:
         batches = progress.track(_rebatch(batches), "Reading")
     held: list[pl.DataFrame] = []
@@ -93,10 +88,13 @@ def load(
         nonlocal found, rows
         batch = batch.with_row_index(ROW).with_columns(pl.col(ROW).cast(pl.Int64) + rows)
         rows += batch.height
+        blank = batch.height
+        batch = without_blanks(batch)
+        blank -= batch.height
         for key, piece in split_groups(batch, roles).items():
             pieces.setdefault(key, []).append((store.put(piece), _size(piece)))
         refuse_many_groups(len(pieces), roles)
-        seen = column_stats(batch, roles)
+        seen = column_stats(batch, roles, blank)
         found = seen if found is None else found + seen
 
     for batch in batches:
@@ -107,20 +105,13 @@ def load(
             put_away(held.pop(0))
     if held:
         put_away(_concat(held))
-    if found is None or not rows:
+    if found is None or not found.rows:
         raise empty_frame_error()
     groups: dict[GroupKey, Parts[pl.DataFrame]] = {
         key: LocalParts(_bundle(stored), store, progress, concurrent)
         for key, stored in pieces.items()
     }
     return Loaded(groups, found, source.index)
-
-
-def empty_frame_error() -> TecvarError:
-    return TecvarError(
-        "The frame is empty: it has no rows. Check the filters before this call, "
-        "and that a stream was not already read."
-    )
 
 
 def _size(frame: pl.DataFrame) -> float:
@@ -132,32 +123,6 @@ def _concat(frames: list[pl.DataFrame]) -> pl.DataFrame:
     if len(frames) == 1:
         return frames[0]
     return pl.concat(frames, how="vertical_relaxed", rechunk=False)
-
-
-def _projected(source: Source, roles: Roles) -> Iterator[pl.DataFrame]:
-    if source.in_memory or all(ref.expression is None for ref in roles.refs):
-        return (project(frame, roles) for frame in source.read(roles.positions))
-    # An expression may look across rows, so Polars must see the stream as one frame.
-    lazy = source.lazy if source.lazy is not None else _as_lazy(source, roles.positions)
-    place = {name: index for index, name in enumerate(lazy.collect_schema())}
-    return stream(
-        lazy.select(
-            (pl.nth(place[ref.name]) if ref.expression is None else ref.expression).alias(ref.key)
-            for ref in roles.refs
-        )
-    )
-
-
-def _as_lazy(source: Source, positions: list[int]) -> pl.LazyFrame:
-    from polars.io.plugins import register_io_source
-
-    schema = pl.Schema({source.names[position]: source.dtype(position) for position in positions})
-
-    def scan(columns: list[str] | None, *_: Any) -> Iterator[pl.DataFrame]:
-        for frame in source.read(positions):
-            yield frame_of(frame.get_column(name).cast(schema[name]) for name in columns or schema)
-
-    return register_io_source(scan, schema=schema)
 
 
 def _rebatch(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:

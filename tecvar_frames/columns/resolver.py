@@ -2,13 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from tecvar_frames.columns import expressions
+from tecvar_frames.columns.expressions import columns_read, output_schema
 from tecvar_frames.core.errors import TecvarError, listing, nearest
 from tecvar_frames.sources.source import Source, is_instance
 
@@ -28,6 +30,13 @@ class ColumnRef:
     dtype: pl.DataType
     position: int | None = None
     expression: pl.Expr | None = None
+    # The columns that the expression reads.
+    reads: tuple[str, ...] = ()
+
+
+def loose(label: Hashable) -> Hashable:
+    """A name without its case, surrounding spaces or byte-order mark."""
+    return label.lstrip("\ufeff").strip().casefold() if isinstance(label, str) else label
 
 
 def is_usable(dtype: pl.DataType) -> bool:
@@ -81,14 +90,16 @@ class ColumnResolver:
             if isinstance(item, pl.Expr):
                 refs += self._evaluate(role, item)
             else:
-                refs.append(self._column(role, self._find(role, item)))
+                refs.append(self._column(role, self.find(role, item)))
         if twice := [name for name, n in Counter(ref.name for ref in refs).items() if n > 1]:
             raise TecvarError(
                 f"{role} has duplicate names: {listing(twice)}. "
                 "List each column once, and give expressions their own names with .alias()."
             )
         for ref in refs:
-            if not (is_usable(ref.dtype) or (role == "cluster" and ref.dtype == pl.Binary)):
+            if not (
+                is_usable(ref.dtype) or (role in ("cluster", "strata") and ref.dtype == pl.Binary)
+            ):
                 raise TecvarError(
                     f"Column {ref.name!r} ({role}) holds nested, binary or other objects. "
                     "Unnest or decode it, so that it holds numbers or text."
@@ -120,7 +131,10 @@ class ColumnResolver:
             )
         return [by_name[name] for name in wanted]
 
-    def _find(self, role: str, label: Any) -> int:
+    def find(self, role: str, label: Any, *, exact: bool = False) -> int:
+        if isinstance(label, str) and label not in self._position and not exact:
+            alike = [item for item in self.source.labels if loose(item) == loose(label)]
+            label = alike[0] if len(alike) == 1 else label
         if not _is_hashable(label) or label not in self._position:
             raise TecvarError(f"The frame has no column {label!r} ({role}). {self._advice(label)}")
         self._refuse_repeated(label)
@@ -154,7 +168,11 @@ class ColumnResolver:
 
     def _column(self, role: str, position: int) -> ColumnRef:
         name = self.source.names[position]
-        earlier = self._role_of.setdefault(position, role)
+        earlier = self._role_of.get(position, role)
+        if role == "strata":  # Strata share a column with anything but the treatment or outcome.
+            earlier = earlier if earlier in ("treatment", "outcome") else role
+        else:
+            self._role_of.setdefault(position, role)
         shared = {earlier, role}
         if len(shared) > 1 and not (shared <= _DERIVED or shared == {"cluster", "folds"}):
             raise TecvarError(
@@ -169,12 +187,12 @@ class ColumnResolver:
         roots = expression.meta.root_names()
         # pl.nth(0) names no root, yet reads a column.
         expands = expression.meta.has_multiple_outputs() or (
-            not roots and _output(expression, {}) is None
+            not roots and output_schema(expression, {}) is None
         )
         if not expands:
             for root in roots:
                 if root not in names:
-                    self._find(role, root)
+                    self.find(role, root, exact=True)
         read = range(len(names)) if expands else [names.index(root) for root in roots]
         empty = pl.LazyFrame(schema={names[index]: self.source.dtype(index) for index in read})
         try:
@@ -191,9 +209,10 @@ class ColumnResolver:
         if expands:
             return self._expand(role, expression, empty, schema)
         self._reads(role, read)
-        return [
-            ColumnRef(self._key(), name, kind, None, expression) for name, kind in schema.items()
-        ]
+        [(name, dtype)] = schema.items()
+        # A group column keeps Polars' name, as programs find it in the result by that.
+        name = name if role == "by" else expressions.label(expression, name)
+        return [ColumnRef(self._key(), name, dtype, None, expression, tuple(dict.fromkeys(roots)))]
 
     def _passes_over(self, selector: pl.Expr, position: int) -> bool:
         """A pattern such as cs.numeric() leaves out columns with another role, unless it names
@@ -204,7 +223,7 @@ class ColumnResolver:
             return False
         names = self.source.names
         others = {name: self.source.dtype(i) for i, name in enumerate(names) if i != position}
-        return _output(selector, others) is not None
+        return output_schema(selector, others) is not None
 
     def _reads(self, role: str, positions: Iterable[int]) -> None:
         for position in positions:
@@ -220,34 +239,13 @@ class ColumnResolver:
     ) -> list[ColumnRef]:
         """An expression over a selector may read any column, and give several."""
         names = list(self.source.names)
-        self._reads(role, [names.index(name) for name in _columns_read(expression, empty)])
+        reads = tuple(sorted(columns_read(expression, empty), key=names.index))
+        self._reads(role, map(names.index, reads))
         bundle = pl.struct(expression)
         return [
-            ColumnRef(self._key(), name, dtype, None, bundle.struct[index])
+            ColumnRef(self._key(), name, dtype, None, bundle.struct[index], reads)
             for index, (name, dtype) in enumerate(schema.items())
         ]
-
-
-def _output(expression: pl.Expr, schema: Mapping[str, pl.DataType]) -> pl.Schema | None:
-    try:
-        return pl.LazyFrame(schema=schema).select(expression).collect_schema()
-    except pl.exceptions.PolarsError:
-        return None
-
-
-def _columns_read(expression: pl.Expr, empty: pl.LazyFrame) -> list[str]:
-    """The columns whose values reach the expression, found by asking Polars what it would read."""
-    from polars.io.plugins import register_io_source
-
-    full = empty.collect_schema()
-    read: list[str] = []
-
-    def record(columns: list[str] | None, *_: Any) -> Any:
-        read.extend(full.names() if columns is None else columns)
-        yield pl.DataFrame(schema={name: full[name] for name in read})
-
-    register_io_source(record, schema=full).select(expression).collect()
-    return read
 
 
 def _is_hashable(value: Any) -> bool:

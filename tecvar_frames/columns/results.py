@@ -1,12 +1,13 @@
 """Stacks each comparison's table into one tidy frame, with its keys in front."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.arms import treated_list
+from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.roles import Roles
 from tecvar_frames.columns.text import is_categorical
 from tecvar_frames.sources.source import frame_of
@@ -35,16 +36,20 @@ def result_schema(roles: Roles, treated: Any, table: Schema) -> pl.Schema:
     return pl.Schema({**keys, **dict(others), **table})
 
 
-def group_order(roles: Roles) -> Callable[[tuple[Any, ...]], list[tuple[bool, Any]]]:
-    """A sort key for groups: an Enum's levels in their declared order, and nulls last."""
-    ranks = [
-        {level: rank for rank, level in enumerate(ref.dtype.categories)}
-        if isinstance(ref.dtype, pl.Enum)
-        else {}
-        for ref in roles.by
-    ]
+def group_order(
+    roles: Roles, levels: Mapping[str, list[str]]
+) -> Callable[[tuple[Any, ...]], list[tuple[bool, int, Any]]]:
+    """A sort key for groups: a category's levels in their declared order, and nulls last."""
+
+    def declared(ref: ColumnRef) -> Iterable[str]:
+        if isinstance(ref.dtype, pl.Enum):
+            return ref.dtype.categories
+        return levels.get(ref.name, []) if ref.expression is None else []
+
+    ranks = [{level: rank for rank, level in enumerate(declared(ref))} for ref in roles.by]
     return lambda key: [
-        (value is None, rank.get(value, value)) for value, rank in zip(key, ranks, strict=True)
+        (value is None, rank.get(str(value), len(rank)), value)
+        for value, rank in zip(key, ranks, strict=True)
     ]
 
 

@@ -10,6 +10,7 @@ from tecvar_frames.core.option_checks import is_number
 from tecvar_frames.sources.source import Source
 
 MAX_COVARIATES = 2_000
+LABEL_ROLES = ("cluster", "folds")
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Roles:
     covariates: list[ColumnRef]
     effect_covariates: list[ColumnRef] | None
     by: list[ColumnRef]
+    strata: list[ColumnRef]
     optional: dict[str, ColumnRef]
     numbers: dict[str, float]
     outcomes_listed: bool
@@ -28,8 +30,13 @@ class Roles:
     positions: list[int]
 
     @property
+    def others(self) -> list[tuple[str, ColumnRef]]:
+        """The columns that every analysed row needs a value in, each with its role."""
+        return [*self.optional.items(), *(("strata", ref) for ref in self.strata)]
+
+    @property
     def refs(self) -> list[ColumnRef]:
-        others = [*self.outcomes, *self.covariates, *self.by, *self.optional.values()]
+        others = [*self.outcomes, *self.covariates, *self.by, *self.strata, *self.optional.values()]
         return [self.treatment, *others]
 
 
@@ -40,6 +47,9 @@ def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[
     if not outcomes:
         raise TecvarError("outcome names no column. Pass at least one.")
     by = [] if options["by"] is None else resolver.several("by", options["by"])
+    strata = [] if options["strata"] is None else resolver.several("strata", options["strata"])
+    if options["strata"] is not None and not strata:
+        raise TecvarError("strata names no column. Pass at least one, or leave it out.")
     numbers = {name: float(options[name]) for name in PREDICTIONS if is_number(options[name])}
     optional = {
         name: resolver.one(name, options[name])
@@ -56,7 +66,7 @@ def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[
     )
     if len(covariates) > MAX_COVARIATES:
         raise TecvarError(
-            f"There are {len(covariates):,} covariates, and the limit on encoded columns is "
+            f"There are {len(covariates):,} covariates, and the limit is "
             f"{MAX_COVARIATES:,}. Choose fewer with covariates=[...]."
         )
     return Roles(
@@ -65,6 +75,7 @@ def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[
         covariates,
         resolver.among(options["effect_covariates"], covariates),
         by,
+        strata,
         optional,
         numbers,
         outcomes_listed=resolver.is_list(outcome) or len(outcomes) > 1,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from tecvar_frames.columns.decoding import DecodingPlan
+from tecvar_frames.columns.plan import STRATUM, DecodingPlan
 from tecvar_frames.columns.reading import ROW
 from tecvar_frames.columns.resolver import PREDICTIONS, ColumnRef
 from tecvar_frames.core.arrays import Bools, Floats, Ints, constant, take
@@ -21,7 +21,8 @@ class Rows:
     treated: Bools
     outcome: Floats
     weight: Floats
-    # Those of cluster, folds, policy and the user's predictions that were given.
+    # Those of cluster, stratum, folds, policy and the predictions that were given. Where small
+    # strata serve as clusters, `unit` keeps the user's own.
     given: dict[str, Floats]
 
     def __len__(self) -> int:
@@ -85,13 +86,21 @@ def select_rows(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm
         column = batch.get_column(ref.key)
         labels = role not in (*PREDICTIONS, "weights", "policy")
         given[role] = (column.fill_null(0) if labels else column).to_numpy()
+    keys = [ROW, *(item.key for item in plan.covariates), *(ref.key for ref in plan.identifiers)]
+    if roles.strata:
+        given[STRATUM] = batch.get_column(STRATUM).fill_null(0).to_numpy()
+        keys.append(STRATUM)
     if offset := float(plan.offsets.get(outcome.key, 0)):
         given |= {role: given[role] - offset for role in ("mu0", "mu1") if role in given}
     weight = given.pop("weights", constant(1, count))
     values = batch.get_column(outcome.key).to_numpy()
-    frame = pl.DataFrame(
-        [batch.get_column(key) for key in [ROW, *(item.key for item in plan.covariates)]]
-    )
+    frame = pl.DataFrame([batch.get_column(key) for key in keys])
     rows = Rows(frame, None, code == arm, values, weight, given)
     used = (rows.treated | (code == 0)) & ~np.isnan(values) & (weight > 0)
     return rows if used.all() else rows.take(np.flatnonzero(used))
+
+
+def unlabelled_rows(frame: pl.DataFrame) -> Rows:
+    """Decoded covariates with no arm or outcome, to be predicted."""
+    count = frame.height
+    return Rows(frame, None, np.zeros(count, bool), constant(0, count), constant(1, count), {})

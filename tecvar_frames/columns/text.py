@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import polars as pl
 
+from tecvar_frames.columns.amounts import CONVENTIONS, AmountStyle, Convention, parse_amounts
 from tecvar_frames.columns.dates import looks_dated, may_hold_dates, parse_dates, parse_hours
 from tecvar_frames.core.errors import TecvarError
 
@@ -24,7 +25,7 @@ _WITH_UNIT = rf"^{_SIGN}(?:{_DIGITS}\s|\d+[.,]\d+)[\p{{L}}/°]+\.?$"
 _DOTTED_CODE = r"^\d+(?:\.\d+){3,}$|^\d+\.(?:\d{1,2}|\d{4,})\.\d+$|^\d+\.\d+\.(?:\d{1,2}|\d{4,})$"
 _FEW_LEVELS = 20
 
-Kind = Literal["number", "day first", "month first", "hours", "category", "identifier"]
+Kind = Literal["number", "day first", "month first", "hours", "category", "identifier"] | Convention
 
 
 def is_text(dtype: pl.DataType) -> bool:
@@ -71,6 +72,8 @@ def parse(column: pl.Series, kind: Kind | None) -> pl.Series:
     text = tidy(column)
     if kind in ("day first", "month first"):
         return parse_dates(text, day_first=kind == "day first")
+    if kind in CONVENTIONS:
+        return parse_amounts(text, kind)
     return parse_hours(text) if kind == "hours" else parse_numbers(text)
 
 
@@ -109,7 +112,7 @@ class TextCounts:
             word_levels=max(self.word_levels, other.word_levels),
         )
 
-    def kind(self, name: str, *, declared_category: bool) -> Kind:
+    def kind(self, name: str, amounts: AmountStyle, *, declared_category: bool) -> Kind:
         unique = self.values >= _FEW_LEVELS and self.levels > 0.9 * self.values
         otherwise: Kind = "identifier" if unique else "category"
         if self.values in (self.true_false, self.yes_no):
@@ -124,9 +127,12 @@ class TextCounts:
         if self.dated > self.values / 2:
             return self._date_order(name)
         if self._meant_as_numbers():
+            if amounts.proven:
+                return amounts.proven
             raise TecvarError(
                 f"Covariate {name!r} holds numbers as text, but "
-                f"{self.formatted_example or self.other_example!r} is not a plain number. "
+                f"{self.formatted_example or self.other_example!r} is not a plain number."
+                f"{amounts.obstacle} "
                 "Parse the column into numbers (for a CSV, see decimal_comma= and null_values=), "
                 "or cast it to a categorical type if its values are labels."
             )

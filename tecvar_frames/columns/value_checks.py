@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.arms import UNLABELLED
-from tecvar_frames.columns.decoding import DecodingPlan
+from tecvar_frames.columns.plan import DecodingPlan
 from tecvar_frames.core.arrays import Bools
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.core.option_checks import CERTAIN, HUGE, largest
@@ -49,7 +49,7 @@ def count_bad_values(batch: pl.DataFrame, plan: DecodingPlan) -> BadValueCounts:
         bad_values["not binary", ref.key, 0] = int(ref.key in plan.offsets or other.any())
         bad_values["sizeable", ref.key, 0] = int(((np.abs(values) > 1 / HUGE) & used).any())
     used &= observed
-    for role, ref in roles.optional.items():
+    for role, ref in roles.others:
         values = batch.get_column(ref.key).cast(pl.Float64).to_numpy()
         count("unusable", ref.key, ~np.isfinite(values))
         count("huge", ref.key, np.abs(values) > largest(role))
@@ -93,19 +93,19 @@ def refuse_bad_values(
         fix = (
             "Fill the gaps (with 0, if a gap means that nothing happened)"
             if any(total("null", ref.key) for ref in roles.outcomes)
-            else "Label those rows or filter them out (a file's blank lines are read as nulls)"
+            else "Label those rows or filter them out"
         )
         raise TecvarError(
             f"{' '.join(dropped)} {fix}, or pass missing='drop', which biases the result if "
             "treatment affects who is missing."
         )
-    for role, ref in roles.optional.items():
+    for role, ref in roles.others:
         column = f"Column {ref.name!r} ({role}) has"
         if count := total("unusable", ref.key):
             hint = " If text such as 'NA' is a label, cast the column to a categorical type."
             raise TecvarError(
                 f"{column} {count:,} null, NaN or infinite values. Fill them or filter them out."
-                + hint * (role == "cluster" and ref.dtype == pl.String)
+                + hint * (role in ("cluster", "strata") and ref.dtype == pl.String)
             )
         if count := total("huge", ref.key):
             raise TecvarError(f"{column} {count:,} values beyond ±{largest(role):g}. Rescale it.")

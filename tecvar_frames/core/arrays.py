@@ -75,3 +75,40 @@ def bin_of(values: Floats, edges: Floats) -> Ints:
     unsure = np.flatnonzero(found < 0)
     found[unsure] = np.searchsorted(inner, values[unsure], side="right")
     return np.asarray(found)
+
+
+def retied(values: Floats) -> Floats:
+    """In place, without the last digits. Linear algebra rounds by a row's position, which would
+    part rows that are tied."""
+    bits = values.view(np.uint64)
+    bits += np.uint64(1 << 12)
+    bits &= ~np.uint64((1 << 13) - 1)
+    return values
+
+
+def count_below(edges: Floats, group: Ints, values: Floats) -> Ints:
+    """For each row, how many of its group's rising edges[group, :] lie below its value."""
+    steps = edges.shape[1].bit_length()
+    padded = np.full((len(edges), 1 << steps), np.inf)
+    padded[:, : edges.shape[1]] = edges
+    found = np.empty(len(values), np.intp)
+    for rows in chunks(len(values), 65_536):
+        start = group[rows].astype(np.intp) << steps
+        at = start.copy()
+        for power in reversed(range(steps)):
+            at += (padded.take(at + ((1 << power) - 1)) < values[rows]) * (1 << power)
+        found[rows] = at - start
+    return found
+
+
+def effective_count(weights: Floats) -> float:
+    """How many equal weights would be as spread out."""
+    return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0
+
+
+def sums_by(group: Ints, values: Floats, groups: int = 0) -> Floats:
+    return np.bincount(group, values, groups).astype(np.float64, copy=False)
+
+
+def added_pairwise(left: list[Floats], right: list[Floats]) -> list[Floats]:
+    return [first + second for first, second in zip(left, right, strict=True)]

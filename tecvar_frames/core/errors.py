@@ -5,6 +5,8 @@ import inspect
 import warnings
 from collections.abc import Iterable
 
+import polars as pl
+
 _PASS_THROUGH = ("tecvar_frames", "polars", "contextlib")
 
 
@@ -41,3 +43,10 @@ def nearest(name: object, known: Iterable[object]) -> str:
     if close:
         return f"Did you mean {' or '.join(repr(by_text[text]) for text in close)}?"
     return f"Choose from {listing(by_text.values(), 12)}."
+
+
+def as_code(value: object) -> str:
+    """An option's value as it would be typed. An expression's repr is cut and holds an address."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(as_code, value))}]"
+    return str(value) if isinstance(value, pl.Expr) else repr(value)

@@ -15,6 +15,7 @@ MAX_ALPHAS = 2_000
 MAX_PARAMETERS = 100
 MAX_REPEATS = 100
 MAX_FOLDS = 100
+MAX_ODDS_RATIO = 1_000
 HUGE = 1e50
 # A propensity this near to 0 or 1 is one of them, give or take rounding.
 CERTAIN = 1e-12
@@ -89,6 +90,16 @@ def shares(name: str, value: Any, *, allow_zero: bool = False) -> list[float]:
     return sorted({1.0 if share > 1 - 1e-12 else share for share in values})
 
 
+def odds_ratios(value: Any) -> list[float]:
+    ratios = number_list("odds_ratios", value, MAX_PARAMETERS)
+    if not 1 <= ratios[0] <= ratios[-1] <= MAX_ODDS_RATIO:
+        raise TecvarError(
+            f"odds_ratios must lie from 1 to {MAX_ODDS_RATIO:,}, not {ratios}. Each covers both "
+            "directions: 2 allows for odds that are doubled or halved."
+        )
+    return ratios
+
+
 def confidence_level(value: Any) -> float:
     if not is_number(value) or not 0 < value < 1:
         raise TecvarError(f"level must lie between 0 and 1, not {value!r}. For 95%, pass 0.95.")
@@ -117,8 +128,13 @@ def study_options(given: Mapping[str, Any]) -> StudyOptions:
     options["seed"] = whole_number("seed", options["seed"], 0)
     options["repeats"] = whole_number("repeats", options["repeats"], 1, MAX_REPEATS)
     options["max_train_rows"] = whole_number("max_train_rows", options["max_train_rows"], 20)
-    for name in ("covariates", "effect_covariates", "by", "treated"):
+    for name in ("covariates", "effect_covariates", "by", "treated", "strata"):
         options[name] = settled(options[name])
+    options["randomized"] |= options["strata"] is not None
+    if (trim := options["trim"]) is not None:
+        if not is_number(trim) or not 0 <= trim < 0.5:
+            raise TecvarError(f"trim must be at least 0 and below 0.5, not {trim!r}. Try trim=0.1.")
+        options["trim"] = float(trim)
     _check_folds(options)
     _check_given_numbers(options)
     return cast(StudyOptions, options)

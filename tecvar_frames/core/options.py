@@ -53,6 +53,13 @@ class StudyOptions(TypedDict, total=False):
     ]
     weights: Annotated[Column | None, Option(None, "Sampling weights. A zero leaves the row out.")]
     cluster: Annotated[Column | None, Option(None, "The unit of assignment.")]
+    strata: Annotated[
+        Columns | None,
+        Option(None, "Sites, blocks, pairs or days within which assignment was random."),
+    ]
+    trim: Annotated[
+        float | None, Option(None, "Leave out rows whose propensity is outside [trim, 1 - trim].")
+    ]
     by: Annotated[Columns | None, Option(None, "Run a separate analysis per group.")]
     policy: Annotated[
         Column | None, Option(None, "A 0/1 column: the risk of treating only those rows.")
@@ -109,7 +116,7 @@ class QueryOptions(TypedDict, total=False):
     ]
     bounds: Annotated[
         str | Iterable[str] | None,
-        Option(None, "Names of bounds. None: those that suit the outcome and the options given."),
+        Option(None, "Names of bounds, or 'sharp'. None: those that suit the outcome and options."),
     ]
     residual_range: Annotated[
         Numbers | None, Option(None, "How far an individual's effect may lie from the CATE.")
@@ -118,6 +125,7 @@ class QueryOptions(TypedDict, total=False):
         Numbers, Option(-1.0, "The potential outcomes' correlation; -1 assumes nothing.")
     ]
     relative: Annotated[bool, Option(False, "Subtract the average effect.")]
+    percent: Annotated[bool, Option(False, "Give effects as a percentage of the control mean.")]
     level: Annotated[float, Option(0.95, "The two-sided confidence level.")]
     simultaneous: Annotated[bool, Option(False, "Make each bound's band hold at all alphas.")]
     monotone: Annotated[bool, Option(False, "Rearrange each bound to rise with alpha.")]
@@ -129,3 +137,16 @@ class AllOptions(StudyOptions, QueryOptions, total=False):
 
 def declared(options: type) -> dict[str, Option]:
     return {name: hint.__metadata__[0] for name, hint in options.__annotations__.items()}
+
+
+def estimates_propensity(options: StudyOptions) -> bool:
+    return not options["randomized"] and options["propensity"] is None
+
+
+def ranks_in_sample(options: StudyOptions) -> bool:
+    return options["cross_fit"] == "none" and options["cate"] is None
+
+
+def orientation(options: StudyOptions) -> int:
+    """What the outcome is multiplied by, so that higher is better."""
+    return 1 if options["higher_is_better"] else -1

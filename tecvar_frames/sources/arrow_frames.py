@@ -1,6 +1,7 @@
 """PyArrow tables, datasets and readers, DuckDB relations and any other Arrow stream."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -8,7 +9,16 @@ import pyarrow as pa
 
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.sources.arrow_columns import from_arrow
-from tecvar_frames.sources.source import BATCH_ROWS, Source, frame_of, is_instance, unique_names
+from tecvar_frames.sources.source import (
+    BATCH_ROWS,
+    Source,
+    frame_of,
+    is_instance,
+    note_levels,
+    unique_names,
+)
+
+_MOST_ORDERED_LEVELS = 10_000
 
 
 def arrow_source(data: Any) -> Source:
@@ -24,6 +34,13 @@ def arrow_source(data: Any) -> Source:
     schema = _relation_reader(data.limit(0)).read_all().schema if is_relation else data.schema
     labels = list(data.columns if is_relation else schema.names)
     names = unique_names(labels)
+    levels: dict[str, list[str]] = {}
+    # DuckDB's only dictionaries are its enums, which it does not mark as ordered.
+    ranked = [
+        name
+        for name, kind in zip(names, schema.types, strict=True)
+        if pa.types.is_dictionary(kind) and (kind.ordered or is_relation)
+    ]
 
     def batches(positions: Sequence[int]) -> Any:
         if is_table:
@@ -37,15 +54,29 @@ def arrow_source(data: Any) -> Source:
 
     def read(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
         for batch in batches(positions):
-            columns = zip(positions, batch.columns, strict=True)
+            columns = list(zip(positions, batch.columns, strict=True))
+            for position, array in columns:
+                for dictionary in _dictionaries(array):
+                    note_levels(levels, names[position], dictionary.to_pylist())
             yield frame_of(from_arrow(names[position], array) for position, array in columns)
 
     def dtype(position: int) -> pl.DataType:
         return from_arrow("", pa.chunked_array([], schema.field(position).type)).dtype
 
-    if is_table:
-        return Source(labels, names, dtype, read, in_memory=True, export=_to_table)
-    return Source(labels, names, dtype, read)
+    source = Source(labels, names, dtype, read, levels=levels, ranked=ranked)
+    return (
+        replace(source, in_memory=True, result_kind="arrow", export=to_table)
+        if is_table
+        else source
+    )
+
+
+def _dictionaries(array: Any) -> list[Any]:
+    """Those short enough to be the levels of groups, and not of identifiers."""
+    if not pa.types.is_dictionary(array.type):
+        return []
+    found = [chunk.dictionary for chunk in getattr(array, "chunks", [array])]
+    return [dictionary for dictionary in found if len(dictionary) <= _MOST_ORDERED_LEVELS]
 
 
 def _dataset_batches(dataset: Any, columns: list[str]) -> Iterator[Any]:
@@ -84,5 +115,5 @@ def _relation_reader(relation: Any) -> Any:
     return (relation.to_arrow_reader if renamed else relation.fetch_arrow_reader)(BATCH_ROWS)
 
 
-def _to_table(frame: pl.DataFrame) -> Any:
+def to_table(frame: pl.DataFrame) -> Any:
     return frame.to_arrow(compat_level=pl.CompatLevel.oldest())

@@ -1,14 +1,22 @@
-"""Dask frames, read one partition at a time."""
+"""Dask frames, as their partitions."""
 
 import functools
 import sys
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from typing import Any
 
+import dask
+import pandas as pd
 import polars as pl
+from dask.dataframe.utils import UNKNOWN_CATEGORIES
 
+from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.sources.pandas_frames import PandasExport, to_series
-from tecvar_frames.sources.source import Source, frame_of, unique_names
+from tecvar_frames.sources.source import Source, common_schema, frame_of, note_levels, unique_names
+
+_HELD_BYTES = 200_000_000
 
 
 def dask_source(data: Any) -> Source:
@@ -16,15 +24,26 @@ def dask_source(data: Any) -> Source:
     meta = data._meta_nonempty
     labels = list(meta.columns)
     names = unique_names(labels)
+    indexes: list[Any] = []
+    levels: dict[str, list[str]] = {}
+    ranked = []
+    for name, kind in zip(names, data.dtypes, strict=True):
+        if isinstance(kind, pd.CategoricalDtype) and UNKNOWN_CATEGORIES not in kind.categories:
+            note_levels(levels, name, kind.categories)
+            ranked += [name] * bool(kind.ordered)
 
     def dtype(position: int) -> pl.DataType:
         return to_series("", meta.iloc[:, position]).dtype
 
     def read(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
-        for partition in partitions(data, positions):
-            frame = to_frame(partition.compute(), [names[position] for position in positions])
-            if frame.height:
-                yield frame
+        with closing(SpillStore()) as store:
+            stored = _compute(data, positions, [names[position] for position in positions], store)
+            indexes[:] = [index for _, _, index in stored]
+            filled = [(load, sample) for load, sample, index in stored if len(index)]
+            # Dask does not enforce its stated types, so the partitions' own decide.
+            schema = common_schema([sample.schema for _, sample in filled])
+            for load, _ in filled:
+                yield frame_of(column.cast(schema[column.name]) for column in load())
 
     return Source(
         labels,
@@ -32,10 +51,38 @@ def dask_source(data: Any) -> Source:
         dtype,
         read,
         dask=data if active_client() else None,
-        export=PandasExport(meta),
-        export_with_groups=functools.partial(PandasExport, meta),
-        index=lambda: data.index.compute(),
+        result_kind="pandas",
+        export=PandasExport.like(meta),
+        export_with_groups=functools.partial(PandasExport.like, meta),
+        index=lambda: indexes[0].append(indexes[1:]),
+        levels=levels,
+        ranked=ranked,
     )
+
+
+def _compute(
+    data: Any, positions: Sequence[int], names: Sequence[str], store: SpillStore
+) -> list[tuple[Callable[[], pl.DataFrame], pl.DataFrame, Any]]:
+    """Each partition's loader, its columns without rows, and its index.
+
+    All come from one run of the graph: a shuffle may divide the rows differently each time.
+    """
+    lock, held = threading.Lock(), 0.0
+
+    def put_away(partition: Any) -> Any:
+        nonlocal held
+        frame = to_frame(partition, names)
+        with lock:
+            held += frame.estimated_size()
+            if held > _HELD_BYTES and not store.spilling:
+                store.spill()
+        return store.put(frame), frame.clear(), partition.index
+
+    library: Any = dask
+    tasks = [library.delayed(put_away, pure=False)(task) for task in partitions(data, positions)]
+    # The store belongs to this process, so no other may run the tasks.
+    in_turn = library.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+    return list(library.compute(*tasks, scheduler="sync" if in_turn else "threads"))
 
 
 def active_client() -> Any:

@@ -1,6 +1,7 @@
 """pandas frames, converted one column at a time and only where used."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -38,41 +39,50 @@ def pandas_source(data: pd.DataFrame, *, snapshot: bool) -> Source:
         lambda position: column(position).dtype,
         read,
         in_memory=True,
-        export=PandasExport(data),
+        result_kind="pandas",
+        export=PandasExport.like(data),
         index=lambda: index,
         index_names=list(index.names),
-        export_with_groups=partial(PandasExport, data),
+        export_with_groups=partial(PandasExport.like, data),
     )
 
 
+@dataclass(frozen=True)
 class PandasExport:
-    """Gives group columns back their own labels and types, so that results merge with the input.
+    """Gives group columns back their own labels and types, so results merge with the input."""
 
-    `groups` holds the position in `like` of each `by` column, or None for an expression.
-    """
+    # Each column's own label, where that is not its name.
+    labels: dict[str, Any]
+    # By place in the result, each group column's name and type.
+    groups: dict[int, tuple[str, Any]]
 
-    def __init__(self, like: pd.DataFrame, groups: Sequence[int | None] = ()) -> None:
-        names = unique_names(list(like.columns))
-        self._relabel = dict(zip(names, like.columns, strict=True))
-        self._groups = {
-            place: (names[position], like.dtypes.iloc[position])
+    @classmethod
+    def like(cls, frame: pd.DataFrame, groups: Sequence[int | None] = ()) -> "PandasExport":
+        """`groups` holds the position of each `by` column, or None for an expression."""
+        names = unique_names(list(frame.columns))
+        labels = {
+            name: label for name, label in zip(names, frame.columns, strict=True) if name != label
+        }
+        typed = {
+            place: (names[position], frame.dtypes.iloc[position])
             for place, position in enumerate(groups)
             if position is not None
         }
+        return cls(labels, typed)
 
     def __call__(self, frame: pl.DataFrame) -> pd.DataFrame:
         result = frame.to_pandas()
         # Row scores, which start with their own column, have no group columns.
-        for place, (name, dtype) in ({} if "dr_score" in frame.columns else self._groups).items():
+        for place, (name, dtype) in ({} if "dr_score" in frame.columns else self.groups).items():
             if frame.columns[place].endswith(name):
-                result[frame.columns[place]] = _restore(frame.to_series(place), dtype)
+                result[frame.columns[place]] = restore_type(frame.to_series(place), dtype)
         result.columns = pd.Index(
-            [self._relabel.get(name, name) for name in frame.columns], tupleize_cols=False
+            [self.labels.get(name, name) for name in frame.columns], tupleize_cols=False
         )
         return result
 
 
-def _restore(column: pl.Series, dtype: Any) -> Any:
+def restore_type(column: pl.Series, dtype: Any) -> Any:
     if isinstance(dtype, pd.CategoricalDtype):
         original = {str(category): category for category in dtype.categories}
         values = [original.get(text, text) for text in column]
@@ -85,6 +95,12 @@ def _restore(column: pl.Series, dtype: Any) -> Any:
         return column.to_pandas()
     if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
         return column.to_pandas().astype(dtype)
+    if dtype.kind in "iub" and (column.dtype.is_float() or column.null_count()):
+        # Dask's stated type may be narrower than what its partitions hold.
+        values = column.to_list()
+        whole = not column.dtype.is_float() or all(item is None or item % 1 == 0 for item in values)
+        if not whole or (isinstance(dtype, np.dtype) and column.null_count()):
+            return column.to_pandas()
     return pd.Series(column.to_list(), dtype=dtype)
 
 
@@ -94,7 +110,9 @@ def to_series(name: str, values: "pd.Series[Any]") -> pl.Series:
         array = values.to_numpy()
         if dtype.kind == "f" and dtype.itemsize not in (4, 8):
             array = array.astype(np.float64)
-        return pl.Series(name, array.astype(array.dtype.newbyteorder("="), copy=False))
+        # NaN is how pandas writes a gap, so an expression must see it as null.
+        native = array.astype(array.dtype.newbyteorder("="), copy=False)
+        return pl.Series(name, native, nan_to_null=dtype.kind == "f")
     if isinstance(dtype, pd.CategoricalDtype):
         levels = pl.Series(name, [str(level) for level in dtype.categories] + [None], pl.String)
         return levels.cast(pl.Categorical).gather(values.cat.codes.to_numpy().astype(np.int64))

@@ -8,7 +8,7 @@ from tecvar_frames.sources.source import BATCH_ROWS, Source, frame_of
 
 
 def stream(lazy: pl.LazyFrame) -> Iterator[pl.DataFrame]:
-    yield from lazy.collect_batches(chunk_size=BATCH_ROWS, lazy=True)
+    yield from lazy.collect_batches(chunk_size=BATCH_ROWS, lazy=True, engine="streaming")
 
 
 def polars_source(data: pl.DataFrame | pl.LazyFrame) -> Source:

@@ -1,9 +1,9 @@
 """One face for every kind of frame: its columns, a way to read some, and a way back."""
 
 import sys
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import polars as pl
 
@@ -21,9 +21,15 @@ class Source:
     in_memory: bool = False
     lazy: pl.LazyFrame | None = None
     dask: Any = None
+    # The kind of frame that results come back in, and the function that makes it.
+    result_kind: Literal["polars", "pandas", "arrow"] = "polars"
     export: Callable[[pl.DataFrame], Any] = lambda frame: frame
     index: Callable[[], Any] | None = None
     index_names: Sequence[Hashable] = ()
+    # By name, the levels of categories whose order their Polars type does not hold. A stream
+    # fills this in as it is read. Those in `ranked` also compare by that order.
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    ranked: Collection[str] = ()
     # Gives an `export` that knows which of the source's columns lead the results.
     export_with_groups: Callable[[Sequence[int | None]], Callable[[pl.DataFrame], Any]] | None = (
         None
@@ -40,6 +46,11 @@ def frame_of(columns: Iterable[pl.Series]) -> pl.DataFrame:
     return pl.DataFrame({column.name: column for column in columns})
 
 
+def note_levels(known: dict[str, list[str]], name: str, levels: Iterable[Any]) -> None:
+    text = (str(level) for level in levels if level is not None)
+    known[name] = list(dict.fromkeys([*known.get(name, []), *text]))
+
+
 def unique_names(labels: Sequence[Hashable]) -> list[str]:
     """Distinct text names for labels that may repeat or may not be text."""
     names: dict[str, None] = {}
@@ -49,3 +60,17 @@ def unique_names(labels: Sequence[Hashable]) -> list[str]:
             name += "'"
         names[name] = None
     return list(names)
+
+
+def common_schema(schemas: Sequence[Mapping[str, pl.DataType]]) -> dict[str, pl.DataType]:
+    """For each column, a type that holds the values of all the batches."""
+
+    def common(name: str) -> pl.DataType:
+        kinds = list(dict.fromkeys(schema[name] for schema in schemas))
+        try:
+            empty = [pl.DataFrame(schema={"column": kind}) for kind in kinds]
+            return pl.concat(empty, how="vertical_relaxed").dtypes[0]
+        except pl.exceptions.PolarsError:
+            return pl.String()
+
+    return {name: common(name) for name in schemas[0]} if schemas else {}

@@ -1,0 +1,66 @@
+"""Tells numbers that name something from numbers that measure it."""
+
+import re
+from dataclasses import dataclass
+from typing import cast
+
+import polars as pl
+
+# user_id, ID, userId, order key, id_user; but not paid, grid or monkey.
+_ID_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|uid|uuid|key)([\W_]*$)|^id[\W_]|^(user|customer|session|visitor|order)id$)"
+    r"|[a-z](Id|ID)$"
+)
+# What readers call the row numbers that pandas or R wrote into a file. Where the rows were sorted,
+# these give away the arm or the outcome.
+SAVED_INDEX = r"|Unnamed: 0(\.\d+)?|__index_level_\d+__"
+# A label with fewer rows to a level than this tells units apart, and not kinds of them.
+_ROWS_PER_LEVEL = _FEW_LEVELS = 20
+
+
+def is_named_as_id(name: str) -> bool:
+    return bool(_ID_NAME.search(name.strip()))
+
+
+@dataclass(frozen=True)
+class WholeNumbers:
+    """Levels are counted in each batch and added, so over batches they are an overestimate."""
+
+    values: int
+    levels: int
+    low: float
+    high: float
+    fractions: bool = False
+
+    @classmethod
+    def of(cls, column: pl.Series, *, label: bool) -> "WholeNumbers | None":
+        """`label` says that the name or the role marks it as one, even if it is held as floats."""
+        if not (column.dtype.is_integer() or (label and column.dtype.is_numeric())):
+            return None
+        column = column.drop_nulls().drop_nans()
+        if column.is_empty():
+            return None
+        low, high = float(cast(float, column.min())), float(cast(float, column.max()))
+        # Counting is slow, and a narrow range already shows that values repeat.
+        levels = column.n_unique() if label or high - low + 1 >= len(column) else 0
+        fractions = not column.dtype.is_integer() and (column.cast(pl.Float64) % 1 != 0).any()
+        return cls(len(column), levels, low, high, fractions)
+
+    def __add__(self, other: "WholeNumbers") -> "WholeNumbers":
+        return WholeNumbers(
+            self.values + other.values,
+            self.levels + other.levels,
+            min(self.low, other.low),
+            max(self.high, other.high),
+            self.fractions or other.fractions,
+        )
+
+    @property
+    def is_serial(self) -> bool:
+        """No value repeats, where a measurement over the same range would have done so often."""
+        span = self.high - self.low + 1
+        return self.levels == self.values <= span and self.values**2 / (2 * span) > _FEW_LEVELS
+
+
+def is_too_fine(levels: int, values: int) -> bool:
+    return levels > _FEW_LEVELS and values < _ROWS_PER_LEVEL * levels

@@ -1,0 +1,137 @@
+"""How to read each column, decided once from the statistics of all rows."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from tecvar_frames.columns.amounts import AmountStyle
+from tecvar_frames.columns.arms import Arms, match_arms, spelling
+from tecvar_frames.columns.column_stats import ColumnStats
+from tecvar_frames.columns.identifiers import SAVED_INDEX, is_named_as_id, is_too_fine
+from tecvar_frames.columns.resolver import ColumnRef
+from tecvar_frames.columns.roles import LABEL_ROLES, Roles
+from tecvar_frames.columns.text import LABEL_GAPS, Kind, is_categorical
+from tecvar_frames.core.errors import TecvarError, listing
+
+STRATUM = "stratum"
+
+
+@dataclass(frozen=True)
+class Covariate:
+    key: str
+    name: str
+    dtype: pl.DataType
+    categorical: bool
+    in_effect: bool
+    from_text: Kind | None
+    respelt: bool = False
+    # Strata that serve the outcome model, though the user did not ask for them as covariates.
+    hidden: bool = False
+
+
+@dataclass(frozen=True)
+class DecodingPlan:
+    roles: Roles
+    arms: Arms
+    covariates: list[Covariate]
+    # Columns that are not covariates, but may show that rows belong together.
+    identifiers: list[ColumnRef]
+    conventions: dict[str, AmountStyle]
+    offsets: dict[str, Any]
+    fold_labels: list[str]
+    skipped: str | None
+
+    def fold_number(self, label: Any) -> int | None:
+        text = spelling(label)
+        return self.fold_labels.index(text) if text in self.fold_labels else None
+
+
+def check_dtypes(roles: Roles) -> None:
+    numeric = [("outcome", ref) for ref in roles.outcomes]
+    numeric += [(role, ref) for role, ref in roles.optional.items() if role not in LABEL_ROLES]
+    for role, ref in numeric:
+        if ref.dtype.is_temporal():
+            raise TecvarError(
+                f"Column {ref.name!r} ({role}) holds {ref.dtype} values, which have no one unit. "
+                "Convert it to a number, for example with .dt.total_seconds()."
+            )
+
+
+def make_plan(stats: ColumnStats, control: Any, treated: Any) -> DecodingPlan:
+    roles = stats.roles
+    if not stats.weighted_rows:
+        raise TecvarError(
+            f"Column {roles.optional['weights'].name!r} (weights) is zero in every row. "
+            "Give the rows to analyse a positive weight."
+        )
+    arms = match_arms(roles.treatment.name, stats.arms, stats.arm_rows, control, treated)
+    covariates, identifiers = _covariates(stats)
+    offsets = {
+        key: low
+        for key, (low, high) in stats.outcome_range.items()
+        if abs(low) > 1 and abs(float(low)) > 1e4 * (float(high) - float(low))
+    }
+    labels = sorted(stats.folds - set(LABEL_GAPS), key=lambda label: (len(label), label))
+    skipped = _skipped([ref.name for ref in identifiers], roles.nested)
+    return DecodingPlan(
+        roles, arms, covariates, identifiers, stats.amounts, offsets, labels, skipped
+    )
+
+
+def _covariates(stats: ColumnStats) -> tuple[list[Covariate], list[ColumnRef]]:
+    """The covariates, and the identifiers that the default leaves out of them."""
+    roles = stats.roles
+    in_effect = roles.covariates if roles.effect_covariates is None else roles.effect_covariates
+    effect_keys, strata = {ref.key for ref in in_effect}, {ref.position for ref in roles.strata}
+    covariates, identifiers = [], []
+    for ref in roles.covariates:
+        named = roles.covariates_named or ref in (roles.effect_covariates or [])
+        is_stratum = ref.position is not None and ref.position in strata
+        kind = _kind(ref, stats, is_label=not named and (is_stratum or is_named_as_id(ref.name)))
+        if not named and (kind == "identifier" or re.fullmatch(SAVED_INDEX, ref.name)):
+            identifiers += [ref] * (not is_stratum)
+            continue
+        if named and ref.key not in stats.text:
+            kind = None
+        categorical = kind in ("category", "identifier")
+        respelt = ref.key in stats.text and bool(stats.text[ref.key].respelt)
+        covariates.append(
+            Covariate(
+                ref.key, ref.name, ref.dtype, categorical, ref.key in effect_keys, kind, respelt
+            )
+        )
+    if not roles.covariates_ordered:
+        covariates.sort(key=lambda covariate: covariate.name)
+    return covariates, identifiers
+
+
+def _kind(ref: ColumnRef, stats: ColumnStats, *, is_label: bool) -> Kind | None:
+    """None for what already is a number or a date. `is_label` goes by the name or the role."""
+    if text := stats.text.get(ref.key):
+        declared = is_categorical(ref.dtype)
+        kind = text.kind(ref.name, stats.amounts[ref.key], declared_category=declared)
+        if is_label and (kind == "category" or text.digits == text.values):
+            return "identifier" if is_too_fine(text.levels, text.values) else "category"
+        return kind
+    numbers = stats.whole_numbers.get(ref.key)
+    if numbers is None or numbers.fractions:
+        return None
+    if is_label:
+        return "identifier" if is_too_fine(numbers.levels, numbers.values) else "category"
+    return "identifier" if numbers.is_serial else None
+
+
+def _skipped(identifiers: list[str], nested: list[str]) -> str | None:
+    reasons = [
+        f"{listing(names)} ({reason})"
+        for names, reason in (
+            (identifiers, "looks like an identifier"),
+            (nested, "nested or binary"),
+        )
+        if names
+    ]
+    if not reasons:
+        return None
+    return f"Skipped as covariates: {'; '.join(reasons)}. Pass covariates=[...] to choose them."
