@@ -4,7 +4,7 @@ The names below are the public interface. Every folder inside the package is pri
 """
 
 from tecvar_frames.api import accessor as _accessor
-from tecvar_frames.api.functions import cvar_bounds, fit
+from tecvar_frames.api.functions import cvar_bounds, fit, load
 from tecvar_frames.api.risk_fit import RiskFit
 from tecvar_frames.api.simulate import Simulation, simulate
 from tecvar_frames.core.errors import TecvarError, TecvarWarning
@@ -18,10 +18,11 @@ __all__ = [
     "__version__",
     "cvar_bounds",
     "fit",
+    "load",
     "simulate",
 ]
 
-# Tracebacks and warnings should show the public path.
-TecvarError.__module__ = TecvarWarning.__module__ = __name__
+# Tracebacks, warnings and pickles should show the public path.
+TecvarError.__module__ = TecvarWarning.__module__ = RiskFit.__module__ = __name__
 
 _accessor.register()

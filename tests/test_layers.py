@@ -17,6 +17,7 @@ LOWEST_FIRST = [
     "bounds",
     "questions",
     "study",
+    "storage",
     "report",
     "api",
 ]

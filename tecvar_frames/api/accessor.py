@@ -1,12 +1,13 @@
 """The `.tecvar` accessor, and its registration on Polars, pandas and Dask frames."""
 
+import importlib
 from types import ModuleType
 from typing import Any, Unpack
 
 import polars as pl
+from wrapt import register_post_import_hook
 
 from tecvar_frames.api import functions, plot
-from tecvar_frames.api.import_hook import when_imported
 from tecvar_frames.api.risk_fit import RiskFit
 from tecvar_frames.api.signatures import documents
 from tecvar_frames.core.options import AllOptions, Column, Columns, StudyOptions
@@ -33,8 +34,9 @@ class TecvarAccessor:
     def plot(self, *, ax: Any = None, zoom: bool = True) -> Any:
         """Draw a result with Matplotlib, in a panel per group, outcome and arm.
 
-        It takes the results of `cvar_bounds`, `profile`, `outcome_cvar`, `ite_interval` and
-        `interquantile`, filtered or not. Returns the axes: a flat array if there are several.
+        It takes the results of `cvar_bounds`, `segments`, `rollout`, `sensitivity`, `profile`,
+        `effect_modifiers`, `outcome_cvar`, `ite_interval` and `interquantile`, filtered or not.
+        Returns the axes: a flat array if there are several.
 
         Options
         -------
@@ -46,11 +48,15 @@ class TecvarAccessor:
         return plot.plot(self._frame, ax, zoom)
 
 
-def _register_with_pandas(pandas: ModuleType) -> None:
+def _register_with_pandas(_: ModuleType) -> None:
+    # Importing, unlike using the module given, waits for another thread that is still loading it.
+    import pandas
+
     pandas.api.extensions.register_dataframe_accessor("tecvar")(TecvarAccessor)
 
 
 def _register_with_dask(_: ModuleType) -> None:
+    importlib.import_module("dask.dataframe")
     from dask.dataframe.extensions import register_dataframe_accessor
 
     register_dataframe_accessor("tecvar")(TecvarAccessor)
@@ -59,5 +65,6 @@ def _register_with_dask(_: ModuleType) -> None:
 def register() -> None:
     pl.api.register_dataframe_namespace("tecvar")(TecvarAccessor)
     pl.api.register_lazyframe_namespace("tecvar")(TecvarAccessor)
-    when_imported("pandas", _register_with_pandas)
-    when_imported("dask.dataframe", _register_with_dask)
+    # pandas and Dask are slow to import, and a Polars user should not pay for them.
+    register_post_import_hook(_register_with_pandas, "pandas")
+    register_post_import_hook(_register_with_dask, "dask.dataframe")

@@ -1,25 +1,33 @@
-"""The two entry points."""
+"""The entry points."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, Unpack, overload
 
 import polars as pl
 
 from tecvar_frames.api.risk_fit import RiskFit
 from tecvar_frames.api.signatures import documents
+from tecvar_frames.core import option_checks
+from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.core.forking import refuse_dead_fork
 from tecvar_frames.core.option_checks import refuse_unknown, settled
 from tecvar_frames.core.options import AllOptions, Column, Columns, StudyOptions
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
+from tecvar_frames.core.threads import single_threaded_blas
 from tecvar_frames.questions.query import make_query
+from tecvar_frames.storage.fits import read_fit
 from tecvar_frames.study.answers import RESULT, bounds_table
-from tecvar_frames.study.messages import warn_all
+from tecvar_frames.study.fitting import fit_comparisons
+from tecvar_frames.study.messages import fit_warnings, warn_all
+from tecvar_frames.study.preparation import prepare
 from tecvar_frames.study.request import Request, make_request
-from tecvar_frames.study.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,9 +100,9 @@ def cvar_bounds(
 
     def run(*_: object) -> pl.DataFrame:
         progress = Progress(request.options["progress"])
-        with closing(SpillStore()) as store, progress.call():
-            study = Study(request, store, progress)
-            comparisons = study.comparisons(variances=query.needs_variances)
+        with closing(SpillStore()) as store, progress.call(), single_threaded_blas():
+            study, pending = prepare(request, store, progress)
+            comparisons = fit_comparisons(study, pending, variances=query.needs_variances)
             table, warnings = bounds_table(study, comparisons, query, first_time=True)
         warn_all(warnings)
         return table
@@ -145,11 +153,27 @@ def fit(
     request = _request(data, treatment, outcome, options, snapshot=True)
     store, progress = SpillStore(), Progress(request.options["progress"])
     try:
-        with progress.call():
-            return RiskFit(Study(request, store, progress))
+        with progress.call(), single_threaded_blas():
+            study, pending = prepare(request, store, progress)
+            comparisons = list(fit_comparisons(study, pending))
+        warn_all(fit_warnings(study, comparisons))
+        return RiskFit((study, comparisons))
     except BaseException:
         store.close()  # A notebook keeps the traceback alive, and with it the file.
         raise
+
+
+def load(path: str | os.PathLike[str], *, trust: bool = False) -> RiskFit[Any]:
+    """Open a fit that `RiskFit.save` wrote.
+
+    With the built-in learners no code from the file is run. Your own learners are pickles, which
+    can run any code, so such a file opens only with `trust=True`.
+    """
+    refuse_dead_fork()
+    if not isinstance(path, str | os.PathLike):
+        raise TecvarError(f"path must name a saved fit, such as 'checkout.tecvar', not {path!r}.")
+    with Path(path).expanduser().open("rb") as file:
+        return RiskFit(read_fit(file, repr(str(path)), trust=option_checks.flag("trust", trust)))
 
 
 def _request(

@@ -1,31 +1,57 @@
 """`RiskFit`: models fitted once, to be asked many questions."""
 
+import io
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, Generic, NoReturn, TypeVar, Unpack, cast
+from typing import Any, Generic, TypeVar, Unpack, cast
 
 import numpy as np
 import polars as pl
 
 from tecvar_frames.api.signatures import documents
-from tecvar_frames.columns.results import Schema, stack
+from tecvar_frames.columns.results import Schema
 from tecvar_frames.core import files, option_checks
-from tecvar_frames.core.errors import TecvarError, listing
+from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.core.forking import refuse_dead_fork
 from tecvar_frames.core.options import DEFAULT_ALPHAS, Numbers, QueryOptions
-from tecvar_frames.questions import curves, diagnostics, row_scores, who
-from tecvar_frames.questions.comparison import FittedComparison
-from tecvar_frames.questions.query import Query, make_query
-from tecvar_frames.questions.thin_tails import thin_tails
+from tecvar_frames.core.threads import single_threaded_blas
+from tecvar_frames.questions import curves, diagnostics, modifiers, profile, rollout
+from tecvar_frames.questions.query import (
+    Decision,
+    Query,
+    interval_bounds,
+    loss_margin,
+    make_decision,
+    make_query,
+)
+from tecvar_frames.questions.segments import SEGMENTS
+from tecvar_frames.questions.verdict import VERDICT
 from tecvar_frames.report import figures, page
 from tecvar_frames.report.contents import make_page
-from tecvar_frames.report.summary import Summary, findings, study_notes, summarise
-from tecvar_frames.study.answers import COUNT, bounds_table, check_outcomes, thin_at
-from tecvar_frames.study.messages import gather, warn_all
+from tecvar_frames.report.summary import Summary, summarise
+from tecvar_frames.storage.fits import Fit, read_fit, write_fit
+from tecvar_frames.study.answers import (
+    COUNT,
+    Check,
+    Table,
+    bounds_table,
+    check_outcomes,
+    scores_table,
+    tabulate,
+    thin_at,
+    thin_between,
+)
+from tecvar_frames.study.deciding import decide, list_segments, shared_decision, unpaired_warning
+from tecvar_frames.study.messages import warn_all
+from tecvar_frames.study.prediction import CatePredictor, make_predictor
 from tecvar_frames.study.study import Comparison, Study
 
 Frame = TypeVar("Frame", covariant=True)
+Names = str | Iterable[str] | None
 
 
 class RiskFit(Generic[Frame]):
@@ -35,13 +61,55 @@ class RiskFit(Generic[Frame]):
     `by` columns, then `outcome` and `arm` where several were asked for.
     """
 
-    def __init__(self, study: Study) -> None:
-        self._study = study
-        self._comparisons = list(study.comparisons())
-        self._warnings = study.warnings + gather(
-            (comparison.label, comparison.warnings) for comparison in self._comparisons
+    def __init__(self, content: Fit | CatePredictor) -> None:
+        self._content = content
+
+    def verdict(
+        self,
+        margin: float = 0,
+        *,
+        min_share: float = 0.1,
+        among: Names = None,
+        level: float = 0.95,
+        percent: bool = False,
+    ) -> Frame:
+        """The decision: `harm`, `within_margin`, `open` or `withheld`.
+
+        `margin` is the loss that you can accept in a group's average, in the outcome's units or,
+        with `percent`, in percent of the control mean. `floor` is a confidence limit for every
+        segment of at least `min_share`, made of the effect covariates or of those in `among`.
+        It says nothing of individuals.
+        """
+        decision = self._decision(margin, min_share, among, level, percent)
+        study = self._study
+        return self._answer(
+            VERDICT,
+            lambda _, comparison: decide(study, comparison, decision).table().drop("n"),
+            percent=decision.percent,
         )
-        warn_all(self._warnings)
+
+    def segments(
+        self,
+        top: int = 10,
+        *,
+        min_share: float = 0.1,
+        among: Names = None,
+        level: float = 0.95,
+        percent: bool = False,
+    ) -> Frame:
+        """The `top` groups of one or two conditions that fare worst, lowest `ci_high` first.
+
+        `segment` is a SQL predicate, for `pl.sql_expr` or a warehouse. The intervals hold for all
+        the segments searched at once, and `n` counts a segment's own rows.
+        """
+        top = option_checks.whole_number("top", top, 1)
+        decision = self._decision(0, min_share, among, level, percent)
+        return self._answer(
+            SEGMENTS,
+            lambda fitted, _: list_segments(fitted, decision, top),
+            [partial(unpaired_warning, decision=decision)],
+            percent=decision.percent,
+        )
 
     @documents(QueryOptions)
     def cvar_bounds(self, **options: Unpack[QueryOptions]) -> Frame:
@@ -51,7 +119,10 @@ class RiskFit(Generic[Frame]):
         `n`. A negative value means harm.
         """
         option_checks.refuse_unknown(options, QueryOptions)
-        return self._deliver(*bounds_table(self._study, self._comparisons, self._query(**options)))
+        with self._working():
+            return self._deliver(
+                *bounds_table(self._study, self._comparisons, self._query(**options))
+            )
 
     def ite_interval(
         self,
@@ -62,78 +133,102 @@ class RiskFit(Generic[Frame]):
         residual_range: float | None = None,
         rho: float = -1.0,
         level: float = 0.95,
+        percent: bool = False,
     ) -> Frame:
         """Where the CVaR of the individual effect lies: `alpha`, `ci_low` and `ci_high`.
 
-        By default it spans the tightest bounds that assume nothing: the binary pair for a 0/1
-        outcome, else `lower_variance` and `upper`. Name others with `lower` and `upper`. Passing
-        `residual_range` or `rho` picks the lower bound that uses it.
+        By default it spans the tightest bounds that assume nothing, `lower_sharp` and
+        `upper_sharp`. Name others with `lower` and `upper`. Passing `residual_range` or `rho`
+        picks the lower bound that uses it.
         """
-        for side, name in (("lower", lower), ("upper", upper)):
-            if name is not None and not str(name).startswith(side):
-                raise TecvarError(
-                    f"{side} must name a bound that starts with {side!r}, not {name!r}."
-                )
-        base = self._query(alphas=alphas, residual_range=residual_range, rho=rho, level=level)
-        if any(len(values) > 1 for values in base.parameters.values()):
-            raise TecvarError(
-                "ite_interval takes one residual_range and one rho. Call it per value."
-            )
-        if lower is None and residual_range is not None:
-            lower = "lower_range"
-        elif lower is None and base.parameters["rho"] != [-1.0]:
-            lower = "lower_variance"
-        named = [name for name in (upper, lower) if name] or None
+        base = self._query(
+            alphas=alphas, residual_range=residual_range, rho=rho, level=level, percent=percent
+        )
+        named = interval_bounds(base, lower, upper)
         check_outcomes(self._study, self._query(bounds=named, residual_range=residual_range))
-
-        def table(fitted: FittedComparison | None, comparison: Comparison) -> pl.DataFrame:
-            binary = comparison.binary
-            usual = ("upper_binary", "lower_binary") if binary else ("upper", "lower_variance")
-            query = replace(base, named=[upper or usual[0], lower or usual[1]])
-            return curves.ite_interval(fitted, query, binary=binary)
-
-        return self._answer(curves.ITE_INTERVAL, table, thin_at(base.alphas))
+        query = replace(base, named=named)
+        return self._answer(
+            curves.ITE_INTERVAL,
+            lambda fitted, comparison: curves.ite_interval(fitted, query, binary=comparison.binary),
+            [thin_at(query.alphas)],
+            percent=query.percent,
+        )
 
     def interquantile(
-        self, edges: Numbers = (0, 0.25, 0.5, 0.75, 1), *, level: float = 0.95
+        self,
+        edges: Numbers = (0, 0.25, 0.5, 0.75, 1),
+        *,
+        level: float = 0.95,
+        percent: bool = False,
     ) -> Frame:
         """The mean effect between neighbouring quantiles `edges` of the predicted effect."""
         cuts = np.array(option_checks.shares("edges", edges, allow_zero=True))
         if len(cuts) < 2:
             raise TecvarError("edges needs at least two distinct values, such as [0, 0.5, 1].")
-        level = option_checks.confidence_level(level)
-
-        def warning(fitted: FittedComparison) -> str | None:
-            thin = thin_tails(fitted, np.diff(cuts), lowest=False)
-            spans = (f"{cuts[i]:g} to {cuts[i + 1]:g}" for i in np.flatnonzero(thin.where))
-            return thin.sentence(f"from {listing(spans, quote=False)}") if thin.lacking else None
-
+        query = self._query(level=level, percent=percent)
         return self._answer(
             curves.INTERQUANTILE | COUNT,
-            lambda fitted, _: curves.interquantile(fitted, cuts, level),
-            warning,
+            lambda fitted, _: curves.interquantile(
+                fitted, cuts, query.level, percent=query.percent
+            ),
+            [thin_between(cuts)],
+            percent=query.percent,
         )
 
-    def fraction_harmed(self, *, level: float = 0.95) -> Frame:
-        """For 0/1 outcomes: `lower` and `upper` bounds on the share of individuals harmed.
+    def fraction_harmed(self, margin: float | None = None, *, level: float = 0.95) -> Frame:
+        """`lower` and `upper` bounds on the share of individuals who lose more than `margin`.
 
-        Of several outcomes, it reports on those that are 0/1.
+        Without a margin it is 0, and a list that mixes 0/1 outcomes with others reports only
+        the 0/1 ones.
         """
-        level = option_checks.confidence_level(level)
-        binary = [comparison for comparison in self._comparisons if comparison.binary]
-        if not binary:
-            names = listing(ref.name for ref in self._study.binary)
-            raise TecvarError(
-                f"fraction_harmed needs an outcome that is 0 or 1, and {names} has other values. "
-                "Use cvar_bounds, or define a 0/1 outcome such as pl.col(...) > 0."
-            )
-        table = self._study.tabulate(
-            binary,
-            curves.FRACTION_HARMED | COUNT,
-            lambda fitted, _: curves.fraction_harmed(fitted, level),
-            thin_at(np.ones(1)),
+        level, loss = (
+            option_checks.confidence_level(level),
+            loss_margin(0 if margin is None else margin),
         )
-        return self._deliver(*table)
+        binary = [comparison for comparison in self._comparisons if comparison.binary]
+        return self._answer(
+            curves.FRACTION_HARMED | COUNT,
+            lambda fitted, _: curves.fraction_harmed(fitted, loss, level),
+            [thin_at(np.ones(1))],
+            comparisons=binary if margin is None else None,
+        )
+
+    def sensitivity(
+        self,
+        alphas: Numbers = DEFAULT_ALPHAS,
+        odds_ratios: Numbers = (1, 1.25, 1.5, 2, 3),
+        *,
+        level: float = 0.95,
+        percent: bool = False,
+    ) -> Frame:
+        """`upper`, if a hidden cause shifts the odds of treatment by up to each of `odds_ratios`.
+
+        Harm survives that much hidden confounding where `ci_high` stays below zero.
+        """
+        query = self._query(alphas=alphas, level=level, percent=percent)
+        ratios = option_checks.odds_ratios(odds_ratios)
+        return self._answer(
+            curves.SENSITIVITY | COUNT,
+            lambda fitted, _: curves.sensitivity(fitted, query, ratios),
+            [thin_at(query.alphas)],
+            percent=query.percent,
+        )
+
+    def rollout(
+        self, alphas: Numbers = DEFAULT_ALPHAS, *, level: float = 0.95, percent: bool = False
+    ) -> Frame:
+        """The gain per person, over treating everyone, from sparing the share alpha ranked lowest.
+
+        Spare the new rows whose `predict` is at or below `threshold`, which is always in the
+        outcome's units.
+        """
+        query = self._query(alphas=alphas, level=level, percent=percent)
+        return self._answer(
+            rollout.ROLLOUT | COUNT,
+            lambda fitted, _: rollout.rollout(fitted, query),
+            [thin_at(query.alphas), partial(rollout.tie_warning, alphas=query.alphas)],
+            percent=query.percent,
+        )
 
     def outcome_cvar(self, alphas: Numbers = DEFAULT_ALPHAS, *, level: float = 0.95) -> Frame:
         """The mean of the worst share alpha of outcomes: `control`, `treated` and `difference`.
@@ -144,7 +239,7 @@ class RiskFit(Generic[Frame]):
         return self._answer(
             curves.OUTCOME_CVAR | COUNT,
             lambda fitted, _: curves.outcome_cvar(fitted, query.alphas, query.level),
-            thin_at(query.alphas, ranked=False),
+            [thin_at(query.alphas, ranked=False)],
         )
 
     def profile(self, alpha: float = 0.1) -> Frame:
@@ -157,16 +252,20 @@ class RiskFit(Generic[Frame]):
             raise TecvarError(
                 "profile takes one alpha below 1, so that there is a rest to compare."
             )
-        return self._answer(who.PROFILE, lambda fitted, _: who.profile(fitted, share))
+        return self._answer(profile.PROFILE, lambda fitted, _: profile.profile(fitted, share))
 
-    def effect_modifiers(self, *, level: float = 0.95) -> Frame:
+    def effect_modifiers(self, *, level: float = 0.95, percent: bool = False) -> Frame:
         """The best linear projection of the effect on the effect covariates, with intervals.
 
         Slopes are per unit of a covariate, and against a category's commonest level.
         """
-        level = option_checks.confidence_level(level)
+        query = self._query(level=level, percent=percent)
         return self._answer(
-            who.EFFECT_MODIFIERS, lambda fitted, _: who.effect_modifiers(fitted, level)
+            modifiers.EFFECT_MODIFIERS,
+            lambda fitted, _: modifiers.effect_modifiers(
+                fitted, query.level, percent=query.percent
+            ),
+            percent=query.percent,
         )
 
     def diagnostics(self) -> Frame:
@@ -179,68 +278,151 @@ class RiskFit(Generic[Frame]):
         """Per input row, in order: `fold`, `propensity`, `mu0`, `mu1`, `cate` and `dr_score`.
 
         Rows that were left out hold nulls. Several outcomes or arms give a block of rows each.
-        `repeat` picks one of the `repeats`.
+        `repeat` picks one of the `repeats`. The order is the one in which the rows were read: a
+        lazy join or group_by may give another next time, so collect or sort such a frame first.
         """
-        study, request = self._study, self._study.request
-        repeat = option_checks.whole_number("repeat", repeat, 0, study.options["repeats"] - 1)
-        blocks: dict[tuple[Any, ...], list[FittedComparison]] = {}
-        for comparison in self._comparisons:
-            members = blocks.setdefault(comparison.keys[len(comparison.group) :], [])
-            members += [comparison.fitted] if comparison.fitted else []
-        tables = [
-            row_scores.row_scores(members, study.height, repeat, study.plan.fold_labels)
-            for members in blocks.values()
-        ]
-        columns = list(request.schema(row_scores.SCORES).items())[len(request.roles.by) :]
-        result: Any = self._deliver(stack(pl.Schema(columns), list(blocks), tables), [])
-        if study.index is not None:
-            index = study.index()
-            result.index = index.append([index] * (len(tables) - 1)) if len(tables) > 1 else index
-        return cast(Frame, result)
+        repeat = option_checks.whole_number("repeat", repeat, 0, self._study.options["repeats"] - 1)
+        with self._working():
+            return cast(Frame, scores_table(self._study, self._comparisons, repeat))
 
-    def summary(self, *, level: float = 0.95) -> str:
-        """The average effect, whether some group is harmed, and any warning, in plain words."""
-        found = findings(self._study, self._comparisons, option_checks.confidence_level(level))
-        return summarise(found, study_notes(self._study, self._comparisons), self._warnings)
+    def predict(self, frame: Any) -> Any:
+        """The predicted effect, `cate`, of each new row, in order and with its index.
 
-    def report(self, path: str | os.PathLike[str], *, level: float = 0.95) -> Path:
+        `frame` needs only the effect covariates and the `by` columns. A group that was not fitted
+        gets null. A LazyFrame or a Dask frame stays lazy. The models have seen the training rows,
+        so judge those with `scores()`.
+        """
+        refuse_dead_fork()
+        return self._predictor(frame)
+
+    def summary(
+        self,
+        margin: float = 0,
+        *,
+        min_share: float = 0.1,
+        among: Names = None,
+        level: float = 0.95,
+        percent: bool = False,
+    ) -> str:
+        """The `verdict`, the average effect and any warning, in plain words."""
+        decision = self._decision(margin, min_share, among, level, percent)
+        with self._working():
+            return summarise(self._study, self._comparisons, decision)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        margin: float = 0,
+        *,
+        min_share: float = 0.1,
+        among: Names = None,
+        level: float = 0.95,
+        percent: bool = False,
+    ) -> Path:
         """Write one HTML file that works offline, and return its path.
 
-        It holds the verdict, curves, table, who is affected, diagnostics, warnings, options and
-        versions. If the write fails, an existing file stays whole. Without Matplotlib, the page
-        has no curves.
+        It opens with the `verdict`, the worst segments and the curve. Tables, diagnostics, options
+        and versions follow. If the write fails, an existing file stays whole. Without Matplotlib,
+        the page has no pictures.
         """
-        target, query = files.writable_path(path), self._query(level=level)
+        target = files.writable_path(path, "risk.html")
+        decision = self._decision(margin, min_share, among, level, percent)
         if not (plots := figures.has_matplotlib()):
             warn_all([f"The report has no curves. {figures.INSTALL_HINT}"])
-        content = make_page(self._study, self._comparisons, self._warnings, query)
-        files.write_whole(target, page.render(content, plots=plots))
+        with self._working():
+            text = page.render(make_page(self._study, self._comparisons, decision), plots=plots)
+        with files.written_whole(target) as file:
+            file.write(text.encode(errors="backslashreplace"))
+        return target
+
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> Path:
+        """Write one file for `tecvar_frames.load`, whole or not at all, and return its path.
+
+        The file holds the rows in use, so that the loaded fit gives every answer. With
+        `rows=False` it holds none, and can only `predict`.
+        """
+        target = files.writable_path(path, "checkout.tecvar")
+        content = self._content if option_checks.flag("rows", rows) else self._predictor
+        with files.written_whole(target) as file:
+            write_fit(file, content)
         return target
 
     def __repr__(self) -> str:
-        return repr(self.summary())
+        return repr(self._shown())
 
     def _repr_html_(self) -> str:
-        return Summary(self.summary())._repr_html_()
+        return self._shown()._repr_html_()
 
-    def __reduce__(self) -> NoReturn:
-        raise TypeError(
-            "A RiskFit cannot be pickled or copied. Store its tables instead: scores() can be "
-            "passed back in as cate=, mu0=, mu1= and propensity=."
-        )
+    def __reduce__(self) -> tuple[Callable[[bytes], "RiskFit[Any]"], tuple[bytes]]:
+        file = io.BytesIO()
+        write_fit(file, self._content)
+        return RiskFit._from_bytes, (file.getvalue(),)
+
+    @classmethod
+    def _from_bytes(cls, saved: bytes) -> "RiskFit[Any]":
+        """Stored pickles name this method, so it keeps its name. They are trusted already."""
+        return cls(read_fit(io.BytesIO(saved), "The pickled fit", trust=True))
+
+    def _shown(self) -> Summary:
+        if isinstance(self._content, CatePredictor):
+            return Summary("A fit that was saved without its rows. It can only predict.")
+        return Summary(self.summary())
+
+    @property
+    def _fit(self) -> Fit:
+        if isinstance(self._content, CatePredictor):
+            raise TecvarError(
+                "This fit was saved with rows=False, so it can only predict. For the other "
+                "answers, save it with its rows."
+            )
+        return self._content
+
+    @property
+    def _study(self) -> Study:
+        return self._fit[0]
+
+    @property
+    def _comparisons(self) -> list[Comparison]:
+        return self._fit[1]
+
+    @property
+    def _predictor(self) -> CatePredictor:
+        content = self._content
+        return content if isinstance(content, CatePredictor) else make_predictor(*content)
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        refuse_dead_fork()
+        with self._study.progress.call(), single_threaded_blas():
+            yield
 
     def _query(self, **options: Any) -> Query:
         given = self._study.options["residual_variance"] is not None
         return make_query(options, given_variance=given)
 
+    def _decision(
+        self, margin: Any, min_share: Any, among: Any, level: Any, percent: Any
+    ) -> Decision:
+        names = [covariate.name for covariate in self._study.plan.covariates]
+        return shared_decision(
+            *self._fit, make_decision(margin, min_share, among, level, percent, names)
+        )
+
     def _answer(
         self,
         columns: Schema,
-        table: Callable[[FittedComparison | None, Comparison], pl.DataFrame],
-        warning: Callable[[FittedComparison], str | None] = lambda _: None,
+        table: Table,
+        checks: Sequence[Check] = (),
+        *,
+        percent: bool = False,
+        comparisons: list[Comparison] | None = None,
     ) -> Frame:
-        return self._deliver(*self._study.tabulate(self._comparisons, columns, table, warning))
+        with self._working():
+            asked = comparisons or self._comparisons
+            return self._deliver(
+                *tabulate(self._study, asked, columns, table, checks, percent=percent)
+            )
 
     def _deliver(self, table: pl.DataFrame, warnings: list[str]) -> Frame:
         warn_all(warnings)
-        return cast(Frame, self._study.request.source.export(table))
+        return cast(Frame, self._study.export(table))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tecvar_frames.bounds.curve import Curve, ungrouped
+from tecvar_frames.bounds.curve import Curve, score_residuals, ungrouped
 from tecvar_frames.bounds.scored_rows import ScoredRows
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.crossfit.scores import Scores
@@ -14,6 +14,10 @@ from tecvar_frames.inference.sums import Phi
 
 def fewest_harmed(scores: Scores) -> Floats:
     return np.where(scores.effect < 0, -scores.dr_score, 0)
+
+
+def fewest_residuals(scores: Scores) -> Floats:
+    return np.where(scores.effect < 0, -scores.error, 0)
 
 
 def most_harmed(scores: Scores) -> Floats:
@@ -25,11 +29,18 @@ def most_harmed(scores: Scores) -> Floats:
 
 
 def upper_binary(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
-    return _from_share_harmed(scored, alphas, fewest_harmed)
+    def residuals(scores: Scores) -> list[Floats]:
+        return [fewest_residuals(scores), *score_residuals(scores)]
+
+    return replace(_from_share_harmed(scored, alphas, fewest_harmed), residuals=residuals)
 
 
 def lower_binary(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
-    return replace(_from_share_harmed(scored, alphas, most_harmed), counts_events=True)
+    def residuals(scores: Scores) -> list[Floats]:
+        return [np.zeros(len(scores)), *score_residuals(scores)]
+
+    curve = _from_share_harmed(scored, alphas, most_harmed)
+    return replace(curve, counts_events=True, residuals=residuals)
 
 
 def _from_share_harmed(
@@ -37,6 +48,8 @@ def _from_share_harmed(
 ) -> Curve:
     """The CVaR is max(−1, −θ/α, (α − 1 + ATE)/α), where a share θ is harmed."""
     ate = scored.ate
+    # Where no harm is predicted, the fewest harmed is exactly 0 and has no error.
+    estimated = harmed is most_harmed or scored.may_predict_harm
 
     def phi(scores: Scores) -> Phi:
         return ungrouped([harmed(scores) - ate, scores.dr_score - ate])
@@ -44,7 +57,7 @@ def _from_share_harmed(
     def branches(means: Floats) -> tuple[Floats, Floats]:
         loadings, offsets = np.zeros((3, len(alphas), 2)), np.empty((3, len(alphas)))
         offsets[0] = -1
-        loadings[1, :, 0] = -1 / alphas
+        loadings[1, :, 0] = -1 / alphas * estimated
         # A share lies in [0, 1]. Moving its estimate there can only bring it nearer the truth.
         offsets[1] = (means[0] - np.clip(means[0], 0, 1)) * (1 / alphas)
         loadings[2, :, 1], offsets[2] = 1 / alphas, (alphas - 1) / alphas

@@ -10,6 +10,10 @@ from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.sums import Phi
 
 
+def score_residuals(scores: Scores) -> list[Floats]:
+    return [scores.policy * scores.error]
+
+
 @dataclass(frozen=True)
 class Curve:
     """A bound at several levels of α.
@@ -24,6 +28,12 @@ class Curve:
     limits: tuple[float, float] = (-np.inf, np.inf)
     # Whether the first estimand is a share of events, which may be rare.
     counts_events: bool = False
+    # For each leading feature that is a guess plus H r, its r. The limits take their skew from it.
+    residuals: Callable[[Scores], list[Floats]] = score_residuals
+    # How many of the last features are noise that adds over the arms, and so keeps its own skew.
+    skewed_features: int = 0
+    # False for shares, which are not measured from the ATE and do not end with it.
+    is_effect: bool = True
 
 
 def with_ate(coefficients: Floats) -> Floats:

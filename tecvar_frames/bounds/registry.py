@@ -1,19 +1,15 @@
 """The bounds by name, and the step from a bound's φ to its estimates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-
-import numpy as np
 
 from tecvar_frames.bounds import binary, ranked, slack, variance
+from tecvar_frames.bounds.aligned import upper_sharp
 from tecvar_frames.bounds.curve import Curve
+from tecvar_frames.bounds.estimation import Estimated, estimate_curves
+from tecvar_frames.bounds.opposed import lower_sharp
 from tecvar_frames.bounds.scored_rows import ScoredRows
 from tecvar_frames.core.arrays import Floats
-from tecvar_frames.crossfit.scores import Scores
-from tecvar_frames.inference.estimates import Estimates, average
-from tecvar_frames.inference.intervals import Maxima, variance_growth
-from tecvar_frames.inference.sums import Phi, joined
 
 
 @dataclass(frozen=True)
@@ -27,6 +23,8 @@ class Bound:
 
 BOUNDS = {
     "upper": Bound(ranked.upper),
+    "upper_sharp": Bound(upper_sharp),
+    "lower_sharp": Bound(lower_sharp),
     "upper_binary": Bound(binary.upper_binary, needs="binary"),
     "lower_binary": Bound(binary.lower_binary, needs="binary"),
     "lower_variance": Bound(variance.lower_variance, "rho", variances=True),
@@ -39,59 +37,24 @@ BOUNDS = {
 }
 
 
+def needs_variances(scored: ScoredRows, names: Iterable[str]) -> bool:
+    for_model = scored.model_needs_variances
+    return any(BOUNDS[name].variances or (for_model and name == "lower_sharp") for name in names)
+
+
 def estimate_bounds(
     repeats: Sequence[ScoredRows],
     bounds: Sequence[tuple[str, float | None]],
     alphas: Floats,
     *,
     relative: bool = False,
-) -> list[tuple[Maxima, tuple[float, float]]]:
-    """Each bound with the range it must lie in. All share one joint set of estimates."""
-    variances = any(BOUNDS[name].variances for name, _ in bounds)
-    found = []
-    for scored in repeats:
-        curves = [BOUNDS[name].curve(scored, alphas, value or 0.0) for name, value in bounds]
-        estimates = scored.estimate(_joint_phi(curves), variances=variances)
-        found.append(estimates.restored(scored.ate))
-    maxima = _as_maxima(average(found), curves, len(alphas), relative)
-    ranges = [(-np.inf, np.inf) if relative else curve.limits for curve in curves]
-    return list(zip(maxima, ranges, strict=True))
-
-
-def _joint_phi(curves: Sequence[Curve]) -> Callable[[Scores], Phi]:
-    phis = [curve.phi for curve in curves]
-    return lambda scores: reduce(joined, (phi(scores) for phi in phis))
-
-
-def _as_maxima(
-    estimates: Estimates, curves: Sequence[Curve], levels: int, relative: bool
-) -> list[Maxima]:
-    """From the curves' estimands, laid end to end, to their branches, laid end to end."""
-    matrices, offsets, places, growths = [], [], [], []
-    start = rows = 0
-    for curve in curves:
-        loadings, offset = _branches(curve, estimates.mean[start:], levels)
-        matrices.append(_placed(loadings, start, len(estimates.mean), relative))
-        offsets.append(offset.ravel())
-        places.append(rows + np.arange(offset.size).reshape(offset.shape))
-        growth = curve.counts_events * variance_growth(estimates.mean[start], estimates.se[start])
-        growths.append(growth * np.abs(loadings[:, :, 0]))
-        start, rows = start + loadings.shape[2], rows + offset.size
-    joint = estimates.contrast(np.vstack(matrices)).shifted(np.concatenate(offsets))
-    return [Maxima(joint, place, growth) for place, growth in zip(places, growths, strict=True)]
-
-
-def _branches(curve: Curve, means: Floats, levels: int) -> tuple[Floats, Floats]:
-    """loadings[branch, α, estimand] and offsets[branch, α]. Most curves have one branch."""
-    if curve.branches is None:
-        return np.eye(levels, levels + 1)[None], np.zeros((1, levels))
-    return curve.branches(means)
-
-
-def _placed(loadings: Floats, start: int, width: int, relative: bool) -> Floats:
-    """matrix[branch × α, width], with one curve's loadings in the columns from `start` on."""
-    stop = start + loadings.shape[2]
-    matrix = np.zeros((loadings[:, :, 0].size, width))
-    matrix[:, start:stop] = loadings.reshape(len(matrix), -1)
-    matrix[:, stop - 1] -= relative  # A curve's last estimand is the ATE.
-    return matrix
+    percent: bool = False,
+) -> list[Estimated]:
+    return estimate_curves(
+        repeats,
+        lambda scored: [BOUNDS[name].curve(scored, alphas, value or 0.0) for name, value in bounds],
+        len(alphas),
+        variances=needs_variances(repeats[0], (name for name, _ in bounds)),
+        relative=relative,
+        percent=percent,
+    )

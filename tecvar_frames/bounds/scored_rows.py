@@ -7,12 +7,17 @@ from operator import add
 
 import numpy as np
 
+from tecvar_frames.bounds.bands import ShapeSearch, search_shapes
 from tecvar_frames.bounds.distribution import Distribution, merge_distributions, strata
+from tecvar_frames.bounds.outcome_model import OutcomeModel, fit_outcome_model
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.scores import Scores
+from tecvar_frames.inference.design import ArmWeights, find_arm_weights
 from tecvar_frames.inference.estimates import Estimates, from_sums
 from tecvar_frames.inference.sums import Phi, sum_phi
+
+_NEARLY_EVEN = 0.01
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,14 @@ class ScoredRows:
     with_variances: Callable[[], tuple[Parts[Scores], Scores]]
     rows: int
     clusters: int
+    folds: int
+    binary: bool
+    # Whether the propensity is estimated, and whether variances are given or can be fitted.
+    observational: bool
+    has_variances: bool
+    # The outcome in its own units is origin + sign × `Scores.outcome`.
+    origin: float
+    sign: int
 
     def means(self, columns: Callable[[Scores], list[Floats]]) -> Floats:
         def total(scores: Scores) -> Floats:
@@ -51,10 +64,44 @@ class ScoredRows:
 
         return self.scores.reduce(describe, merge_distributions, "Ranking")
 
-    def estimate(self, phi: Callable[[Scores], Phi], *, variances: bool = False) -> Estimates:
+    @cached_property
+    def outcome_model(self) -> OutcomeModel:
+        sample = self.with_variances()[1] if self.has_variances else self.sample()
+        return fit_outcome_model(sample, self.folds)
+
+    @cached_property
+    def shape_search(self) -> ShapeSearch | None:
+        return search_shapes(self.sample(), self.folds, observational=self.observational)
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether every row had an even chance, so that the two arms' skews cancel."""
+        even = np.abs(self.sample().propensity - 0.5).max() < _NEARLY_EVEN
+        return bool(even and self.arm_weights is None)
+
+    @cached_property
+    def arm_weights(self) -> ArmWeights | None:
+        sample = self.sample().thinned(200_000)
+        return find_arm_weights(sample.weight, sample.propensity, sample.treated)
+
+    @cached_property
+    def may_predict_harm(self) -> bool:
+        """Without events the models predict no harm, but the data do not rule it out either."""
+        outcome = self.sample().outcome
+        return bool(
+            outcome.min() == outcome.max() or any(own.values[0] < 0 for own in self.ranks.values())
+        )
+
+    @property
+    def model_needs_variances(self) -> bool:
+        return self.has_variances and not self.binary
+
+    def parts(self, variances: bool) -> Parts[Scores]:
+        return self.with_variances()[0] if variances else self.scores
+
+    def estimate(self, phi: Callable[[Scores], Phi]) -> Estimates:
         clusters = self.clusters
-        parts = self.with_variances()[0] if variances else self.scores
-        sums = parts.reduce(
+        sums = self.scores.reduce(
             lambda scores: sum_phi(phi(scores), scores.weight, scores.cluster, clusters),
             add,
             "Summing",

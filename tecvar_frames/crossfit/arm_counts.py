@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from tecvar_frames.columns.decoding import Covariate
 from tecvar_frames.columns.ordering import row_hashes
+from tecvar_frames.columns.plan import STRATUM, Covariate
 from tecvar_frames.columns.rows import Rows
 from tecvar_frames.core.arrays import Floats, Ints, is_constant
 from tecvar_frames.core.option_checks import MAX_FOLDS
@@ -63,6 +63,7 @@ def count_arms(rows: Rows, covariates: Sequence[Covariate], sign: int) -> ArmCou
                 "treated": rows.treated.astype(np.int64),
                 "content": (row_hashes(rows, covariates) >> np.uint64(40)).astype(np.int64),
                 "outcome": sign * rows.outcome,
+                STRATUM: rows.given.get(STRATUM, np.zeros(len(rows), np.int64)),
                 "first_fold": own_fold,
                 "last_fold": own_fold,
             }
@@ -84,7 +85,7 @@ def _by_cluster(table: pl.DataFrame, pooled: bool) -> tuple[pl.DataFrame, bool]:
     merged = table.group_by(key).agg(
         pl.col("size", "treated", "content").sum(),
         pl.col("outcome", "last_fold").max(),
-        pl.col("first_fold").min(),
+        pl.col("first_fold", STRATUM).min(),
     )
     merged = merged.select(table.columns)
     if merged.height > MAX_CLUSTERS:

@@ -1,4 +1,4 @@
-"""Splits rows into folds at random, balanced by arm and never splitting a cluster."""
+"""Splits rows into folds at random, balanced by arm and stratum, and never splitting a cluster."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ from typing import Any, cast
 import numpy as np
 import polars as pl
 
-from tecvar_frames.columns.decoding import Covariate
 from tecvar_frames.columns.ordering import canonical_order, row_hashes
+from tecvar_frames.columns.plan import STRATUM, Covariate
 from tecvar_frames.columns.rows import Rows
 from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.core.errors import TecvarError
@@ -85,7 +85,11 @@ class FoldSplitter:
         if self.cluster_slots is not None:
             return np.asarray(self.cluster_slots[self.cluster_numbers(rows)][order])
         turns = np.roll(np.arange(self.count * SLICES, dtype=np.int16), rng.integers(self.count))
-        return np.tile(turns, len(order) // len(turns) + 1)[: len(order)]
+        slots = np.tile(turns, len(order) // len(turns) + 1)[: len(order)]
+        if STRATUM in rows.given:
+            by_stratum = np.lexsort((rows.treated[order], rows.given[STRATUM][order]))
+            slots[by_stratum] = slots.copy()
+        return slots
 
     def _salt(self, rows: Rows, fingerprint: int) -> list[int]:
         """Ties the shuffle to the data set. One fixed shuffle of rows that are sorted by outcome
@@ -127,7 +131,9 @@ def make_splitter(
     order = rng.permutation(np.lexsort((table["outcome"], table["size"], table["content"])))
     # Control, mixed and treated clusters each take their turn round the folds.
     kind = (table["treated"] > 0).astype(int) + (table["treated"] == table["size"])
-    order = order[np.argsort(kind[order], kind="stable")]
+    # So do those of each stratum, unless the strata are the clusters.
+    stratum = np.where(table[STRATUM] == table["cluster"], 0, table[STRATUM] * (not counts.pooled))
+    order = order[np.lexsort((stratum[order], kind[order]))]
     slots = np.empty(len(order), np.int16)
     slots[order] = np.arange(len(order)) % (count * SLICES)
     return FoldSplitter(

@@ -1,14 +1,18 @@
 """Fitted models, one per fold. They hold no rows, so they can be sent, saved and reused."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
 from tecvar_frames.columns.encoding import Encoder, Features
-from tecvar_frames.core.arrays import Floats
+from tecvar_frames.columns.rows import Rows
+from tecvar_frames.core.arrays import Floats, retied
 from tecvar_frames.core.threads import threaded
 from tecvar_frames.crossfit.sample import Blocks
+from tecvar_frames.learners.boosting import binned
 from tecvar_frames.learners.task import Model
 
 
@@ -37,3 +41,24 @@ def predict_folds(models: Sequence[Model], features: Features, blocks: Blocks) -
     # Only trees take long enough to gain from threads, and only they come with bins.
     threaded(fill, range(len(models)), 0 if features.bins is None else len(features))
     return prediction
+
+
+@dataclass(frozen=True)
+class EffectModel:
+    """The CATE models of all folds and repeats, for rows that none of them has seen."""
+
+    splits: list[FoldModels]
+    # Turns treated minus control into a benefit.
+    sign: int
+    trees: bool
+
+    def each(self, rows: Rows) -> Iterator[Floats]:
+        for split in self.splits:
+            features = split.encoder.encode(rows)
+            features = binned(features) if self.trees else features
+            for model in split.by_name["cate"]:
+                yield self.sign * model(features)
+
+    def __call__(self, rows: Rows) -> Floats:
+        count = sum(len(split.by_name["cate"]) for split in self.splits)
+        return retied(reduce(add, self.each(rows)) / count)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tecvar_frames.columns.rows import Rows
-from tecvar_frames.core.arrays import Bools, Floats, Ints, is_constant
+from tecvar_frames.core.arrays import Bools, Floats, Ints, is_constant, take
 
 
 def dr_score(
@@ -44,6 +44,8 @@ class Scores:
     residual_variance: Floats | None
     var0: Floats | None
     var1: Floats | None
+    # Where all covariates are discrete and have few combinations, each row's combination.
+    pattern: Ints | None
 
     def __len__(self) -> int:
         return len(self.treated)
@@ -68,10 +70,33 @@ class Scores:
         return self.outcome - np.where(self.treated, self.mu1, self.mu0)
 
     @property
+    def signed_weight(self) -> Floats:
+        """H: 1/e for a treated row and −1/(1 − e) for a control."""
+        return 1 / (self.propensity - ~self.treated)
+
+    @property
+    def pooled_mean(self) -> Floats:
+        return self.mu0 + self.propensity * (self.mu1 - self.mu0)
+
+    @property
+    def control_score(self) -> Floats:
+        """Its mean is that of the outcome, were no one treated."""
+        return self.mu0 + ~self.treated * (self.outcome - self.mu0) / (1 - self.propensity)
+
+    def take(self, index: Ints | slice) -> "Scores":
+        columns: list[Any] = [
+            None if item is None else take(item, index) for item in vars(self).values()
+        ]
+        return Scores(*columns)
+
+    def thinned(self, most: int) -> "Scores":
+        """At most so many rows. Within a fold and an arm they lie in random order."""
+        return self if len(self) <= most else self.take(slice(None, None, -(-len(self) // most)))
+
+    @property
     def residual(self) -> Floats:
         """The residual about two means that differ by exactly the CATE."""
-        pooled = self.mu0 + self.propensity * (self.mu1 - self.mu0)
-        return self.outcome - pooled - (self.treated - self.propensity) * self.cate
+        return self.outcome - self.pooled_mean - (self.treated - self.propensity) * self.cate
 
 
 def in_score_order(rows: Rows, scores: Scores) -> Rows:

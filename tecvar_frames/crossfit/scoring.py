@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tecvar_frames.columns.encoding import Features
-from tecvar_frames.core.arrays import Floats, bin_edges, bin_of, constant, is_constant
+from tecvar_frames.core.arrays import Floats, bin_edges, bin_of, constant, is_constant, retied
 from tecvar_frames.crossfit.folds import FoldedRows, FoldSplitter
 from tecvar_frames.crossfit.models import FoldModels, predict_folds
 from tecvar_frames.crossfit.regression import Design, effective_weights
@@ -74,11 +74,7 @@ class Predictor:
         if name == "propensity":
             return np.clip(values, *clip_limits(self.context.treated_share), out=values)
         if name == "cate":
-            # Linear algebra rounds by a row's position, which would part rows that are tied.
-            bits = values.view(np.uint64)
-            bits += np.uint64(1 << 12)
-            bits &= ~np.uint64((1 << 13) - 1)
-            return values
+            return retied(values)
         return np.clip(values, 0, 1, out=values) if self.context.binary else values
 
     def design(self, *, for_effect: bool = False) -> Design:
@@ -118,6 +114,7 @@ class Predictor:
             residual_variance=rows.given.get("residual_variance"),
             var0=rows.given.get("var0"),
             var1=rows.given.get("var1"),
+            pattern=self.features().patterns() if self.models.encoder.patterns else None,
         )
 
 

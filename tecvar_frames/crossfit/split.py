@@ -4,21 +4,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from tecvar_frames.columns.encoding import Encoder, fit_encoder
 from tecvar_frames.columns.rows import Rows
-from tecvar_frames.core.arrays import Floats
+from tecvar_frames.core.arrays import Floats, constant
 from tecvar_frames.core.errors import TooSmallError
+from tecvar_frames.core.option_checks import CERTAIN
+from tecvar_frames.core.options import StudyOptions, estimates_propensity
 from tecvar_frames.core.parts import Parts, collect
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.crossfit.arm_counts import ArmCounts
-from tecvar_frames.crossfit.folds import FoldedRows, FoldSplitter, too_small
-from tecvar_frames.crossfit.models import FoldModels
+from tecvar_frames.crossfit.folds import FoldedRows, FoldSplitter, make_splitter, too_small
+from tecvar_frames.crossfit.models import FoldModels, predict_folds
 from tecvar_frames.crossfit.regression import Design
 from tecvar_frames.crossfit.sample import draw_sample, sample_size
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.crossfit.scoring import Predictor, ScoringContext, coarsen, rank_grids
 from tecvar_frames.crossfit.trainer import Trainer, uses_trees
-from tecvar_frames.crossfit.training import needs_models, train
+from tecvar_frames.crossfit.training import needs_models, train, train_propensity
 from tecvar_frames.crossfit.variances import fit_variances, with_variances
 from tecvar_frames.learners.boosting import binned
 
@@ -44,6 +48,23 @@ class FittedSplit:
     def can_fit(self) -> bool:
         """False only where all predictions were supplied, for rows too few to fit any."""
         return too_small(self.counts, self.trainer.options, fitting=True) is None
+
+    def again(self, repeat: int) -> "FittedSplit":
+        """The same rows in other folds, as `repeats` would have split them."""
+        old, trainer = (
+            self.context.splitter,
+            replace(self.trainer, seed=(self.trainer.seed[0], repeat)),
+        )
+        splitter = make_splitter(self.counts, old.count, old.covariates, old.sign, trainer.seed)
+        return cross_fit(
+            self.rows,
+            self.counts,
+            splitter,
+            trainer,
+            self.store,
+            binary=self.context.binary,
+            variances=False,
+        )
 
     def with_variances(self, design: Design | None = None) -> tuple[Parts[Scores], Scores]:
         """The scores, and those of the sample, with var0 and var1 fitted unless supplied.
@@ -89,23 +110,8 @@ def cross_fit(
 ) -> FittedSplit:
     """With `variances`, those models are fitted at once, while the encoded sample is at hand."""
     options = trainer.options
-    # Splitting a batch again costs less than storing it.
-    folded = rows.numbered(splitter.assign_folds)
-    if rows.whole:
-        [only] = collect(folded, "Splitting")
-        folded = rows.map(lambda _: only)
-    size = sample_size(options["max_train_rows"], len(splitter.covariates))
-    sample = draw_sample(folded, counts.total, size)
-    context = ScoringContext(
-        splitter,
-        counts.treated_share,
-        float(counts.weight.sum()) / counts.total,
-        binary,
-        one_ranking=options["cate"] is not None or options["cross_fit"] == "none",
-        trees=uses_trees(options),
-    )
-    encoder = fit_encoder(sample.rows, splitter.covariates)
-    predictor, design = Predictor(context, sample, FoldModels(encoder)), None
+    folded, predictor = _start(rows, counts, splitter, trainer, binary=binary)
+    sample, context, design = predictor.folded, predictor.context, None
     if needs_models(options):
         design = predictor.design()
         train(predictor, design, trainer)
@@ -134,3 +140,61 @@ def cross_fit(
     if variances and split.can_fit:
         split.with_variances(design)
     return split
+
+
+def _start(
+    rows: Parts[Rows], counts: ArmCounts, splitter: FoldSplitter, trainer: Trainer, *, binary: bool
+) -> tuple[Parts[FoldedRows], Predictor]:
+    """The rows in their folds, and the training sample with no models yet."""
+    options = trainer.options
+    # Splitting a batch again costs less than storing it.
+    folded = rows.numbered(splitter.assign_folds)
+    if rows.whole:
+        [only] = collect(folded, "Splitting")
+        folded = rows.map(lambda _: only)
+    size = sample_size(options["max_train_rows"], len(splitter.covariates))
+    sample = draw_sample(folded, counts.total, size)
+    context = scoring_context(splitter, counts, options, binary=binary)
+    encoder = fit_encoder(sample.rows, splitter.covariates)
+    return folded, Predictor(context, sample, FoldModels(encoder))
+
+
+def trimmed(
+    rows: Parts[Rows], counts: ArmCounts, splitter: FoldSplitter, trainer: Trainer, trim: float
+) -> Parts[Rows]:
+    """The rows whose propensity lies in [trim, 1 − trim]. An estimated one stays with them."""
+    share, lowest = counts.treated_share, max(trim, CERTAIN)
+
+    def inside(part: Rows, propensity: Floats) -> Rows:
+        return part.take(np.flatnonzero(np.abs(propensity - 0.5) <= 0.5 - lowest + 1e-15))
+
+    if not estimates_propensity(trainer.options):
+        return rows.map(
+            lambda part: inside(part, part.given.get("propensity", constant(share, len(part))))
+        )
+    folded, sample = _start(rows, counts, splitter, trainer, binary=False)
+    context = sample.context
+    models = sample.models.adding(propensity=train_propensity(sample.design(), trainer))
+
+    def estimate(part: FoldedRows) -> Rows:
+        predictor = Predictor(context, part, models)
+        propensity = predict_folds(
+            models.by_name["propensity"], predictor.features(), predictor.blocks
+        )
+        given = part.rows.given | {"propensity": propensity}
+        return inside(replace(part.rows, given=given), propensity)
+
+    return folded.map(estimate).keep("Trimming")
+
+
+def scoring_context(
+    splitter: FoldSplitter, counts: ArmCounts, options: StudyOptions, *, binary: bool
+) -> ScoringContext:
+    return ScoringContext(
+        splitter,
+        counts.treated_share,
+        float(counts.weight.sum()) / counts.total,
+        binary,
+        one_ranking=options["cate"] is not None or options["cross_fit"] == "none",
+        trees=uses_trees(options),
+    )

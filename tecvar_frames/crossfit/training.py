@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from tecvar_frames.core.arrays import Floats, constant
-from tecvar_frames.core.options import StudyOptions
+from tecvar_frames.core.options import StudyOptions, estimates_propensity
 from tecvar_frames.core.threads import threaded
 from tecvar_frames.crossfit.folds import training_folds
 from tecvar_frames.crossfit.regression import Design, Regression
@@ -17,8 +17,7 @@ from tecvar_frames.learners.task import Blend, Model, Role
 
 
 def needs_models(options: StudyOptions) -> bool:
-    known = options["randomized"] or options["propensity"] is not None
-    return not known or options["mu0"] is None or options["cate"] is None
+    return estimates_propensity(options) or options["mu0"] is None or options["cate"] is None
 
 
 def train(sample: Predictor, design: Design, trainer: Trainer) -> None:
@@ -29,14 +28,13 @@ def train(sample: Predictor, design: Design, trainer: Trainer) -> None:
     options, rows = trainer.options, sample.folded.rows
     others = partial(training_folds, count=sample.blocks.folds, scheme="kfold")
     if not (options["randomized"] or "propensity" in rows.given):
-        regression = Regression("propensity", design, rows.treated.astype(np.float64), binary=True)
-        sample.models = sample.models.adding(propensity=trainer.per_fold(regression, others))
+        sample.models = sample.models.adding(propensity=train_propensity(design, trainer))
     if "mu0" not in rows.given:
         regression = Regression("outcome", design, rows.outcome, sample.context.binary)
         if _pools_arms(options, sample):
             sample.models = sample.models.adding(pooled=trainer.per_fold(regression, others))
         else:
-            mu0, mu1 = _train_means(regression, trainer, confounded="propensity" in sample.models)
+            mu0, mu1 = _train_means(regression, trainer)
             sample.models = sample.models.adding(mu0=mu0, mu1=mu1)
     if "cate" not in rows.given:
         if sample.features(for_effect=True) is not design.features:
@@ -44,14 +42,18 @@ def train(sample: Predictor, design: Design, trainer: Trainer) -> None:
         sample.models = sample.models.adding(cate=_train_cate(sample, design, trainer))
 
 
-def _train_means(
-    regression: Regression, trainer: Trainer, *, confounded: bool
-) -> list[list[Model]]:
+def train_propensity(design: Design, trainer: Trainer) -> list[Model]:
+    treated = design.folded.rows.treated.astype(np.float64)
+    others = partial(training_folds, count=design.blocks.folds, scheme="kfold")
+    return trainer.per_fold(Regression("propensity", design, treated, binary=True), others)
+
+
+def _train_means(regression: Regression, trainer: Trainer) -> list[list[Model]]:
     """Each arm's models. A large category that may confound gets fixed effects first."""
     design = regression.design
     others = partial(training_folds, count=design.blocks.folds, scheme="kfold")
     built_in = isinstance(learner_for("outcome", trainer.options), str)
-    if not (confounded and built_in and design.features.encoder.large):
+    if not (estimates_propensity(trainer.options) and built_in and design.features.encoder.large):
         return [trainer.per_fold(regression, others, [arm]) for arm in (0, 1)]
 
     def one_fold(fold: int) -> list[Model]:

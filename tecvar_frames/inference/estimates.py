@@ -1,11 +1,13 @@
 """Weighted means with their covariance, and contrasts of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from tecvar_frames.core.arrays import Floats
+from tecvar_frames.core.arrays import Floats, Ints
+from tecvar_frames.inference.skew import Skew
 from tecvar_frames.inference.sums import Sums
 
 # A sum this small beside its ingredients is rounding error, which must not read as harm. Errors
@@ -19,13 +21,40 @@ class Estimates:
     covariance: Floats
     # Student's degrees of freedom: infinite without clusters.
     freedom: float
+    # It holds for these estimands only, so a contrast comes without it.
+    skew: Skew | None = None
 
     @property
     def se(self) -> Floats:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))
 
     def shifted(self, by: Floats | float) -> "Estimates":
-        return Estimates(self.mean + by, self.covariance, self.freedom)
+        return replace(self, mean=self.mean + by)
+
+    def select(self, index: Ints) -> "Estimates":
+        skew = None if self.skew is None else self.skew[index]
+        return Estimates(
+            self.mean[index], self.covariance[np.ix_(index, index)], self.freedom, skew
+        )
+
+    def narrowed(self, factor: Floats) -> "Estimates":
+        """With each error multiplied by its factor."""
+        skew = None if self.skew is None else self.skew.scaled(factor)
+        return replace(self, covariance=self.covariance * np.outer(factor, factor), skew=skew)
+
+    def as_percent(self) -> "Estimates":
+        """The others as percentages of the last, by the delta method."""
+        count, base = len(self.mean) - 1, self.mean[-1]
+        ratio = self.mean[:-1] / base
+        slopes = np.column_stack([np.eye(count), -ratio]) * (100 / base)
+        skew = None if self.skew is None else self.skew[np.arange(count)].scaled(100 / base)
+        return replace(self.contrast(slopes), mean=100 * ratio, skew=skew)
+
+    def margin(self, side: int, reach: Floats | float, index: Ints, *, searched: bool) -> Floats:
+        """How far above (`side` 1) or below (−1) these estimates their limits lie."""
+        if self.skew is None:
+            return reach * self.se[index]
+        return self.skew[index].margin(side, reach, self.se[index], searched=searched)
 
     def restored(self, origin: float) -> "Estimates":
         """Of estimands that were measured from `origin`. One that is 0 in every row stays 0."""
@@ -37,13 +66,23 @@ class Estimates:
 
     def contrast(self, matrix: Floats) -> "Estimates":
         """One linear combination per row of `matrix`."""
-        mean, covariance = matrix @ self.mean, matrix @ self.covariance @ matrix.T
+        quick = sparse_if_large(matrix)
+        mean, covariance = matrix @ self.mean, quick @ (quick @ self.covariance).T
         reach = np.abs(matrix) @ self.se
         exact = np.diag(covariance) <= _ROUNDING * reach**2
         covariance[exact] = covariance[:, exact] = 0
         noise = _ROUNDING * np.abs(matrix) @ np.abs(self.mean) + _ROOT_ROUNDING * reach
         mean[exact & (np.abs(mean) <= noise)] = 0
         return Estimates(mean, covariance, self.freedom)
+
+
+def sparse_if_large(matrix: Floats) -> Any:
+    """Contrasts of many estimands are mostly zeros."""
+    if matrix.size < 50_000:
+        return matrix
+    from scipy.sparse import csr_array
+
+    return csr_array(matrix)
 
 
 def from_sums(sums: Sums) -> Estimates:
@@ -67,7 +106,7 @@ def from_sums(sums: Sums) -> Estimates:
 
 
 def average(repeats: Sequence[Estimates]) -> Estimates:
-    """Averaging the covariances treats the repeats as fully correlated: the wide side."""
+    """With the covariance of a single repeat, which is the most that their mean can have."""
     return Estimates(
         np.mean([item.mean for item in repeats], axis=0),
         np.mean([item.covariance for item in repeats], axis=0),

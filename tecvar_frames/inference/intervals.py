@@ -112,13 +112,20 @@ class Maxima:
         best = self.estimates.mean[self.branches].argmax(axis=0)
         return np.asarray(np.take_along_axis(self.branches, best[None], axis=0)[0])
 
-    def above(self, reach: Floats | float) -> Floats:
-        mean, se = self.estimates.mean[self.branches], self.estimates.se[self.branches]
-        return np.asarray((mean + reach * se).max(axis=0))
+    def select(self, quantities: Ints) -> "Maxima":
+        growth = np.broadcast_to(self.growth, self.branches.shape)[:, quantities]
+        return Maxima(self.estimates, self.branches[:, quantities], growth)
 
-    def below(self, reach: Floats | float) -> Floats:
+    def above(self, reach: Floats | float, *, searched: bool = False) -> Floats:
+        margin = self.estimates.margin(1, reach, self.branches, searched=searched)
+        return np.asarray((self.estimates.mean[self.branches] + margin).max(axis=0))
+
+    def below(self, reach: Floats | float, *, searched: bool = False) -> Floats:
         mean, se = self.estimates.mean[self.branches], self.estimates.se[self.branches]
-        return np.asarray((mean - score_margin(reach, se, self.growth)).max(axis=0))
+        margin = self.estimates.margin(-1, reach, self.branches, searched=searched)
+        return np.asarray(
+            (mean - np.maximum(margin, score_margin(reach, se, self.growth))).max(axis=0)
+        )
 
     def low_limit(self, tail: Floats | float) -> Floats:
         """Where two branches contend, either limit may overshoot, so they share the tail."""
@@ -138,11 +145,10 @@ class Maxima:
             reach = critical((1 - level) / 2, self.estimates.freedom)
             low = self.below(reach) if len(self.branches) == 1 else self.low_limit((1 - level) / 2)
         else:
-            used = np.eye(len(self.estimates.mean))[np.unique(self.branches)]
-            reach = band_critical(self.estimates.contrast(used), level, band_seed)
-            low = self.below(reach)
-        best = self.winners
-        return Intervals(self.estimates.mean[best], self.estimates.se[best], low, self.above(reach))
+            reach = band_critical(self.estimates.select(np.unique(self.branches)), level, band_seed)
+            low = self.below(reach, searched=True)
+        best, high = self.winners, self.above(reach, searched=band_seed is not None)
+        return Intervals(self.estimates.mean[best], self.estimates.se[best], low, high)
 
 
 def between(lower: Maxima, upper: Maxima, level: float) -> tuple[Floats, Floats]:

@@ -24,16 +24,33 @@ class Phi:
     coefficients: Callable[[Ints], Floats]
 
 
+def phi_values(phi: Phi, rows: Ints) -> Floats:
+    """values[row, estimand], spelt out for a few rows."""
+    features = np.column_stack([np.ones(len(rows)), *(feature[rows] for feature in phi.features)])
+    return np.asarray(np.einsum("nf,nfq->nq", features, phi.coefficients(phi.cell[rows])))
+
+
+def compacted(cell: Ints) -> tuple[Ints, Ints]:
+    """The cells that occur, and each row's place among them."""
+    if cell.max(initial=0) > 4 * len(cell) + 10_000:
+        return np.unique(cell, return_inverse=True)
+    occurs = np.bincount(cell, minlength=1) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[cell]
+
+
+def paired_cells(first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each row's pair of cells, and for each pair its two cells."""
+    span = int(second.max(initial=0)) + 1
+    pairs, cell = compacted(first.astype(np.int64) * span + second)
+    return cell, pairs // span, pairs % span
+
+
 def joined(first: Phi, second: Phi) -> Phi:
     """Both sets of estimands at once, so that their covariances can be had."""
-    span = int(second.cell.max(initial=0)) + 1
-    pairs, cell = np.unique(first.cell.astype(np.int64) * span + second.cell, return_inverse=True)
+    cell, in_first, in_second = paired_cells(first.cell, second.cell)
 
     def coefficients(cells: Ints) -> Floats:
-        left, right = (
-            first.coefficients(pairs[cells] // span),
-            second.coefficients(pairs[cells] % span),
-        )
+        left, right = first.coefficients(in_first[cells]), second.coefficients(in_second[cells])
         (_, features, estimands), (_, more_features, more) = left.shape, right.shape
         both = np.zeros((len(cells), features + more_features - 1, estimands + more))
         both[:, :features, :estimands] = left

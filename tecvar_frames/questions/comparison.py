@@ -1,18 +1,25 @@
 """One fitted comparison: one outcome and one treated arm, in one group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
+from tecvar_frames.bounds.estimation import control_curve, estimate_curves
 from tecvar_frames.bounds.scored_rows import ScoredRows
-from tecvar_frames.core.options import StudyOptions
+from tecvar_frames.core.options import StudyOptions, estimates_propensity, orientation
+from tecvar_frames.core.threads import side_by_side
 from tecvar_frames.crossfit.arm_counts import ArmCounts
+from tecvar_frames.crossfit.models import EffectModel, FoldModels
+from tecvar_frames.crossfit.population import LeftOut
 from tecvar_frames.crossfit.split import FittedSplit
+from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import Intervals
 
 INTERVAL = dict.fromkeys(("estimate", "se", "ci_low", "ci_high"), pl.Float64)
+# A ratio's error is near normal only if its denominator is this many standard errors above 0.
+_CLEARLY_POSITIVE = 4.0
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,9 @@ class FittedComparison:
     binary: bool
     # What was subtracted from the outcome to keep its precision.
     offset: float
+    outcome_name: str
+    left_out: LeftOut
+    _extended: dict[int, "FittedComparison"] = field(default_factory=dict)
 
     @property
     def clusters(self) -> int:
@@ -42,7 +52,42 @@ class FittedComparison:
             split.with_variances,
             self.counts.total,
             self.clusters,
+            split.context.splitter.count,
+            self.binary,
+            observational=estimates_propensity(self.options),
+            has_variances=self.options["var0"] is not None or split.can_fit,
+            origin=float(self.in_own_units(np.zeros(1))[0]),
+            sign=orientation(self.options),
         )
+
+    def with_splits(self, count: int) -> "FittedComparison":
+        """As if `repeats` had been `count`. This one's own answers stay as they are."""
+        if count not in self._extended:
+            added = side_by_side(
+                self.splits[0].again, range(len(self.splits), count), self.counts.total * 100
+            )
+            more = replace(self, splits=[*self.splits, *added], _extended={})
+            more.scored[: len(self.splits)] = self.scored
+            self._extended[count] = more
+        return self._extended[count]
+
+    @cached_property
+    def effect_model(self) -> EffectModel:
+        models = [
+            FoldModels(split.encoder.for_effect(), {"cate": split.models.by_name["cate"]})
+            for split in self.splits
+        ]
+        return EffectModel(models, orientation(self.options), self.splits[0].context.trees)
+
+    @cached_property
+    def control_mean(self) -> Estimates:
+        """In the outcome's own units."""
+        [(maxima, _)] = estimate_curves(self.scored, lambda scored: [control_curve(scored)], 1)
+        return maxima.estimates
+
+    @property
+    def has_percent(self) -> bool:
+        return bool(self.control_mean.mean[0] > _CLEARLY_POSITIVE * self.control_mean.se[0])
 
     def in_own_units(self, outcome: np.ndarray) -> np.ndarray:
         """Undo the orientation and the offset of a level of the outcome."""

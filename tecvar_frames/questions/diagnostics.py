@@ -9,13 +9,15 @@ import polars as pl
 from tecvar_frames.bounds.distribution import rankings
 from tecvar_frames.columns.rows import Rows
 from tecvar_frames.core.arrays import Floats
+from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.crossfit.scoring import clip_limits
 from tecvar_frames.inference.intervals import p_values
+from tecvar_frames.questions.alarms import beyond_chance
 from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.curves import upper_estimates
 from tecvar_frames.questions.design_checks import Assigned, balance, overlap, sample_ratio
-from tecvar_frames.questions.study_warnings import beyond_chance
+from tecvar_frames.questions.study_checks import ignored_covariates, pooled_shares
 
 DIAGNOSTICS = {
     "check": pl.String,
@@ -42,7 +44,7 @@ def diagnostics(fitted: FittedComparison | None) -> pl.DataFrame:
     if fitted is None:
         rows = [_Row("size", "rows", None, None, True, "Too small to analyse")]
     else:
-        checks = (_size, _overlap, _sample_ratio, _balance, _model_fit, _cate_signal)
+        checks = (_size, _covariates, _overlap, _sample_ratio, _balance, _model_fit, _cate_signal)
         rows = [row for check in checks for row in check(fitted)]
     return pl.DataFrame([tuple(row) for row in rows], DIAGNOSTICS, orient="row")
 
@@ -55,12 +57,28 @@ def _size(fitted: FittedComparison) -> Iterator[_Row]:
         yield _Row("size", "clusters", float(fitted.clusters), None, False, note)
 
 
+def _covariates(fitted: FittedComparison) -> Iterator[_Row]:
+    for name, share in pooled_shares(fitted).items():
+        yield _Row(
+            "pooled",
+            name,
+            share,
+            None,
+            False,
+            "Share of rows whose levels are too rare to tell apart",
+        )
+    for name in ignored_covariates(fitted):
+        yield _Row(
+            "ignored", name, None, None, False, "Constant, empty, or with no value that repeats"
+        )
+
+
 def _overlap(fitted: FittedComparison) -> Iterator[_Row]:
     found, options = overlap(fitted), fitted.options
     yield _Row("overlap", "min_propensity", found.lowest, None, False, "Lowest propensity")
     yield _Row("overlap", "max_propensity", found.highest, None, False, "Highest propensity")
     limits = "{:.2g} or {:.4g}".format(*clip_limits(fitted.counts.treated_share))
-    estimated = not options["randomized"] and options["propensity"] is None
+    estimated = estimates_propensity(options)
     note = f"Rows whose estimated propensity was clipped to {limits}"
     clipped = float(found.extreme * estimated)
     yield _Row("overlap", "clipped", clipped, None, estimated and found.is_poor, note)

@@ -1,16 +1,19 @@
 """A checked request for bounds."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from tecvar_frames.bounds.registry import BOUNDS
+from tecvar_frames.columns.resolver import loose
 from tecvar_frames.core import option_checks
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.errors import TecvarError, nearest
 from tecvar_frames.core.options import QueryOptions
+
+SHARP = ("upper_sharp", "lower_sharp")
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Query:
     parameters: dict[str, list[float]]
     given_variance: bool
     relative: bool
+    percent: bool
     level: float
     simultaneous: bool
     monotone: bool
@@ -49,7 +53,7 @@ class Query:
             if BOUNDS[bound].needs == "binary" and not binary:
                 raise TecvarError(
                     f"{bound!r} needs an outcome that is 0 or 1, and {name!r} has other values. "
-                    "Use 'upper' and 'lower_variance' for it."
+                    "Use bounds='sharp' for it."
                 )
 
 
@@ -86,8 +90,71 @@ def make_query(given: Mapping[str, Any], *, given_variance: bool) -> Query:
         level=option_checks.confidence_level(options["level"]),
         **{
             name: option_checks.flag(name, options[name])
-            for name in ("relative", "simultaneous", "monotone")
+            for name in ("relative", "percent", "simultaneous", "monotone")
         },
+    )
+
+
+def interval_bounds(query: Query, lower: str | None, upper: str | None) -> list[str]:
+    """The upper and the lower bound that `ite_interval` spans."""
+    for side, name in (("lower", lower), ("upper", upper)):
+        if name is not None and not str(name).startswith(side):
+            raise TecvarError(f"{side} must name a bound that starts with {side!r}, not {name!r}.")
+    if any(len(values) > 1 for values in query.parameters.values()):
+        raise TecvarError("ite_interval takes one residual_range and one rho. Call it per value.")
+    usual = "lower_sharp" if query.parameters["rho"] == [-1.0] else "lower_variance"
+    return [
+        upper or "upper_sharp",
+        lower or ("lower_range" if query.parameters["residual_range"] else usual),
+    ]
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A checked request for a verdict or for segments."""
+
+    margin: float
+    min_share: float
+    among: tuple[str, ...] | None
+    level: float
+    percent: bool
+    # How many comparisons share the chance of a false alarm.
+    comparisons: int = 1
+    # How many splits into folds a close result may take.
+    most_splits: int = 1
+
+
+def loss_margin(value: Any) -> float:
+    if not option_checks.is_number(value) or not 0 <= value < np.inf:
+        negative = option_checks.is_number(value) and -np.inf < value < 0
+        fix = f" For a loss of {-value:g}, pass margin={-value:g}." if negative else ""
+        raise TecvarError(
+            f"margin is a loss, so it must be a number of zero or more, not {value!r}.{fix}"
+        )
+    return float(value)
+
+
+def make_decision(
+    margin: Any, min_share: Any, among: Any, level: Any, percent: Any, covariates: Sequence[str]
+) -> Decision:
+    share, *others = option_checks.shares("min_share", min_share)
+    if others:
+        raise TecvarError("min_share takes one share, such as 0.1.")
+    names = None
+    if among is not None:
+        several = isinstance(among, Iterable) and not isinstance(among, str)
+        names = tuple(_covariate_name(name, covariates) for name in (among if several else [among]))
+    level, percent = option_checks.confidence_level(level), option_checks.flag("percent", percent)
+    return Decision(loss_margin(margin), share, names, level, percent)
+
+
+def _covariate_name(asked: Any, covariates: Sequence[str]) -> str:
+    alike = [name for name in covariates if loose(name) == loose(str(asked))]
+    if str(asked) in alike or len(alike) == 1:
+        return str(asked) if str(asked) in alike else alike[0]
+    hint = nearest(asked, covariates) if covariates else "This fit has none."
+    raise TecvarError(
+        f"among takes names of the fit's covariates, and {asked!r} is not one. {hint}"
     )
 
 
@@ -96,6 +163,8 @@ def _bound_names(asked: Any) -> list[str]:
     if not names:
         raise TecvarError("bounds is empty. Name at least one, such as 'upper'.")
     for name in names:
-        if not isinstance(name, str) or name not in BOUNDS:
-            raise TecvarError(f"Unknown bound {name!r}. {nearest(name, BOUNDS)}")
-    return list(dict.fromkeys(names))
+        if not isinstance(name, str) or name not in (*BOUNDS, "sharp"):
+            raise TecvarError(f"Unknown bound {name!r}. {nearest(name, [*BOUNDS, 'sharp'])}")
+    return list(
+        dict.fromkeys(item for name in names for item in (SHARP if name == "sharp" else [name]))
+    )

@@ -6,16 +6,17 @@ from operator import add
 import numpy as np
 
 from tecvar_frames.bounds.tail import find_tail
-from tecvar_frames.core.arrays import Bools, Floats, Ints
+from tecvar_frames.core.arrays import Bools, Floats, Ints, effective_count
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.sums import Phi, Sums, sum_phi
 from tecvar_frames.questions.comparison import FittedComparison
 
 # What a tail needs in each arm for the normal approximation to hold.
 FEWEST_ROWS, FEWEST_EVENTS, FEWEST_CLUSTERS = 20, 5, 5
-# An estimate this skewed adds about 1.7 points to one side's 2.5% chance of a miss.
-MOST_SKEW = 0.2
+# The limits correct for an estimate's skewness, and the correction holds up to about here.
+MOST_SKEW = 1.0
 _SUPPORT_ROWS = 200_000
+_FEW_OUTLIERS = 3
 # Set so that a normal outcome runs short of rows just before it runs short of events.
 _ROWS_PER_EVENT = 2.4
 
@@ -26,8 +27,12 @@ class Thin:
 
     where: Bools
     lacking: list[str]
+    # The cause and its fix, where it is not a plain lack of data.
+    cause: str | None = None
 
     def sentence(self, what: str) -> str:
+        if self.cause:
+            return f"Intervals may not hold {what}: {self.cause}"
         return (
             f"Intervals may not hold {what}: too few {' or '.join(self.lacking)} fall there. "
             "Use larger shares or more data."
@@ -47,7 +52,31 @@ def thin_tails(fitted: FittedComparison, shares: Floats, *, lowest: bool = True)
     where = np.zeros(len(shares), dtype=bool)
     for found in short.values():
         where |= found
-    return Thin(where, [name for name, found in short.items() if found.any()])
+    cause = _cause(fitted) if short[kind].any() else None
+    return Thin(where, [name for name, found in short.items() if found.any()], cause)
+
+
+def _cause(fitted: FittedComparison) -> str | None:
+    outcome, name = fitted.scored[0].sample().outcome, fitted.outcome_name
+    if outcome.min() == outcome.max():
+        value = fitted.in_own_units(outcome[:1])[0]
+        return f"{name!r} is {value:g} in every row. Check that it is the right column."
+    if fitted.binary:
+        return None
+    distance = np.abs(outcome - np.median(outcome))
+    order = np.argsort(-distance)[: _FEW_OUTLIERS + 1]
+    squares = (distance / distance[order[0]]) ** 2
+    for count in range(1, len(order)):
+        if 0 < 3 * np.delete(squares, order[:count]).sum() < squares[order[count - 1]]:
+            wild, sane = fitted.in_own_units(outcome[order[[0, count]]])
+            rest = fitted.in_own_units(np.delete(outcome, order[:count]))
+            limit = f"upper_bound={rest.max():g}" if wild > sane else f"lower_bound={rest.min():g}"
+            return (
+                f"{'an outlier' if count == 1 else f'{count} outliers'} in {name!r}, as far out as "
+                f"{wild:g}, outweigh{'s' * (count == 1)} all the other rows. Correct the data, or "
+                f"cap it: outcome=pl.col({name!r}).clip({limit})."
+            )
+    return None
 
 
 def _support(fitted: FittedComparison) -> tuple[float, float, float]:
@@ -60,15 +89,19 @@ def _support(fitted: FittedComparison) -> tuple[float, float, float]:
     treated, outcome = scores.treated[every], scores.outcome[every]
     signed = scores.weight[every] / (scores.propensity[every] - ~treated)
     scale, arms = fitted.counts.total / len(treated), (~treated, treated)
-    rows = scale * min(_kish(np.abs(signed[in_arm])) for in_arm in arms)
+    rows = scale * min(effective_count(np.abs(signed[in_arm])) for in_arm in arms)
     error = outcome - np.where(treated, scores.mu1[every], scores.mu0[every])
-    if outcome.min() == outcome.max() or not error.any():
+    if outcome.min() == outcome.max():
+        return rows, 0.0, 0.0
+    if not error.any():
         return rows, np.inf, 0.0
     error /= np.abs(error).max()
     if fitted.binary:
-        events = [_kish(np.abs(signed[arm & (outcome == y)])) for arm in arms for y in (0, 1)]
+        events = [
+            effective_count(np.abs(signed[arm & (outcome == y)])) for arm in arms for y in (0, 1)
+        ]
     else:
-        events = [_kish(np.abs(error[arm])) / _ROWS_PER_EVENT or np.inf for arm in arms]
+        events = [effective_count(np.abs(error[arm])) / _ROWS_PER_EVENT or np.inf for arm in arms]
     # Equal arms cancel an outcome's skew. Unequal ones pass it on to the estimate.
     imbalance = abs((signed * signed * signed).sum()) / (signed * signed).sum() ** 1.5
     weight = scores.weight[every] / scores.weight[every].max()
@@ -90,11 +123,6 @@ def _tilted_mean(values: Floats, weights: Floats) -> float:
     return float(values.mean() + (gap - noise**2 / gap if abs(gap) > noise else 0.0))
 
 
-def _kish(weights: Floats) -> float:
-    """How many equal weights would be as spread out."""
-    return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0
-
-
 def _tail_clusters(fitted: FittedComparison, alphas: Floats) -> Floats:
     scored, clusters = fitted.scored[0], fitted.clusters
     tail = find_tail(scored.ranks, alphas)
@@ -108,4 +136,6 @@ def _tail_clusters(fitted: FittedComparison, alphas: Floats) -> Floats:
         return sum_phi(phi, scores.weight, scores.cluster, clusters)
 
     in_tail = scored.scores.reduce(total, add, "Counting").spread[:, :-1]
-    return np.asarray(np.reshape([_kish(column) for column in in_tail.T], (2, -1)).min(axis=0))
+    return np.asarray(
+        np.reshape([effective_count(column) for column in in_tail.T], (2, -1)).min(axis=0)
+    )

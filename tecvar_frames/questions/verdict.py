@@ -1,60 +1,129 @@
-"""The search over α for a harmed group, under a band that pays for the search."""
+"""The decision: harm to some group, no group beyond the margin, or not yet known."""
 
+import math
 from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, Literal
 
 import numpy as np
+import polars as pl
 
-from tecvar_frames.inference.intervals import Maxima
-from tecvar_frames.questions import curves
+from tecvar_frames.inference.intervals import critical
 from tecvar_frames.questions.comparison import FittedComparison
+from tecvar_frames.questions.query import Decision
+from tecvar_frames.questions.searches import Group, Searched, search
+from tecvar_frames.questions.segment_sums import make_grid, some_rows
+from tecvar_frames.questions.segments import Segments, search_covariates
 from tecvar_frames.questions.thin_tails import thin_tails
 
-SEARCHED = np.array([0.01, 0.02, *np.arange(1, 21) / 20])
+Outcome = Literal["harm", "within_margin", "open", "withheld"]
 
+VERDICT = {
+    **dict.fromkeys(("verdict", "evidence", "segment"), pl.String),
+    **dict.fromkeys(("share", "estimate", "ci_high", "floor"), pl.Float64),
+    "rows_needed": pl.Int64,
+    "reason": pl.String,
+    "n": pl.Int64,
+}
 
-@dataclass(frozen=True)
-class Group:
-    """The lowest-ranked share `alpha` of the rows, and its average effect."""
-
-    alpha: float
-    estimate: float
-    ci_low: float
-    ci_high: float
+# A close result is settled on more splits into folds, in these steps.
+SPLIT_STEPS = (4, 12)
+# How far another seed moves each search's limit, in its standard errors. A result is close if
+# twice that could turn it.
+_SEED_NOISE = {"segment": 0.25, "ranking": 0.9, "shape": 0.7, "floor": 0.25}
+_POWER, _DRAWS, _DRAW_ROWS = 0.8, 50, 4_000
 
 
 @dataclass(frozen=True)
 class Verdict:
-    average: Group
-    # The smallest share with enough data to search; None if even all the rows are too few.
-    smallest_searched: float | None
-    largest_harmed: Group | None
-    most_harmed: Group | None
-    # For a 0/1 outcome: limits on the share of individuals who are harmed.
-    individuals: tuple[float, float] | None
+    verdict: Outcome
+    searched: Searched | None = None
+    # The clearest group that is shown to lose more than the margin.
+    group: Group | None = None
+    rows_needed: int | None = None
+    reason: str | None = None
+
+    def table(self) -> pl.DataFrame:
+        row: dict[str, Any] = dict.fromkeys(VERDICT) | (vars(self.group) if self.group else {})
+        row |= {"verdict": self.verdict, "rows_needed": self.rows_needed, "reason": self.reason}
+        row["floor"] = self.searched.floor if self.searched else None
+        return pl.DataFrame({name: [row[name]] for name in VERDICT}, VERDICT)
 
 
-def find_verdict(fitted: FittedComparison, level: float, searches: int) -> Verdict:
-    """`searches` is how many comparisons share the chance of a false alarm."""
-    estimates = curves.upper_estimates(fitted, SEARCHED)
-    pointwise = Maxima.plain(estimates).intervals(level)
-    average = Group(1.0, pointwise.estimate[-1], pointwise.ci_low[-1], pointwise.ci_high[-1])
-    trusted = ~thin_tails(fitted, SEARCHED).where
-    if not trusted.any():
-        return Verdict(average, None, None, None, None)
-    shared_level = 1 - (1 - level) / searches
-    searched = estimates.contrast(np.eye(len(SEARCHED))[trusted])
-    band = Maxima.plain(searched).intervals(shared_level, fitted.options["seed"])
-    groups = map(Group, SEARCHED[trusted], band.estimate, band.ci_low, band.ci_high)
-    harmed = [group for group in groups if group.ci_high < 0]
-    individuals = None
-    if fitted.binary:
-        shares = curves.fraction_harmed(fitted, shared_level)
-        # The lower limit is a second test for harm, so it is quoted only once harm is found.
-        individuals = shares["ci_low"][0] if harmed else 0.0, shares["ci_high"][1]
-    return Verdict(
-        average,
-        float(SEARCHED[trusted][0]),
-        harmed[-1] if harmed else None,
-        min(harmed, key=lambda group: group.ci_high, default=None),
-        individuals,
+def find_verdict(fitted: FittedComparison, decision: Decision) -> Verdict:
+    grid = make_grid(fitted, search_covariates(fitted, decision.among), decision.min_share)
+    searched = search(fitted, grid, decision)
+    for count in SPLIT_STEPS:
+        if len(fitted.splits) < count <= decision.most_splits and _is_close(searched, decision):
+            searched = search(fitted.with_splits(count), grid, decision)
+    if group := _clearest(searched, decision.margin):
+        return Verdict("harm", searched, group)
+    if searched.floor is None:
+        thin = thin_tails(fitted, np.ones(1))
+        reason = thin.cause or f"there is too little data: too few {' or '.join(thin.lacking)}."
+        return Verdict("open", searched, reason=f"No search could be made, as {reason}")
+    if searched.floor > -decision.margin:
+        return Verdict("within_margin", searched)
+    return Verdict("open", searched, rows_needed=_rows_needed(searched, decision))
+
+
+def _clearest(searched: Searched, margin: float) -> Group | None:
+    """A named segment if there is one, unless it only repeats that everyone is harmed."""
+    harmed = [group for group in searched.lowest if group.ci_high < -margin]
+    if not harmed:
+        return None
+    for everyone in searched.tails[-1:]:
+        no_worse = harmed[0].ci_high > 2 * everyone.estimate - everyone.ci_high
+        if everyone.share == 1 and everyone.ci_high < -margin and no_worse:
+            return everyone
+    return harmed[0]
+
+
+def _is_close(searched: Searched, decision: Decision) -> bool:
+    def leeway(what: str, se: float) -> float:
+        return 2 * _SEED_NOISE[what] * se / math.sqrt(len(searched.fitted.splits))
+
+    margin, groups = decision.margin, [*searched.lowest, *searched.tails]
+    if any(group.ci_high + leeway(group.evidence, group.se) < -margin for group in groups):
+        return False
+    if any(group.ci_high - leeway(group.evidence, group.se) < -margin for group in groups):
+        return True
+    return searched.floor is not None and abs(searched.floor + margin) < leeway(
+        "floor", searched.floor_se
     )
+
+
+def _rows_needed(searched: Searched, decision: Decision) -> int | None:
+    """The rows that would settle it four times in five, were the effect the same everywhere."""
+    gap, rows = searched.average.estimate[0] + decision.margin, searched.fitted.counts.total
+    luck = NormalDist().inv_cdf(_POWER)
+    if gap < 0:
+        everyone = searched.tails[-1] if searched.tails else None
+        reach = (
+            0.0 if everyone is None else everyone.ci_high - everyone.estimate + luck * everyone.se
+        )
+    elif searched.fitted.options["policy"] is not None and not decision.margin:
+        return None  # Those whom the policy leaves alone gain exactly 0.
+    else:
+        tail = searched.tail
+        reach = tail.estimate[0] - tail.ci_low[0] + luck * tail.se[0]
+        if searched.segments is not None:
+            reach = max(reach, _deepest_limit(searched.fitted, searched.segments, decision))
+    if not abs(gap) > 1e-6 * reach > 0:
+        return None
+    needed = max(rows * (reach / gap) ** 2, rows + 1.0)
+    step = 10 ** max(int(np.log10(needed)) - 1, 0)
+    return int(np.ceil(needed / step) * step) if needed < 1e18 else None
+
+
+def _deepest_limit(fitted: FittedComparison, segments: Segments, decision: Decision) -> float:
+    """How far below a common effect the lowest segment's limit falls, by luck and by its margin."""
+    grid, sample = segments.grid, some_rows(fitted.splits[0], _DRAW_ROWS)
+    noise = np.random.default_rng(fitted.options["seed"]).standard_normal((_DRAWS, len(sample)))
+    tables = grid.tables(sample, [np.ones(len(sample)), *noise], joint=False)
+    counts, *sums = grid.sums(tables, joint=False)[:, 0, segments.index]
+    luck = np.array(sums) / np.sqrt(np.maximum(counts, 1))
+    # With more rows the limits are normal, and each segment's error is nearer its true one.
+    se = np.maximum(segments.se, segments.skew.design_se)
+    depth = (luck + critical((1 - decision.level) / 2, np.inf)) * se
+    return float(np.quantile(depth.max(axis=1), _POWER))

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from tecvar_frames.questions.modifiers import INTERCEPT
 from tecvar_frames.report import style
-from tecvar_frames.report.text import bound_label, one_line, term_label
+from tecvar_frames.report.text import bound_label, one_line, percent, term_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +19,8 @@ _SHARE = "Worst-affected share of the population, α"
 # At α = 1 these are the average effect itself; the other bounds keep their slack.
 _END_AT_THE_AVERAGE = (
     "upper",
+    "upper_sharp",
+    "lower_sharp",
     "lower_range",
     "lower_variance",
     "lower_given_variance",
@@ -25,7 +28,8 @@ _END_AT_THE_AVERAGE = (
     "lower_binary",
 )
 # How far the view reaches below the upper curve, in multiples of that curve's own height.
-_ROOM_BELOW = 1.5
+_ROOM_BELOW = 0.3
+_UPPER = ("upper", "upper_sharp")
 _MOST_MARKERS = 12
 MOST_BARS = 15
 
@@ -36,27 +40,52 @@ class Chart:
 
     all_rows: pl.DataFrame
     zoom: bool
+    # Known only to the report.
+    margin: float = 0.0
+    percent: bool = False
+
+    @property
+    def unit(self) -> str:
+        return ",\nin % of the control mean" * self.percent
 
 
 def cvar_bounds(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
+    rows, chart = _possible(rows), replace(chart, all_rows=_possible(chart.all_rows))
     placed = _side_by_side(ax, rows)
     for (bound, parameter), curve in placed.group_by("bound", "parameter", maintain_order=True):
         values = chart.all_rows.filter(pl.col("bound").eq_missing(bound))["parameter"]
         look = style.line_style(bound, values.unique().sort().to_list().index(parameter))
-        _curve(ax, curve, bound_label(str(bound), parameter), look, bold=bound == "upper")
+        _curve(ax, curve, bound_label(str(bound), parameter), look, bold=bound in _UPPER)
     ends = rows.filter(pl.col("alpha") == 1, pl.col("bound").is_in(_END_AT_THE_AVERAGE))
     relative = _is_relative(rows, ends)
     ylabel = "Effect less the overall average" if relative else "Average effect in that share"
-    style.dress_over_shares(ax, _SHARE, ylabel)
+    style.dress_over_shares(ax, _SHARE, ylabel + chart.unit)
+    _mark_margin(ax.axhline, chart)
     if not relative and (average := _average_effect(ends)) is not None:
-        ax.axhline(average, color=style.GREY, linestyle=(0, (4, 3)), lw=1.1, label="average effect")
+        ax.axhline(average, color=style.GREY, linestyle=(0, (4, 3)), lw=1.1, label="Average effect")
     if chart.zoom:
         # Limits that one panel sets would otherwise cut off the panels that share them.
         shared = len(ax.get_shared_y_axes().get_siblings(ax)) > 1
         floor = _frame_upper_bound(ax, chart.all_rows if shared else rows)
-        bound, deepest = rows.sort("estimate").select("bound", "estimate").row(0)
+        *bound, deepest = (
+            rows.sort("estimate", nulls_last=True).select("bound", "parameter", "estimate").row(0)
+        )
         if floor is not None and deepest < floor:
-            style.mark_off_scale(ax, bound, deepest)
+            style.mark_off_scale(ax, bound_label(*bound), deepest)
+
+
+def _possible(rows: pl.DataFrame) -> pl.DataFrame:
+    """No effect on a 0/1 outcome is below −1, though a loose bound may be."""
+    binary = rows.filter(pl.col("bound").is_in(["upper_binary", "lower_binary"]))
+    # Binary bounds that pass −1 themselves are percentages, or relative to the average.
+    if binary.is_empty() or (binary["ci_low"] < -1).any():
+        return rows
+    return rows.with_columns(pl.col("estimate", "ci_low", "ci_high").clip(lower_bound=-1))
+
+
+def _mark_margin(line: Callable[..., Any], chart: Chart) -> None:
+    if chart.margin:
+        line(-chart.margin, color=style.VERMILION, linestyle=(0, (1, 1.5)), lw=1.6, label="Margin")
 
 
 def _is_relative(rows: pl.DataFrame, ends: pl.DataFrame) -> bool:
@@ -80,7 +109,7 @@ def _frame_upper_bound(ax: Axes, rows: pl.DataFrame) -> float | None:
 
     Returns the bottom of the view, if it cuts anything off.
     """
-    focus = rows.filter(pl.col("bound") == "upper")
+    focus = rows.filter(pl.col("bound").is_in(_UPPER))
     if focus.is_empty():
         focus = rows.filter(pl.col("bound").is_in(["upper_binary", "plug_in"]))
     if focus.is_empty():
@@ -167,17 +196,88 @@ def profile(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
     gaps, places = shown["std_difference"].to_list(), range(shown.height)
     ax.barh(places, gaps, 0.65, color=[style.BLUE if gap > 0 else style.ORANGE for gap in gaps])
     labels = [one_line(term_label(*term), 32) for term in shown.select("covariate", "level").rows()]
-    ax.set_yticks(places, labels, **style.PLAIN)
-    ax.set_ylim(max(shown.height, 4) - 0.4, -0.6)
+    _label_rows(ax, labels)
+    cut = f"The {shown.height} largest of {rows.height:,}" if shown.height < rows.height else ""
+    style.dress(ax, "Worst affected less the rest,\nin standard deviations", cut)
+
+
+def sensitivity(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
+    """A curve per α, over the odds ratio."""
+    for place, ((alpha,), own) in enumerate(
+        rows.sort("alpha", "odds_ratio").group_by("alpha", maintain_order=True)
+    ):
+        label = "Everyone" if alpha == 1 else f"Lowest-ranked {percent(alpha)}"
+        _curve(ax, own.with_columns(alpha="odds_ratio"), label, style.series_style(place))
+    style.dress(ax, "Odds ratio of a hidden confounder", "Highest that the average effect can be")
+    ax.grid(axis="y", color=style.GREY, alpha=0.2, linewidth=0.6)
+    ax.axhline(0, color=ax.spines["left"].get_edgecolor(), linewidth=0.9, gid="zero")
+
+
+def rollout(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
+    _curve(ax, _side_by_side(ax, rows), "Gain from sparing", style.line_style("upper"), bold=True)
+    ylabel = "Gain per person over treating everyone" + chart.unit
+    style.dress_over_shares(ax, "Share spared, lowest ranked first", ylabel)
+
+
+def segments(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
+    shown = rows.head(MOST_BARS)
+    labels = [
+        "\nAND ".join(one_line(part, 34) for part in rule.split(" AND ", 1))
+        + ("" if share is None else f"  ({share:.0%})")
+        for rule, share in shown.select("segment", "share").rows()
+    ]
+    _intervals(ax, shown, labels, harmed=shown["ci_high"] < -chart.margin)
+    _mark_margin(ax.axvline, chart)
+    cut = f"The first {shown.height} of {rows.height:,}" if shown.height < rows.height else ""
+    style.dress(ax, "Average effect in the segment" + chart.unit, cut)
+
+
+def effect_modifiers(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
+    """The clearest slopes. The average effect is in other units, so it is left out."""
+    slopes = rows.filter(pl.col("covariate") != INTERCEPT) if rows.height > 1 else rows
+    clarity = (pl.col("estimate") / (pl.col("ci_high") - pl.col("ci_low"))).abs().fill_nan(None)
+    shown = slopes.sort(clarity, descending=True, nulls_last=True, maintain_order=True).head(
+        MOST_BARS
+    )
+    labels = [one_line(term_label(*term), 32) for term in shown.select("covariate", "level").rows()]
+    _intervals(ax, shown, labels, harmed=[False] * shown.height)
+    cut = (
+        f"The {shown.height} clearest of {slopes.height:,}" if shown.height < slopes.height else ""
+    )
+    style.dress(ax, "Change in the effect per unit,\nor against the commonest level", cut)
+
+
+def _intervals(ax: Axes, rows: pl.DataFrame, labels: list[str], harmed: Iterable[bool]) -> None:
+    estimate, low, high = rows.select("estimate", "ci_low", "ci_high").to_numpy().T
+    places, colors = (
+        range(rows.height),
+        [style.VERMILION if flag else style.BLUE for flag in harmed],
+    )
+    ax.hlines(places, low, high, color=colors, linewidth=6, alpha=0.35)
+    ax.scatter(estimate, places, color=colors, s=22, zorder=3)
+    _label_rows(ax, labels)
+
+
+def _label_rows(ax: Axes, labels: list[str]) -> None:
+    ax.set_yticks(range(len(labels)), labels, fontsize="small", **style.PLAIN)
+    ax.set_ylim(max(len(labels), 4) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
     ax.axvline(0, color=ax.spines["left"].get_edgecolor(), linewidth=0.9, gid="zero")
     ax.grid(axis="x", color=style.GREY, alpha=0.2, linewidth=0.6)
-    cut = f"The {shown.height} largest of {rows.height:,}" if shown.height < rows.height else ""
-    style.dress(ax, "Worst affected less the rest,\nin standard deviations", cut)
     ax.spines["left"].set_visible(False)
 
 
 CHARTS: dict[str, Callable[[Axes, pl.DataFrame, Chart], None]] = {
     draw.__name__: draw
-    for draw in (cvar_bounds, outcome_cvar, ite_interval, interquantile, profile)
+    for draw in (
+        cvar_bounds,
+        outcome_cvar,
+        ite_interval,
+        interquantile,
+        profile,
+        sensitivity,
+        rollout,
+        segments,
+        effect_modifiers,
+    )
 }

@@ -10,46 +10,49 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from tecvar_frames.core.errors import TooSmallError
+from tecvar_frames.core.errors import TooSmallError, as_code
 from tecvar_frames.core.options import StudyOptions, declared
 from tecvar_frames.core.version import __version__
-from tecvar_frames.questions import curves, diagnostics, who
+from tecvar_frames.questions import curves, diagnostics, modifiers, profile, rollout
 from tecvar_frames.questions.comparison import FittedComparison
-from tecvar_frames.questions.query import Query
+from tecvar_frames.questions.query import SHARP, Decision, make_query
+from tecvar_frames.questions.searches import error_of
+from tecvar_frames.questions.segments import segments_table
+from tecvar_frames.questions.verdict import Verdict
 from tecvar_frames.report.page import Details, Page, Section
-from tecvar_frames.report.summary import findings, study_notes
+from tecvar_frames.report.summary import findings, headline, other_warnings, study_notes
 from tecvar_frames.study.answers import thin_at
 from tecvar_frames.study.study import Comparison, Study
 
 _CURVE_ALPHAS = np.arange(1, 21) / 20
+_ROLLOUT_ALPHAS = np.array([0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.75, 1])
 _PROFILE_ALPHA = 0.1
-_LIBRARIES = ("polars", "numpy", "scipy", "scikit-learn", "pandas", "pyarrow")
+_SHOWN_SEGMENTS = 6
+_LIBRARIES = ("polars", "numpy", "scipy", "numba", "scikit-learn", "pandas", "pyarrow")
 
 
-def make_page(
-    study: Study, comparisons: list[Comparison], warnings: list[str], query: Query
-) -> Page:
-    sections = []
-    found = findings(study, comparisons, query.level)
+def make_page(study: Study, comparisons: list[Comparison], decision: Decision) -> Page:
+    found, sections = findings(study, comparisons, decision), []
     for comparison, finding in zip(comparisons, found, strict=True):
-        details = None if comparison.fitted is None else _details(comparison.fitted, query)
-        sections.append(Section(finding.label, finding.harm, finding.sentences, details))
-    roles = study.request.roles
-    outcomes = ", ".join(ref.name for ref in roles.outcomes)
+        fitted, verdict = comparison.fitted, finding.verdict
+        details = None if fitted is None else _details(fitted, verdict, decision)
+        sections.append(Section(finding.label, verdict.verdict, finding.sentences, details))
+    outcomes = ", ".join(ref.name for ref in study.roles.outcomes)
     return Page(
-        f"The effect of {roles.treatment.name} on {outcomes}",
-        query.level,
+        f"The effect of {study.roles.treatment.name} on {outcomes}",
+        headline(found),
+        decision,
         _PROFILE_ALPHA,
         sections,
         study_notes(study, comparisons),
-        warnings,
+        other_warnings(study, comparisons),
         *_options(study),
         _versions(),
     )
 
 
-def _details(fitted: FittedComparison, query: Query) -> Details:
-    warnings = [text for text in [thin_at(query.alphas)(fitted)] if text]
+def _details(fitted: FittedComparison, verdict: Verdict, decision: Decision) -> Details:
+    warnings: list[str] = []
 
     def attempt(what: str, table: Callable[[], pl.DataFrame]) -> pl.DataFrame | None:
         try:
@@ -58,24 +61,37 @@ def _details(fitted: FittedComparison, query: Query) -> Details:
             warnings.append(f"The {what} is left out. {error}")
             return None
 
-    binary = fitted.binary
-    # For a 0/1 outcome the variance bound says less than the binary one.
-    names = [name for name, _ in query.bounds(binary=binary)]
-    query = replace(query, named=[name for name in names if not binary or name != "lower_variance"])
-    band = replace(query, alphas=_CURVE_ALPHAS, simultaneous=True)
+    checks = attempt("table of diagnostics", lambda: diagnostics.diagnostics(fitted))
+    # Estimates from a comparison that cannot be trusted would only be quoted.
+    if (searched := verdict.searched) is None:
+        return Details(checks, warnings)
+    level, percent, binary = decision.level, decision.percent, fitted.binary
+    names = ["upper", "upper_binary", "lower_binary"] if binary else ["upper", *SHARP]
+    names += ["lower_given_variance"] * (fitted.options["residual_variance"] is not None)
+    query = make_query({"bounds": names, "level": level, "percent": percent}, given_variance=True)
+    band = replace(query, alphas=_CURVE_ALPHAS, simultaneous=True, named=names[not binary :])
+    warnings += filter(None, [thin_at(query.alphas)(fitted)])
+    sparing = verdict.verdict == "harm"
     return Details(
-        attempt("curve", lambda: curves.cvar_bounds(fitted, band, binary=binary)),
-        attempt("table of bounds", lambda: curves.cvar_bounds(fitted, query, binary=binary)),
-        attempt("profile", lambda: who.profile(fitted, _PROFILE_ALPHA)),
-        attempt("table of effect modifiers", lambda: who.effect_modifiers(fitted, query.level)),
-        attempt("table of diagnostics", lambda: diagnostics.diagnostics(fitted)),
+        checks,
         warnings,
+        segments_table(
+            searched.fitted, searched.segments, _SHOWN_SEGMENTS, error_of("segment", decision)
+        ),
+        attempt("curve", lambda: curves.cvar_bounds(fitted, band, binary=binary)),
+        rollout.rollout(fitted, replace(query, alphas=_ROLLOUT_ALPHAS)) if sparing else None,
+        attempt("table of bounds", lambda: curves.cvar_bounds(fitted, query, binary=binary)),
+        attempt("profile", lambda: profile.profile(fitted, _PROFILE_ALPHA)),
+        attempt(
+            "table of effect modifiers",
+            lambda: modifiers.effect_modifiers(fitted, level, percent=percent),
+        ),
     )
 
 
 def _options(study: Study) -> tuple[dict[str, str], dict[str, str]]:
     """Those that were chosen, and those at their defaults, which a later version may change."""
-    roles = study.request.roles
+    roles = study.roles
 
     def columns(refs: list[Any]) -> list[Any]:
         return [ref.name if ref.expression is None else ref.expression for ref in refs]
@@ -88,17 +104,10 @@ def _options(study: Study) -> tuple[dict[str, str], dict[str, str]]:
         "covariates": columns(roles.covariates),
     }
     del values["progress"]
-    texts = {name: _as_code(value) for name, value in values.items()}
-    usual = {name: _as_code(option.default) for name, option in declared(StudyOptions).items()}
+    texts = {name: as_code(value) for name, value in values.items()}
+    usual = {name: as_code(option.default) for name, option in declared(StudyOptions).items()}
     defaults = {name: text for name, text in texts.items() if text == usual.get(name)}
     return {name: text for name, text in texts.items() if name not in defaults}, defaults
-
-
-def _as_code(value: object) -> str:
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_as_code, value))}]"
-    # An expression's repr is cut short and holds an address.
-    return str(value) if isinstance(value, pl.Expr) else repr(value)
 
 
 def _versions() -> dict[str, str]:

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import io
 import math
+import re
 import textwrap
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +29,11 @@ INSTALL_HINT = (
     "extra `plot`."
 )
 _MOST_PANELS = 36
+_STYLED = (
+    *("axes.", "figure.", "font.", "grid.", "legend.", "lines.", "markers.", "mathtext.", "patch."),
+    *("path.", "savefig.", "scatter.", "svg.", "text.", "xtick.", "ytick."),
+)
+_STYLE_LOCK = threading.Lock()
 
 
 def has_matplotlib() -> bool:
@@ -40,25 +49,70 @@ def plot(frame: pl.DataFrame, ax: Any, *, zoom: bool) -> Any:
     kind = recognise(frame.columns)
     found = panels(frame, kind)
     axes = _new_axes(kind, found) if ax is None else _given_axes(ax, len(found))
-    _draw(axes, kind, found, zoom=zoom)
+    _draw(axes, kind, found, Chart(pl.concat(panel.rows for panel in found), zoom))
     _legend(axes, below=ax is None)
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
-def svg(frame: pl.DataFrame) -> bytes:
+def svg(frame: pl.DataFrame, margin: float, *, percent: bool) -> bytes:
     """One panel as an image, the same whatever the user's style and backend."""
-    import matplotlib.style
     from matplotlib.figure import Figure
 
-    kind, image = recognise(frame.columns), io.BytesIO()
-    # Without a salt of its own, each image gets random ids.
-    with matplotlib.style.context(["default", {"svg.hashsalt": "tecvar"}]):
-        figure = Figure(figsize=(5.2, 3.6), layout="constrained")
-        axes = [figure.add_subplot()]
-        _draw(axes, kind, panels(frame, kind), zoom=True)
+    kind, image = recognise(frame.columns), io.StringIO()
+    if kind.name == "segments":
+        frame = frame.with_columns(segment=pl.Series(_drawable(frame["segment"])))
+    height = 1.3 + 0.42 * max(frame.height, 4) if kind.name == "segments" else 3.7
+    with _default_style():
+        figure = Figure(figsize=(6, height), layout="constrained")
+        axes, found = [figure.add_subplot()], panels(frame, kind)
+        _draw(axes, kind, found, Chart(found[0].rows, True, margin, percent))
         _legend(axes, below=True)
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
-    return image.getvalue()
+    # Matplotlib's ids are random, unless a global setting salts them.
+    text = image.getvalue()
+    ids = {
+        name: f"i{number}"
+        for number, name in enumerate(re.findall(r'id="([a-zA-Z]\w*[0-9a-f]{10})"', text))
+    }
+    return re.sub(
+        r"\b[a-zA-Z]\w*[0-9a-f]{10}\b", lambda found: ids.get(found[0], found[0]), text
+    ).encode()
+
+
+def _drawable(rules: Iterable[str]) -> list[str]:
+    """A rule in a script that the picture's font lacks is left to the table."""
+    from matplotlib import font_manager
+
+    known = font_manager.get_font(font_manager.findfont("DejaVu Sans")).get_charmap()
+    return [
+        rule
+        if all(ord(char) in known or not char.isprintable() for char in rule)
+        else f"Row {row} of the table"
+        for row, rule in enumerate(rules, start=1)
+    ]
+
+
+@contextmanager
+def _default_style() -> Iterator[None]:
+    """Matplotlib's style is global. Only settings that differ are touched, one report at a time,
+    and one that another thread changes meanwhile keeps its new value."""
+    import matplotlib
+
+    current: Any = matplotlib.rcParams
+    with _STYLE_LOCK:
+        usual = {
+            key: value
+            for key, value in dict.items(matplotlib.rcParamsDefault)
+            if key.startswith(_STYLED)
+        }
+        theirs = {key: current[key] for key, value in usual.items() if current[key] != value}
+        current.update({key: usual[key] for key in theirs})
+        try:
+            yield
+        finally:
+            current.update(
+                {key: value for key, value in theirs.items() if current[key] == usual[key]}
+            )
 
 
 def _new_axes(kind: Kind, found: list[Panel]) -> list[Axes]:
@@ -73,9 +127,12 @@ def _new_axes(kind: Kind, found: list[Panel]) -> list[Axes]:
     columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), 4)
     rows = math.ceil(count / columns)
     width, height = (6.4, 4.2) if count == 1 else (4.4, 3.5)
-    if kind.name == "profile":
+    if kind.name in ("profile", "effect_modifiers", "segments"):
         bars = min(max(panel.rows.height for panel in found), MOST_BARS)
-        width, height = max(width, 5.4), 1.5 + 0.26 * max(bars, 4)
+        width, height = (
+            max(width, 5.4),
+            1.5 + (0.42 if kind.name == "segments" else 0.26) * max(bars, 4),
+        )
     figure = pyplot.figure(figsize=(columns * width, rows * height), layout="constrained")
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
@@ -94,8 +151,7 @@ def _given_axes(ax: Any, count: int) -> list[Axes]:
     return axes[:count]
 
 
-def _draw(axes: list[Axes], kind: Kind, found: list[Panel], *, zoom: bool) -> None:
-    chart = Chart(pl.concat(panel.rows for panel in found), zoom)
+def _draw(axes: list[Axes], kind: Kind, found: list[Panel], chart: Chart) -> None:
     for ax, panel in zip(axes, found, strict=True):
         rows = panel.rows.drop_nulls(kind.values[0])
         if rows.is_empty():

@@ -8,26 +8,30 @@ from importlib import resources
 
 import polars as pl
 
+from tecvar_frames.questions.query import Decision
 from tecvar_frames.report import figures, tables
-from tecvar_frames.report.text import percent
+from tecvar_frames.report.text import bound_label, percent
 
 _MOST_TERMS = 10
 _MOST_BALANCE_ROWS = 5
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _VERDICTS = {
-    True: ("harm", "Harm found"),
-    False: ("none", "Harm neither found nor ruled out"),
-    None: ("open", "No verdict"),
+    "harm": "Harm found",
+    "within_margin": "Within the margin",
+    "open": "Open",
+    "withheld": "No verdict",
 }
 _MEANINGS = {
     "upper": "The average effect in the group that the model ranks lowest. The worst-affected "
     "individuals fare no better, so an interval below zero is evidence of harm.",
+    "upper_sharp": "The worst-affected individuals fare no better than this, going by the "
+    "ranking and by the shape of the outcome in each arm.",
+    "lower_sharp": "They fare no worse than this, however the effect varies between people who "
+    "look alike. It is a worst case and not a forecast.",
     "upper_binary": "The worst-affected individuals fare no better than this, given that each "
     "outcome is 0 or 1.",
     "lower_binary": "They fare no worse than this, given that each outcome is 0 or 1. It is a "
     "worst case and not a forecast.",
-    "lower_variance": "They fare no worse than this, however the effect varies between people "
-    "who look alike. It is a worst case and not a forecast.",
     "lower_given_variance": "They fare no worse than this, if the assumed cap on the effect's "
     "variance holds.",
 }
@@ -35,20 +39,22 @@ _MEANINGS = {
 
 @dataclass(frozen=True)
 class Details:
-    """One comparison's tidy frames. None stands for a table that a warning explains away."""
+    """One comparison's tidy frames. None stands for one that is left out."""
 
-    curve: pl.DataFrame | None
-    bounds: pl.DataFrame | None
-    profile: pl.DataFrame | None
-    effect_modifiers: pl.DataFrame | None
     diagnostics: pl.DataFrame | None
     warnings: list[str]
+    segments: pl.DataFrame | None = None
+    curve: pl.DataFrame | None = None
+    rollout: pl.DataFrame | None = None
+    bounds: pl.DataFrame | None = None
+    profile: pl.DataFrame | None = None
+    effect_modifiers: pl.DataFrame | None = None
 
 
 @dataclass(frozen=True)
 class Section:
     label: str
-    harm: bool | None
+    verdict: str
     sentences: list[str]
     details: Details | None
 
@@ -56,7 +62,8 @@ class Section:
 @dataclass(frozen=True)
 class Page:
     subject: str
-    level: float
+    headline: str | None
+    decision: Decision
     profile_alpha: float
     sections: list[Section]
     notes: list[str]
@@ -76,14 +83,15 @@ def render(page: Page, *, plots: bool) -> str:
         f"<title>Treatment effect risk: {escape(page.subject)}</title>",
         f"<style>\n{css}</style></head><body>",
         "<h1>Treatment effect risk</h1>",
-        _aside(f"{page.subject}. A negative value means harm."),
+        _aside(f"{page.subject}. In the pictures and tables, a negative value means harm."),
         *_verdicts(page),
     ]
     for place, section in enumerate(page.sections):
         if section.details is not None:
             lines.append(f'<h2 id="part-{place}">{escape(section.label or "ScoredRows")}</h2>')
+            lines += _pictures(section.details, page.decision, plots=plots)
             lines += map(_warning, section.details.warnings)
-            lines += _risk(section.details, page.level, plots=plots)
+            lines += _tables(section.details, page.decision)
             lines += _who(section.details, page)
             lines += _diagnostics(section.details)
     return "\n".join([*lines, *_provenance(page), "</body></html>\n"])
@@ -98,44 +106,88 @@ def _warning(text: str) -> str:
 
 
 def _block(heading: str, explanation: str, content: str) -> str:
-    return f'<div class="whole"><h3>{heading}</h3>{_aside(explanation)}{content}</div>'
+    """Folded away on screen, and open on paper."""
+    return f"<details><summary>{heading}</summary>{_aside(explanation)}{content}</details>"
 
 
 def _verdicts(page: Page) -> Iterator[str]:
     yield "<h2>Verdict</h2>"
+    if page.headline:
+        yield f'<p class="lead">{escape(page.headline)}</p>'
     for place, section in enumerate(page.sections):
-        tone, verdict = _VERDICTS[section.harm]
+        tone, verdict = section.verdict, _VERDICTS[section.verdict]
         label = escape(section.label)
         if label and section.details is not None:
             label = f'<a href="#part-{place}">{label}</a>'
         opening, *rest = map(escape, section.sentences)
         badge = f'<span class="badge {tone}">{verdict}</span>'
         yield f'<div class="card {tone}"><h3>{label} {badge}</h3>'
-        yield f"<p>{opening}</p>" + f"<p>{' '.join(rest)}</p>" * bool(rest) + "</div>"
+        yield f'<p class="lead">{opening}</p>' + f"<p>{' '.join(rest)}</p>" * bool(rest) + "</div>"
     yield from map(_warning, page.warnings)
     yield from map(_aside, page.notes)
 
 
-def _risk(details: Details, level: float, *, plots: bool) -> Iterator[str]:
-    if details.curve is not None and plots:
-        image = base64.b64encode(figures.svg(details.curve)).decode()
-        yield (
-            '<figure><img alt="The bounds over the worst-affected share, as in the table below" '
-            f'src="data:image/svg+xml;base64,{image}"><figcaption>Bounds on the average effect '
-            f"among the worst affected. Each shaded band holds at {percent(level)} confidence for "
-            "all shares at once.</figcaption></figure>"
+def _figure(frame: pl.DataFrame, heading: str, caption: str, decision: Decision) -> str:
+    image = base64.b64encode(figures.svg(frame, decision.margin, percent=decision.percent)).decode()
+    return (
+        f'<figure><h3>{heading}</h3><img alt="{heading}, as in the tables below" '
+        f'src="data:image/svg+xml;base64,{image}"><figcaption>{escape(caption)}</figcaption></figure>'
+    )
+
+
+def _pictures(details: Details, decision: Decision, *, plots: bool) -> Iterator[str]:
+    if not plots:
+        yield from [_aside(f"The curves are left out. {figures.INSTALL_HINT}")] * (
+            details.curve is not None
         )
-    elif details.curve is not None:
-        yield _aside(f"The curves are left out. {figures.INSTALL_HINT}")
+        return
+    confidence = f"{percent(decision.level)} confidence"
+    if details.segments is not None and details.segments.height:
+        caption = (
+            f"The bars hold at {confidence} for all the segments searched at once, "
+            "so one that lies "
+            "wholly left of the margin shows harm. The verdict's floor needs no such allowance, so "
+            "a bar may reach past it."
+        )
+        yield _figure(details.segments, "The segments that fare worst", caption, decision)
+    if details.curve is not None:
+        caption = (
+            "The truth lies between the best and the worst case. Each shaded band holds at "
+            f"{confidence} for all shares at once."
+        )
+        yield _figure(details.curve, "How the worst affected fare", caption, decision)
+    if details.rollout is not None:
+        caption = (
+            "The gain per person, over treating everyone, from holding the change back from "
+            "those ranked lowest."
+        )
+        yield _figure(details.rollout, "What sparing them would gain", caption, decision)
+
+
+def _tables(details: Details, decision: Decision) -> Iterator[str]:
+    level, units = (
+        percent(decision.level),
+        " Effects are in percent of the control mean." * decision.percent,
+    )
+    if details.segments is not None and details.segments.height:
+        explanation = f"Each is a SQL predicate. The {level} intervals allow for the search.{units}"
+        yield _block("The worst segments", explanation, tables.segments(details.segments))
     if details.bounds is not None:
         shown = set(details.bounds["bound"])
-        meanings = {name: text for name, text in _MEANINGS.items() if name in shown}
+        meanings = {
+            bound_label(name, None): text for name, text in _MEANINGS.items() if name in shown
+        }
         yield _block(
             "How badly the worst affected fare",
-            f"Each {percent(level)} interval is for a share chosen in advance. The verdict "
-            "searches over shares, so it asks for stronger evidence.",
+            f"Each {level} interval is for a share chosen in advance. The verdict searches over "
+            f"shares, so it asks for stronger evidence.{units}",
             tables.bounds(details.bounds) + tables.pairs(meanings),
         )
+    if details.rollout is not None:
+        explanation = (
+            f"Spare the new rows whose predicted effect is at or below the threshold.{units}"
+        )
+        yield _block("Whom to spare", explanation, tables.rollout(details.rollout))
 
 
 def _who(details: Details, page: Page) -> Iterator[str]:
@@ -157,7 +209,7 @@ def _who(details: Details, page: Page) -> Iterator[str]:
         yield _block(
             "What the effect varies with",
             "Per unit of a covariate or against its commonest level, with the others held fixed. "
-            f"The {percent(page.level)} intervals do not allow for how many there are."
+            f"The {percent(page.decision.level)} intervals do not allow for how many there are."
             + _cut(slopes.height, _MOST_TERMS, "clearest"),
             tables.effect_modifiers(clearest.head(_MOST_TERMS)),
         )
@@ -169,12 +221,12 @@ def _diagnostics(details: Details) -> Iterator[str]:
     balance = pl.col("check") == "balance"
     shown = checks.filter(~balance | pl.col("flag") | (balance.cum_sum() <= _MOST_BALANCE_ROWS))
     flagged, hidden = checks["flag"].sum(), checks.height - shown.height
-    yield "<h3>Diagnostics</h3>"
-    yield _aside(
+    yield _block(
+        "Diagnostics",
         f"Checks flagged: {flagged or 'none'}."
-        + f" Unflagged balance checks left out: {hidden:,}." * bool(hidden)
+        + f" Unflagged balance checks left out: {hidden:,}." * bool(hidden),
+        tables.diagnostics(shown),
     )
-    yield tables.diagnostics(shown)
 
 
 def _cut(count: int, most: int, which: str) -> str:
@@ -182,10 +234,15 @@ def _cut(count: int, most: int, which: str) -> str:
 
 
 def _provenance(page: Page) -> Iterator[str]:
-    yield '<div class="whole"><h2>To reproduce this</h2>'
+    decision = page.decision
+    asked = f"margin={decision.margin:g}, min_share={decision.min_share:g}, level={decision.level}"
+    asked += ", percent=True" * decision.percent + (
+        f", among={list(decision.among)}" if decision.among else ""
+    )
+    yield '<details class="last"><summary>To reproduce this</summary>'
     yield _aside(
         "Pass the same rows and these options to tecvar_frames.fit, then call "
-        f"report(path, level={page.level})."
+        f"report(path, {asked})."
     )
     yield tables.pairs(page.options)
     defaults = ", ".join(f"{name}={value}" for name, value in page.defaults.items())
@@ -193,4 +250,4 @@ def _provenance(page: Page) -> Iterator[str]:
     yield _aside(f"Left at their defaults: {defaults}.")
     yield _aside(f"Versions: {versions}.")
     yield _aside("Method: Kallus, Treatment Effect Risk: Bounds and Inference, arXiv:2201.05893.")
-    yield "</div>"
+    yield "</details>"

@@ -16,6 +16,8 @@ SKY, PURPLE, GREY = "#56B4E9", "#CC79A7", "#777777"
 # A curve keeps its look whichever others are drawn, and markers carry it into black and white.
 _LOOKS = {
     "upper": (BLUE, "o"),
+    "upper_sharp": (GREEN, "^"),
+    "lower_sharp": (ORANGE, "v"),
     "upper_binary": (GREEN, "^"),
     "lower_binary": (ORANGE, "v"),
     "lower_variance": (VERMILION, "s"),
@@ -48,6 +50,16 @@ def line_style(name: str, variant: int = 0) -> dict[str, Any]:
     return {"color": color, "marker": marker, "linestyle": _DASHES[variant % len(_DASHES)]}
 
 
+def series_style(place: int) -> dict[str, Any]:
+    """For curves that have no name of their own."""
+    colors, markers = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY), "os^vDP"
+    return {
+        "color": colors[place % 6],
+        "marker": markers[place % 6],
+        "linestyle": _DASHES[place // 6 % len(_DASHES)],
+    }
+
+
 def dress(ax: Axes, xlabel: str, ylabel: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
@@ -63,11 +75,11 @@ def dress_over_shares(ax: Axes, xlabel: str, ylabel: str, *, zero: bool = True) 
         ax.axhline(0, color=ax.spines["left"].get_edgecolor(), linewidth=0.9, gid="zero")
 
 
-def mark_off_scale(ax: Axes, bound: str, lowest: float) -> None:
+def mark_off_scale(ax: Axes, label: str, lowest: float) -> None:
     ax.text(
         0.99,
         0.02,
-        f"▼ {bound} falls to {number(lowest)}",
+        f"▼ {label} falls to {number(lowest)}",
         transform=ax.transAxes,
         fontsize="small",
         horizontalalignment="right",

@@ -1,12 +1,21 @@
-"""A verdict in plain sentences."""
+"""A study's verdicts, notes and warnings as one text."""
 
 import html
 import textwrap
+from collections import Counter
 from dataclasses import dataclass
 
-from tecvar_frames.questions.verdict import Group, Verdict, find_verdict
-from tecvar_frames.report.text import percent
+from tecvar_frames.core.errors import listing
+from tecvar_frames.core.options import estimates_propensity
+from tecvar_frames.questions.query import Decision
+from tecvar_frames.questions.verdict import Verdict
+from tecvar_frames.report.sentences import Wording
+from tecvar_frames.study.deciding import decide
+from tecvar_frames.study.messages import gather
+from tecvar_frames.study.preparation import NOT_CROSS_FITTED
 from tecvar_frames.study.study import Comparison, Study
+
+_LISTED_COVARIATES = 30
 
 
 class Summary(str):
@@ -26,105 +35,79 @@ class Summary(str):
 
 @dataclass(frozen=True)
 class Finding:
-    """One comparison's verdict in words. `harm` is None where no verdict can be given."""
+    """One comparison's verdict, and the same in words."""
 
     label: str
-    harm: bool | None
+    verdict: Verdict
     sentences: list[str]
 
 
-def findings(study: Study, comparisons: list[Comparison], level: float) -> list[Finding]:
-    searches = sum(comparison.fitted is not None for comparison in comparisons)
+def findings(study: Study, comparisons: list[Comparison], decision: Decision) -> list[Finding]:
     found = []
-    for comparison in comparisons:
-        if comparison.fitted is None:
-            found.append(Finding(comparison.label, None, ["Too small to analyse."]))
-            continue
-        verdict = find_verdict(comparison.fitted, level, searches)
-        harm, sentences = _harm(study, verdict, level)
-        opening = _average(study, comparison, verdict.average, level)
-        found.append(Finding(comparison.label, harm, [opening, *sentences]))
+    for comparison in study.progress.track(comparisons, "Deciding", len(comparisons)):
+        verdict = decide(study, comparison, decision)
+        if verdict.searched is None:
+            distrusted = any(
+                alarm.withholds and alarm.kind != "small" for alarm in comparison.alarms
+            )
+            cause = ", as the comparison cannot be trusted" * distrusted
+            sentences = [f"No verdict{cause}.", str(verdict.reason)]
+        else:
+            sentences = Wording(study, comparison, verdict.searched, decision).sentences(verdict)
+        found.append(Finding(comparison.label, verdict, sentences))
     return found
+
+
+def headline(found: list[Finding]) -> str | None:
+    """Of several comparisons, what a reader of one sentence must know."""
+    if len(found) < 2:
+        return None
+    phrases = {
+        "withheld": "No verdict is given for",
+        "harm": "Harm was found in",
+        "open": "The verdict is open in",
+        "within_margin": "The groups searched are within the margin in",
+    }
+    counts = Counter(finding.verdict.verdict for finding in found)
+    order = sorted(counts, key=["harm", "withheld", "open", "within_margin"].index)
+    return " ".join(
+        f"{phrases[kind]} {counts[kind]:,} of {len(found):,} comparisons." for kind in order
+    )
 
 
 def study_notes(study: Study, comparisons: list[Comparison]) -> list[str]:
     """What holds for every finding, short of a warning."""
-    options, notes = study.options, []
+    notes, names = [], [covariate.name for covariate in study.plan.covariates]
     if len(comparisons) > 1:
         notes.append("The search for harm allows for the number of comparisons made.")
-    if not options["randomized"] and options["propensity"] is None:
+    if estimates_propensity(study.options):
         notes.append(
             "Treatment was not declared randomized, so all of this assumes that the covariates "
             "capture everything that drives both treatment and outcome."
         )
-    return notes + [f"{text} These rows were dropped." for text in study.dropped]
-
-
-def summarise(found: list[Finding], notes: list[str], warnings: list[str]) -> Summary:
-    paragraphs = [
-        (f"[{finding.label}]\n" if finding.label else "") + " ".join(finding.sentences)
-        for finding in found
-    ]
-    return Summary("\n\n".join([*paragraphs, *notes, *(f"Warning: {text}" for text in warnings)]))
-
-
-def _number(value: float, sign: str = "+") -> str:
-    return f"{value:{sign},.0f}" if 999.5 <= abs(value) < 1e15 else f"{value + 0.0:{sign}.3g}"
-
-
-def _average(study: Study, comparison: Comparison, average: Group, level: float) -> str:
-    labels, options = study.plan.arms.labels, study.options
-    arms = f"{labels[comparison.arm]!r} against {labels[0]!r}"
-    scope = "" if options["policy"] is None else ", given only where the policy treats,"
-    direction = (
-        "" if options["higher_is_better"] else " Lower is better, so a fall counts as positive."
-    )
-    return (
-        f"The average effect of {study.request.roles.treatment.name!r} ({arms}){scope} on "
-        f"{comparison.outcome.name!r} is {_number(average.estimate)} ({percent(level)} interval "
-        f"{_number(average.ci_low)} to {_number(average.ci_high)}; {comparison.rows:,} rows)."
-        f"{direction}"
-    )
-
-
-def _harm(study: Study, verdict: Verdict, level: float) -> tuple[bool | None, list[str]]:
-    options, confidence = study.options, f"{percent(level)} confidence"
-    if options["cross_fit"] == "none" and options["cate"] is None:
-        return None, ["No verdict on harm is given, because the ranking is not cross-fitted."]
-    if verdict.smallest_searched is None:
-        return None, ["There is too little data to search for a harmed group, or to rule one out."]
-    largest, most = verdict.largest_harmed, verdict.most_harmed
-    if largest is None or most is None:
-        sentences = [
-            f"No harmed group was found at {confidence}, among groups of "
-            f"{percent(verdict.smallest_searched)} of the population or more.",
-            "That does not rule out harm: it may be too small to detect, or fall on people "
-            "whom the covariates do not single out.",
-        ]
-    else:
-        sentences = [
-            f"Harm was found at {confidence}: {_who(largest)} is worse off on average "
-            f"by {_how_much(largest)}."
-        ]
-        if most.ci_high < 1.01 * largest.ci_high:
-            sentences.append(
-                f"Within it, {_who(most)} is worse off on average by {_how_much(most)}."
-            )
-        sentences.append("A group's average does not say how many individuals in it are harmed.")
-    if verdict.individuals is not None:
-        fewest, highest = verdict.individuals
-        span = f"between {fewest:.1%} and" if fewest >= 0.0005 else "up to"
-        sentences.append(
-            f"As the outcome is 0/1, {span} {highest:.1%} of individuals may be harmed."
+    if names and not study.roles.covariates_named:
+        notes.append(
+            "Every other column was used as a covariate: "
+            f"{listing(names, _LISTED_COVARIATES)}. If any was "
+            "measured after treatment, the result is biased: name the rest with covariates=[...]."
         )
-    return largest is not None, sentences
+    return notes + study.notes
 
 
-def _who(group: Group) -> str:
-    if group.alpha == 1:
-        return "the population as a whole"
-    return f"a group that makes up {percent(group.alpha)} of the population"
+def other_warnings(study: Study, comparisons: list[Comparison]) -> list[str]:
+    """Those that no verdict has already given as its reason."""
+    general = [text for text in study.warnings if text != NOT_CROSS_FITTED]
+    return general + gather(
+        (item.label, [alarm for alarm in item.alarms if not alarm.withholds])
+        for item in comparisons
+    )
 
 
-def _how_much(group: Group) -> str:
-    return f"at least {_number(-group.ci_high, '')} (estimate {_number(-group.estimate, '')})"
+def summarise(study: Study, comparisons: list[Comparison], decision: Decision) -> Summary:
+    found = findings(study, comparisons, decision)
+    paragraphs = [
+        (f"[{item.label}]\n" if item.label else "") + " ".join(item.sentences) for item in found
+    ]
+    warnings = [f"Warning: {text}" for text in other_warnings(study, comparisons)]
+    everything = [headline(found), *paragraphs, *study_notes(study, comparisons), *warnings]
+    return Summary("\n\n".join(filter(None, everything)))

@@ -12,12 +12,33 @@ from tecvar_frames.report.text import bound_label, number, percent, term_label
 def bounds(frame: pl.DataFrame) -> str:
     """A row per α and a column per bound."""
     curves = frame.select("bound", "parameter").unique(maintain_order=True).rows()
-    names = [bound_label(*curve).replace(" = ", "\N{NBSP}=\N{NBSP}") for curve in curves]
+    names = [bound_label(*curve) for curve in curves]
     body = [
         [_label(percent(alpha)), *map(_estimate, rows.iter_rows(named=True))]
         for (alpha,), rows in frame.group_by("alpha", maintain_order=True)
     ]
     return _table(["Share", *names], body)
+
+
+def segments(frame: pl.DataFrame) -> str:
+    body = [
+        [
+            _label(row["segment"]),
+            f"<td>{row['share']:.0%}</td>",
+            _figure(row["control_mean"]),
+            _estimate(row),
+        ]
+        for row in frame.iter_rows(named=True)
+    ]
+    return _table(["Segment", "Share", "Control mean", "Effect"], body)
+
+
+def rollout(frame: pl.DataFrame) -> str:
+    body = [
+        [_label(percent(row["alpha"])), _figure(row["threshold"]), _estimate(row)]
+        for row in frame.iter_rows(named=True)
+    ]
+    return _table(["Share spared", "Threshold", "Gain per person"], body)
 
 
 def profile(frame: pl.DataFrame) -> str:

@@ -26,8 +26,25 @@ def term_label(covariate: str, level: str | None) -> str:
     return covariate if level is None else f"{covariate} = {level}"
 
 
+_BOUND_WORDS = {
+    "upper": "Group ranked lowest",
+    "upper_sharp": "Best case",
+    "lower_sharp": "Worst case",
+    "upper_binary": "Best case",
+    "lower_binary": "Worst case",
+    "lower_variance": "Worst case from the variances",
+    "lower_given_variance": "Worst case from the assumed variance",
+    "lower_range": "Worst case if effects stray by {}",
+    "lower_one_sided": "Worst case if effects fall short by {}",
+    "lower_sd": "Worst case from the standard deviations",
+    "lower_rmse": "Worst case from the models' errors",
+    "plug_in": "Predictions taken as true",
+}
+
+
 def bound_label(bound: str, parameter: float | None) -> str:
-    if parameter is None:
-        return bound
-    symbol = "b" if bound in ("lower_range", "lower_one_sided") else "ρ"
-    return f"{bound}, {symbol} = " + f"{parameter:g}".replace("-", "−")
+    words = _BOUND_WORDS.get(bound, bound)
+    if "{}" in words:
+        return words.format(number(parameter))
+    # A correlation of −1 assumes nothing, so it goes without saying.
+    return words if parameter in (None, -1) else f"{words}, correlation {number(parameter)}"

@@ -8,7 +8,7 @@ import polars as pl
 from tecvar_frames.core.errors import TecvarError, listing
 
 _LIMITS = ("ci_low", "ci_high")
-_TEXT = {"bound", "term", "covariate", "level"}
+_TEXT = {"bound", "term", "covariate", "level", "segment"}
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,10 @@ KINDS = (
         ("std_difference",),
         ("level", "worst", "rest", "difference"),
     ),
+    Kind("effect_modifiers", ("covariate", "level"), ("estimate", *_LIMITS), ("level", "se")),
+    Kind("segments", ("segment",), ("estimate", *_LIMITS), ("share", "control_mean", "se", "n")),
+    Kind("sensitivity", ("alpha", "odds_ratio"), ("estimate", *_LIMITS), ("se", "n")),
+    Kind("rollout", ("alpha",), ("estimate", *_LIMITS, "threshold"), ("se", "n")),
     Kind("ite_interval", ("alpha",), _LIMITS),
 )
 
@@ -60,8 +64,9 @@ def recognise(names: Sequence[str]) -> Kind:
         # Bounds that lost a column must not pass for the interval that has the rest.
         found = [kind for kind in found if kind.name != "ite_interval"]
     if not found:
+        drawn = ", ".join(kind.name for kind in KINDS)
         raise TecvarError(
-            f"plot() draws the result of {listing((kind.name for kind in KINDS), quote=False)}, "
+            f"plot() draws the result of {drawn}, "
             f"and a frame with the columns {listing(names)} is none of them. Call it on a result "
             "that keeps its columns, as in frame.tecvar.cvar_bounds(...).tecvar.plot()."
         )

@@ -1,16 +1,18 @@
 """Joins the warnings of many comparisons into a few messages."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-from tecvar_frames.core.errors import TooSmallError, listing, warn
+from tecvar_frames.core.errors import TecvarError, TooSmallError, listing, warn
+from tecvar_frames.questions.alarms import Alarm
+from tecvar_frames.study.study import Comparison, Study
 
 
-def gather(warnings: Iterable[tuple[str, dict[str, str]]]) -> list[str]:
+def gather(warnings: Iterable[tuple[str, Sequence[Alarm]]]) -> list[str]:
     """One message per kind of warning, naming every comparison that it concerns."""
     by_kind: dict[str, dict[str, list[str]]] = {}
     for label, own in warnings:
-        for kind, text in own.items():
-            by_kind.setdefault(kind, {}).setdefault(text, []).append(label)
+        for alarm in own:
+            by_kind.setdefault(alarm.kind, {}).setdefault(alarm.text, []).append(label)
     return [
         "\n".join(labelled(labels, text) for text, labels in texts.items())
         for texts in by_kind.values()
@@ -27,5 +29,16 @@ def labelled(labels: list[str], text: str) -> str:
     return f"{listing(named, 50, quote=False)} {text}" if named else text
 
 
-def too_small_warning(error: TooSmallError) -> str:
-    return f"Too small to analyse, so the estimates are null. {error}"
+def too_small_alarm(study: Study, comparison: Comparison, error: TooSmallError) -> Alarm:
+    """Under `by` it nulls one group and spares the others. Without, it ends the call."""
+    if not study.roles.by:
+        raise TecvarError(labelled([comparison.label], str(error))) from None
+    return Alarm(
+        "small", f"Too small to analyse, so the estimates are null. {error}", withholds=True
+    )
+
+
+def fit_warnings(study: Study, comparisons: Iterable[Comparison]) -> list[str]:
+    return study.warnings + gather(
+        (comparison.label, comparison.alarms) for comparison in comparisons
+    )

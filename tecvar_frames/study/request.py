@@ -7,9 +7,10 @@ from typing import Any
 import polars as pl
 
 from tecvar_frames.columns.arms import check_arm_options, treated_list
-from tecvar_frames.columns.decoding import check_dtypes
+from tecvar_frames.columns.plan import check_dtypes
 from tecvar_frames.columns.results import Schema, result_schema
 from tecvar_frames.columns.roles import Roles, assign_roles
+from tecvar_frames.core.forking import refuse_dead_fork
 from tecvar_frames.core.option_checks import study_options
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.crossfit.trainer import check_learners
@@ -32,6 +33,7 @@ class Request:
 def make_request(
     data: Any, treatment: Any, outcome: Any, given: Mapping[str, Any], *, snapshot: bool
 ) -> Request:
+    refuse_dead_fork()
     options = study_options(given)
     check_arm_options(options["control"], options["treated"])
     if (arms := treated_list(options["treated"])) is not None:

@@ -18,7 +18,7 @@ def test_the_error_is_a_value_error():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"outcome": "Y "}, r"no column 'Y ' \(outcome\). Did you mean 'y'"),
+        ({"outcome": "yy"}, r"no column 'yy' \(outcome\). Did you mean 'y'"),
         ({"covariates": ["regoin"]}, "Did you mean 'region'"),
         ({"cluster": "school"}, r"no column 'school' \(cluster\). Choose from 'x0'"),
         ({"covariates": ["x0", "x0"]}, "duplicate names: 'x0'"),

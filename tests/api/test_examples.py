@@ -43,7 +43,9 @@ def test_warehouse_finds_harm_in_the_one_segment_that_has_it(run):
 def test_observational(run):
     text = run("observational.py")
     # Adjusted estimates put the gain near 3.4 kg, with a standard error of 0.5; unadjusted, 2.5.
-    assert number_after("on 'wt82_71' is", text) == pytest.approx(-3.4, abs=0.5)
+    assert float(
+        re.search(r"raises 'wt82_71' by ([\d.]+), which is worse", text)[1]
+    ) == pytest.approx(3.4, abs=0.5)
     assert "not declared randomized" in text
 
 

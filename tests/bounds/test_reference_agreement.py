@@ -1,6 +1,6 @@
 """The product against the slow per-row estimator."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -62,8 +62,32 @@ def check(fit, rows, query):
         # Where a policy leaves S = 0, the variance bounds round the corner of |u| by a little.
         rounded = "variance" in row["bound"] and not rows.policy.all()
         assert_matches(row, expected, 1e-4 if rounded else 1e-6)
-        limits = row["estimate"] - reach * row["se"], row["estimate"] + reach * row["se"]
-        assert (row["ci_low"], row["ci_high"]) == pytest.approx(limits)
+        found = np.array([row["estimate"] - row["ci_low"], row["ci_high"] - row["estimate"]])
+        assert (found >= reach * row["se"] * (1 - 1e-6) - 1e-9).all()
+        if not (clusters_in(rows) or rounded):
+            assert found == pytest.approx(skew_margins(rows, row, query), rel=1e-4, abs=1e-6)
+
+
+def skew_margins(rows, row, query):
+    """A row's weight c in the estimate is how far its φ moves with its score."""
+
+    def phi(shift):
+        shifted = Shifted(**vars(rows), shift=shift)
+        return (
+            PHI[row["bound"]](shifted, row["alpha"], row["parameter"])
+            - query["relative"] * shifted.dr_score
+        )
+
+    return reference.margins(rows, (phi(1) - phi(0)) * rows.error, row["se"], query["level"])
+
+
+@dataclass(frozen=True)
+class Shifted(reference.Rows):
+    shift: float
+
+    @property
+    def dr_score(self):
+        return super().dr_score + self.policy * self.shift
 
 
 @settings(max_examples=80)

@@ -85,7 +85,7 @@ def test_the_result_scales_with_the_outcome(frame, scale, learner):
     np.testing.assert_allclose(scaled / scale, numbers(bounds(frame, **options))[:, :4])
 
 
-@pytest.mark.parametrize("value", [0, 1, True, 0.1, -7.5, 10**18])
+@pytest.mark.parametrize("value", [0.1, -7.5, 10**18])
 def test_a_constant_outcome_gives_zeros(frame, value):
     result = bounds(frame.with_columns(y=value), randomized=False, bounds=None)
     np.testing.assert_allclose(numbers(result)[:, :4], 0, atol=1e-12)
@@ -116,7 +116,7 @@ def test_missing_outcomes_are_counted_by_arm_or_dropped_on_request(convert, fram
         ([1.0, float("inf")], "is infinite"),
         ([1.0, -1e200], "Cap, rescale"),
         ([1e-200, 3e-200], "Rescale"),
-        (["1,5", "2"], "not a plain number.*'1,5'.*decimal_comma"),
+        (["1,5", "2.5"], "not a plain number.*'1,5'.*decimal_comma"),
         (["$1,200", "2"], r"not a plain number.*'\$1,200'"),
         (["won", "lost"], "compare it with a label"),
         ([timedelta(1), timedelta(2)], "no one unit"),

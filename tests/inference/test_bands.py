@@ -1,5 +1,7 @@
 """Simultaneous bands, rearrangement, and the interval for the individual-effect CVaR."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -69,7 +71,7 @@ def test_no_row_depends_on_which_others_were_asked_for(relative):
 @pytest.mark.parametrize(
     ("options", "phi"),
     [
-        ({}, lambda rows: reference.lower_variance(rows, 0.25, -1)),
+        ({"lower": "lower_variance"}, lambda rows: reference.lower_variance(rows, 0.25, -1)),
         ({"rho": 0.5}, lambda rows: reference.lower_variance(rows, 0.25, 0.5)),
         ({"residual_range": 0.7}, lambda rows: reference.lower_range(rows, 0.25, 0.7)),
         ({"lower": "lower_rmse"}, lambda rows: reference.lower_rmse(rows, 0.25)),
@@ -77,8 +79,9 @@ def test_no_row_depends_on_which_others_were_asked_for(relative):
 )
 @pytest.mark.parametrize("clusters", [False, True])
 def test_ite_interval_holds_both_sides_at_the_asked_level(options, phi, clusters):
-    rows = messy_rows(0, 90, clusters=clusters)
-    _, low, high = fit_rows(rows).ite_interval(0.25, level=0.9, **options).row(0)
+    # With even chances the limits are normal, and their reach can be read off.
+    rows = replace(messy_rows(0, 90, clusters=clusters), e=np.full(90, 0.5))
+    _, low, high = fit_rows(rows).ite_interval(0.25, level=0.9, upper="upper", **options).row(0)
     phis = phi(rows), reference.upper(rows, 0.25)
     (lower, lower_se), (upper, upper_se) = (reference.estimate(rows, each) for each in phis)
     reach = (high - upper) / upper_se

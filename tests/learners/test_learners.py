@@ -19,7 +19,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeRegressor
 
-from tecvar_frames import TecvarError
+from tecvar_frames import TecvarError, TecvarWarning
 from tests.support.inputs import (
     ROWS,
     assert_finite,
@@ -131,7 +131,8 @@ def test_regressors_take_messy_covariates_and_are_left_unchanged(messy, learner)
 @pytest.mark.parametrize("method", ["dr", "r", "ipw", "t"])
 def test_one_learner_for_every_model(messy, method):
     options = {"cate_method": method, "randomized": False, "bounds": None}
-    assert_finite(bounds(messy, learner=Ridge(100), **options, **FAST))
+    with pytest.warns(TecvarWarning, match="Rare levels of 'city' are pooled"):
+        assert_finite(bounds(messy, learner=Ridge(100), **options, **FAST))
 
 
 def test_a_learner_with_no_seed_repeats_itself_and_spares_the_global_generator(frame):

@@ -123,12 +123,14 @@ def test_a_skewed_outcome_needs_more_rows_where_the_arms_are_unequal():
             fit.cvar_bounds(bounds="upper", alphas=0.1)
         return any("skewed" in str(item.message) for item in caught)
 
-    assert skew_warned(1_000, 19_000)
-    assert not skew_warned(1_000, 1_000)
+    assert skew_warned(200, 19_000)
+    assert not skew_warned(1_000, 19_000)
 
 
 @pytest.mark.parametrize("rates", [(0.1, 0.1), (0.5, 1.0)])
-def test_the_skew_warning_follows_the_outcomes_of_the_heavy_rows(rates):
+def test_the_skew_warning_follows_the_outcomes_of_the_heavy_rows(rates, monkeypatch):
+    # At the real limit, too few events would be warned of first.
+    monkeypatch.setattr("tecvar_frames.questions.thin_tails.MOST_SKEW", 0.2)
     rows, treated = 100_000, 0.1
     share, weight, rate = np.array([(0.98, 0.02), (1.0, 8.0), rates])
     mean = share * weight @ rate / (share @ weight)
@@ -138,7 +140,7 @@ def test_the_skew_warning_follows_the_outcomes_of_the_heavy_rows(rates):
         arm = treated ** (1 - power) - (treated - 1) ** (1 - power)
         return share * weight**power @ residual * arm
 
-    # A tail's estimate is 1/√α times as skewed as the ATE's, and the documented limit is 0.2.
+    # A tail's estimate is 1/√α times as skewed as the ATE's.
     limit = (moment(3) / moment(2) ** 1.5 / np.sqrt(rows) / 0.2) ** 2
     rng = np.random.default_rng(0)
     kind = rng.choice(2, rows, p=share)

@@ -3,6 +3,7 @@ import errno
 import os
 import re
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -43,15 +44,19 @@ def path(tmp_path):
 @pytest.fixture
 def no_curves(monkeypatch):
     """Drawing takes most of a report's time."""
-    monkeypatch.setattr("tecvar_frames.report.figures.svg", lambda _: b"")
+    monkeypatch.setattr("tecvar_frames.report.figures.svg", lambda *_, **__: b"")
 
 
 def test_the_page_agrees_with_the_fit(fit, path):
     assert fit.report(str(path), level=0.9) == path
     text = Page(path).text
     assert "Harm found" in text
-    assert fit.summary(level=0.9) in text
-    for row in fit.cvar_bounds(level=0.9).iter_rows(named=True):
+    assert all(paragraph in text for paragraph in fit.summary(level=0.9).split("\n\n"))
+    rows = [
+        *fit.cvar_bounds(level=0.9, bounds="sharp").to_dicts(),
+        *fit.segments(3, level=0.9).to_dicts(),
+    ]
+    for row in [*rows, *fit.rollout(0.1, level=0.9).to_dicts()]:
         assert "{estimate:.3g} {ci_low:.3g} to {ci_high:.3g}".format(**row) in text
     assert "{covariate} {worst:.3g} {rest:.3g}".format(**fit.profile().row(0, named=True)) in text
     slope = fit.effect_modifiers(level=0.9).filter(covariate="x0").row(0, named=True)
@@ -66,9 +71,10 @@ def test_the_page_agrees_with_the_fit(fit, path):
 def test_the_page_stands_alone_and_is_the_same_each_time(fit, path):
     first = fit.report(path).read_bytes()
     page = Page(path)
-    [image] = page.links
-    assert image.startswith("data:image/svg+xml;base64,")
-    assert ElementTree.fromstring(base64.b64decode(image.split(",")[1])).tag.endswith("svg")
+    assert len(page.links) == 3
+    for image in page.links:
+        assert image.startswith("data:image/svg+xml;base64,")
+        assert ElementTree.fromstring(base64.b64decode(image.split(",")[1])).tag.endswith("svg")
     assert not {"script", "link", "iframe"} & set(page.tags)
     assert not re.search(rb"url\(|@import", first)
     with pyplot.style.context("dark_background"):
@@ -99,17 +105,17 @@ def test_a_section_per_comparison_and_none_for_a_small_group(trial, path):
     with pytest.warns(TecvarWarning, match="Too small"):
         fit = data.tecvar.fit("a", ["y", "bought"], control=0, treated=[1, 2], by="few", **QUICK)
     page = Page(fit.report(path))
-    assert page.tags.count("img") == page.text.count("Diagnostics") == 4
-    assert page.text.count("No verdict Too small to analyse.") == 4
-    assert page.text.count("Share upper upper_binary lower_binary") == 2
-    assert "Warning. [few=True, outcome='y', arm=1]" in page.text
+    assert page.text.count("How the worst affected fare") == page.text.count("Diagnostics") == 4
+    assert page.text.count("No verdict. Too small to analyse") == 4
+    assert page.text.count("Share Group ranked lowest Best case Worst case") == 4
+    assert "few=True, outcome='y', arm=1 No verdict" in page.text
 
 
 @pytest.mark.usefixtures("no_curves")
 def test_without_covariates_no_one_is_singled_out(trial, path):
     text = Page(trial.tecvar.fit("a", "y", covariates=[], **QUICK).report(path)).text
     assert "No covariate tells people apart." in text
-    assert "Harm neither found nor ruled out" in text
+    assert "The covariates give no segment" in text
     assert "What the effect varies with" not in text
 
 
@@ -139,7 +145,7 @@ def test_without_matplotlib_only_the_curves_are_missing(fit, path, monkeypatch):
         page = Page(fit.report(path))
     assert "img" not in page.tags
     assert "The curves are left out." in page.text
-    assert page.tags.count("table") == 4
+    assert page.tags.count("table") == 6
 
 
 @pytest.mark.usefixtures("no_curves")
@@ -182,3 +188,35 @@ def test_bad_arguments_write_nothing(fit, tmp_path, path):
     with pytest.raises(TecvarError, match="level"):
         fit.report(path, level=95)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.usefixtures("no_curves")
+def test_the_decision_comes_first_and_the_tables_fold_away(fit, path):
+    source = fit.report(path, margin=0.1).read_text("utf-8").partition("<body>")[2]
+    order = [
+        "Harm was found",
+        "control mean",
+        "segments that fare worst",
+        "How the worst",
+        "<details>",
+    ]
+    assert [source.index(text) for text in order] == sorted(source.index(text) for text in order)
+    assert "<table>" not in re.sub(r"(?s)<details.*?</details>", "", source)
+
+
+def test_a_withheld_verdict_shows_no_estimate(trial, path):
+    with pytest.warns(TecvarWarning, match="gives the outcome"):
+        fit = trial.with_columns(twice=2 * pl.col("y")).tecvar.fit("a", "y", **QUICK)
+    page = Page(fit.report(path))
+    assert "No verdict, as the comparison cannot be trusted" in page.text
+    assert "img" not in page.tags
+    assert "average effect" not in page.text
+
+
+def test_reports_on_threads_leave_the_users_style_alone(fit, tmp_path):
+    with pyplot.style.context("dark_background"):
+        before = dict(pyplot.rcParams)
+        with ThreadPoolExecutor(3) as pool:
+            pages = list(pool.map(fit.report, [tmp_path / f"{name}.html" for name in "abc"]))
+        assert dict(pyplot.rcParams) == before
+    assert len({page.read_bytes() for page in pages}) == 1

@@ -11,7 +11,17 @@ from matplotlib import pyplot
 from tecvar_frames import TecvarError, TecvarWarning
 
 ALPHAS = [0.1, 0.5, 1.0]
-QUESTIONS = ["cvar_bounds", "profile", "outcome_cvar", "ite_interval", "interquantile"]
+QUESTIONS = [
+    "cvar_bounds",
+    "profile",
+    "outcome_cvar",
+    "ite_interval",
+    "interquantile",
+    "segments",
+    "sensitivity",
+    "effect_modifiers",
+    "rollout",
+]
 
 
 def bounds(name="upper", estimates=(-1.0, -0.4, 0.3)):
@@ -47,30 +57,32 @@ def test_draws_each_bound_with_its_band_zero_and_the_average(fit, convert):
     result = fit.cvar_bounds()
     ax = convert(result).tecvar.plot()
     drawn, upper = curves(ax), result.filter(bound="upper")
-    assert set(drawn) == {"upper", "lower_variance, ρ = −1", "average effect"}
-    np.testing.assert_array_equal(drawn["upper"].get_xydata(), upper["alpha", "estimate"])
+    assert set(drawn) == {"Group ranked lowest", "Worst case from the variances", "Average effect"}
+    np.testing.assert_array_equal(
+        drawn["Group ranked lowest"].get_xydata(), upper["alpha", "estimate"]
+    )
     bands = [set(band.get_paths()[0].vertices[:, 1]) for band in ax.collections]
     assert {*upper["ci_low"], *upper["ci_high"]} in bands
-    assert drawn["average effect"].get_ydata()[0] == pytest.approx(upper["estimate"][-1])
+    assert drawn["Average effect"].get_ydata()[0] == pytest.approx(upper["estimate"][-1])
     assert [line.get_ydata()[0] for line in ax.lines if line.get_gid() == "zero"] == [0]
 
 
 def test_a_lazy_analysis_is_collected(trial):
     lazy = trial.lazy().tecvar.cvar_bounds("a", "y", bounds="upper", learner="linear")
-    drawn = curves(lazy.tecvar.plot())["upper"]
+    drawn = curves(lazy.tecvar.plot())["Group ranked lowest"]
     np.testing.assert_allclose(drawn.get_ydata(), lazy.collect()["estimate"])
 
 
 def test_no_average_is_drawn_where_the_rows_do_not_hold_it(fit):
     rearranged = bounds().with_columns(ci_high=pl.Series([0.0, 0.4, 0.9]))
     for result in (bounds().head(2), bounds("lower_one_sided"), rearranged):
-        assert "average effect" not in curves(result.tecvar.plot())
+        assert "Average effect" not in curves(result.tecvar.plot())
 
 
 def test_a_relative_result_is_labelled_as_one(fit):
     ax = fit.cvar_bounds(relative=True).tecvar.plot()
     assert ax.get_ylabel() == "Effect less the overall average"
-    assert "average effect" not in curves(ax)
+    assert "Average effect" not in curves(ax)
     assert fit.cvar_bounds().tecvar.plot().get_ylabel() == "Average effect in that share"
 
 
@@ -79,8 +91,10 @@ def test_the_upper_bound_stays_readable_beside_a_huge_lower_bound():
     ax = result.tecvar.plot()
     bottom, top = ax.get_ylim()
     assert bottom < -1.1 < 0.4 < top
-    assert (0.4 + 1.1) / (top - bottom) > 1 / 3
-    assert [text.get_text() for text in ax.texts] == ["▼ lower_variance falls to −100"]
+    assert (0.4 + 1.1) / (top - bottom) > 2 / 3
+    assert [text.get_text() for text in ax.texts] == [
+        "▼ Worst case from the variances falls to −100"
+    ]
 
 
 def test_a_shared_scale_holds_every_panel_s_upper_bound():
@@ -94,7 +108,7 @@ def test_a_shared_scale_holds_every_panel_s_upper_bound():
     assert -100 < wide.get_ylim()[0] < -9.1 < 5.1 < wide.get_ylim()[1]
 
 
-@pytest.mark.parametrize(("deepest", "zoom"), [(-100.0, False), (-2.0, True)])
+@pytest.mark.parametrize(("deepest", "zoom"), [(-100.0, False), (-1.4, True)])
 def test_the_lower_bound_is_shown_whole_if_it_fits_or_is_asked_for(deepest, zoom):
     result = pl.concat([bounds(), bounds("lower_variance", (deepest, -1.0, 0.3))])
     ax = result.tecvar.plot(zoom=zoom)
@@ -234,3 +248,38 @@ def test_without_matplotlib_the_error_says_how_to_install_it(monkeypatch):
 def test_importing_the_package_does_not_import_matplotlib():
     code = "import sys, tecvar_frames; print('matplotlib' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_no_bound_on_a_binary_outcome_is_drawn_below_minus_one(trial):
+    result = trial.tecvar.cvar_bounds("a", pl.col("y") > 0, randomized=True, learner="linear")
+    assert result["estimate"].min() < -1
+    ax = result.tecvar.plot(zoom=False)
+    assert min(min(line.get_ydata()) for line in ax.lines) == -1
+    assert min(band.get_paths()[0].vertices[:, 1].min() for band in ax.collections) == -1
+
+
+def test_segments_are_drawn_with_their_rules_and_intervals(fit):
+    result = fit.segments(3)
+    ax = result.tecvar.plot()
+    np.testing.assert_array_equal(
+        np.array(ax.collections[0].get_segments())[:, :, 0], result["ci_low", "ci_high"]
+    )
+    labels = [label.get_text().replace("\n", " ") for label in ax.get_yticklabels()]
+    assert all(
+        label.startswith(rule) for label, rule in zip(labels, result["segment"], strict=True)
+    )
+
+
+def test_sensitivity_has_a_curve_per_share_over_the_odds_ratio(fit):
+    result = fit.sensitivity([0.1, 1])
+    drawn = curves(result.tecvar.plot())
+    assert list(drawn) == ["Lowest-ranked 10%", "Everyone"]
+    np.testing.assert_array_equal(
+        drawn["Everyone"].get_xydata(), result.filter(alpha=1)["odds_ratio", "estimate"]
+    )
+
+
+def test_effect_modifiers_lead_with_the_clearest_slope(fit):
+    labels = [label.get_text() for label in fit.effect_modifiers().tecvar.plot().get_yticklabels()]
+    assert labels[:2] == ["x0", "x1"]
+    assert "(average)" not in labels

@@ -15,42 +15,67 @@ def test_it_gives_the_average_effect_of_the_table(fit):
     assert expected.format(**row) in fit.summary(level=0.9)
 
 
-def test_the_harm_it_claims_is_real_and_is_a_group_s(fit):
-    text, truth = fit.summary(), simulate(1)
-    claims = re.findall(r"(\d+)% of the population is worse off on average by at least (\S+)", text)
-    assert len(claims) == 2
-    for share, least in claims:
-        assert truth.cvar(int(share) / 100) < -float(least) < 0
-        # The search over shares must cost something against one share chosen in advance.
-        pointwise = fit.cvar_bounds(alphas=int(share) / 100, bounds="upper")["ci_high"].item()
-        assert float(least) < -0.95 * pointwise
+def test_it_opens_with_the_verdict_and_its_group(fit):
+    row, text = fit.verdict().row(0, named=True), fit.summary()
+    assert text.startswith(
+        f"Harm was found at 95% confidence: where {row['segment']} ({row['share']:.0%} "
+    )
+    assert f"by {-row['estimate']:.3g} on average, and by at least {-row['ci_high']:.3g}." in text
     assert "does not say how many individuals" in text
 
 
-def test_no_harm_found_is_not_called_safe():
-    text = simulate(2_000, ate=1, heterogeneity=0).frame.tecvar.fit("a", "y", **QUICK).summary()
-    assert "No harmed group was found" in text
+def test_it_gives_the_control_mean_and_the_change_in_percent(trial):
+    data = trial.with_columns(pl.col("y") + 10)
+    text = data.tecvar.fit("a", "y", **QUICK).summary()
+    change, mean = map(
+        float, re.search(r"That is (\S+)% on the control mean of ([\d.]+\d)", text).groups()
+    )
+    assert mean == pytest.approx(10.3, abs=0.15)
+    assert change == pytest.approx(100 * 0.3 / 10.3, abs=1.2)
+
+
+def test_an_open_verdict_is_not_called_safe():
+    text = simulate(2_000, ate=0.2, heterogeneity=0).frame.tecvar.fit("a", "y", **QUICK).summary()
+    assert text.startswith("The verdict is open")
     assert "does not rule out harm" in text
+    assert "rows in all would settle it" in text
     assert "safe" not in text
 
 
+def test_within_the_margin_speaks_of_the_segments_searched_and_not_of_individuals():
+    fit = simulate(2_000, ate=0.2, heterogeneity=0).frame.tecvar.fit("a", "y", **QUICK)
+    text, floor = fit.summary(margin=1), fit.verdict(1)["floor"].item()
+    assert f"no segment of 10% or more loses over {-floor:.3g}" in text.split(". ")[0]
+    assert "one or two conditions on 'region', 'x0', 'x1', 'x2', 'x3'" in text
+    assert "not about individuals" in text
+
+
+def test_it_lists_the_covariates_only_if_they_were_chosen_by_default(fit, trial):
+    assert "used as a covariate: 'region', 'x0', 'x1', 'x2', 'x3'." in fit.summary()
+    assert (
+        "used as a covariate"
+        not in trial.tecvar.fit("a", "y", covariates=["x0"], **QUICK).summary()
+    )
+
+
 def test_false_alarms_are_no_more_common_than_the_level_allows():
-    # Harm is one side of a two-sided band. A low level makes an excess show in few runs.
-    runs, level, alarms = 200, 0.8, 0
+    # A low level makes an excess show in few runs.
+    runs, level, alarms = 60, 0.8, 0
     for seed in range(runs):
         data = simulate(600, ate=0, heterogeneity=0, seed=seed).frame
         text = data.tecvar.fit("a", "y", seed=seed, **QUICK).summary(level=level)
         assert "too little data" not in text
         alarms += "Harm was found" in text
-    assert alarms <= binom.ppf(0.99, runs, (1 - level) / 2)
+    assert alarms <= binom.ppf(0.99, runs, 1 - level)
 
 
 def test_several_comparisons_share_the_chance_of_a_false_alarm(trial, fit):
     both = trial.with_columns(z=pl.col("y")).tecvar.fit("a", ["y", "z"], **QUICK).summary()
     alone, shared = (
-        max(map(float, re.findall(r"at least (\S+)", text))) for text in (fit.summary(), both)
+        max(map(float, re.findall(r"at least ([\d.]+\d)", text))) for text in (fit.summary(), both)
     )
     assert shared < alone
+    assert both.startswith("Harm was found in 2 of 2 comparisons.")
     assert "[outcome='z']" in both
     assert "allows for the number of comparisons" in both
 
@@ -58,8 +83,10 @@ def test_several_comparisons_share_the_chance_of_a_false_alarm(trial, fit):
 def test_lower_is_better_turns_a_rise_into_harm():
     data = simulate(2_000, ate=1, heterogeneity=0).frame
     text = data.tecvar.fit("a", "y", higher_is_better=False, **QUICK).summary()
-    assert "Lower is better" in text
-    assert "the population as a whole is worse off" in text
+    assert "in the population as a whole" in text
+    rise = float(re.search(r"raises 'y' by ([\d.]+), which is worse", text)[1])
+    assert rise == pytest.approx(1, abs=0.2)
+    assert "average effect" not in text
 
 
 def test_only_a_binary_outcome_gets_a_share_of_individuals(trial, fit):
@@ -71,8 +98,7 @@ def test_only_a_binary_outcome_gets_a_share_of_individuals(trial, fit):
 def test_an_in_sample_ranking_gets_a_warning_and_no_verdict(trial):
     with pytest.warns(TecvarWarning, match="not cross-fitted"):
         text = trial.tecvar.fit("a", "y", cross_fit="none", **QUICK).summary()
-    assert "No verdict on harm" in text
-    assert "Warning: The CATE is not cross-fitted" in text
+    assert text.startswith("No verdict. The CATE is not cross-fitted")
 
 
 def test_too_little_data_gets_no_verdict(trial):

@@ -108,18 +108,21 @@ def test_where_lower_is_better_fitted_models_agree_with_the_negated_outcome():
 
 
 @unwarned
-def test_repeats_average_the_estimates_and_their_variances():
+def test_repeats_average_the_estimates_and_get_two_thirds_of_the_saving():
     rows = messy_rows(0, clusters=False)
     fit = fit_rows(rows, {"x": rows.cate}, covariates=["x"], cate=None, learner="linear", repeats=3)
-    each = []
+    each, phis = [], []
     for repeat in range(3):
         scores = fit.scores(repeat=repeat)
         split = replace(rows, cate=scores["cate"].to_numpy(), fold=scores["fold"].to_numpy())
-        each.append(reference.estimate(split, reference.upper(split, 0.3)))
+        phis.append(reference.upper(split, 0.3))
+        each.append(reference.estimate(split, phis[-1]))
     estimates, errors = np.array(each).T
     assert len(set(estimates)) == 3
     row = fit.cvar_bounds(bounds="upper", alphas=0.3).row(0, named=True)
-    assert_matches(row, (estimates.mean(), np.sqrt(np.mean(errors**2))))
+    alone, together = np.mean(errors**2), reference.estimate(rows, np.mean(phis, axis=0))[1] ** 2
+    assert together < alone
+    assert_matches(row, (estimates.mean(), np.sqrt(together + (alone - together) / 3)))
 
 
 @unwarned

@@ -66,6 +66,17 @@ def critical_value(level, clusters=None):
     return distribution.ppf((1 + level) / 2)
 
 
+def margins(rows, residual, se, level):
+    """How far below and above an estimate its limits lie. `residual` is each row's c r."""
+    z = critical_value(level)
+    own = rows.w * residual / rows.w.sum()
+    design_se = np.sqrt((own**2 * (1 / rows.e + 1 / (1 - rows.e))).sum())
+    if not design_se:
+        return z * se, z * se
+    shift = (own**3 * (1 / rows.e**2 - 1 / (1 - rows.e) ** 2)).sum() / design_se**3 * (z**2 - 1) / 6
+    return max(z * se, (z + shift) * design_se), max(z * se, (z - shift) * design_se)
+
+
 def tail(values, weights, alpha):
     """The weighted α-quantile, and how much of each row lies in the tail."""
     wanted = alpha * weights.sum()

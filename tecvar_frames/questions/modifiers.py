@@ -1,32 +1,34 @@
-"""Who is affected: the worst-affected group's covariates, and the effect's linear projection."""
+"""The effect's best linear projection on the covariates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import add
 
 import numpy as np
 import polars as pl
 
-from tecvar_frames.bounds.scored_rows import ScoredRows
-from tecvar_frames.bounds.tail import find_tail
-from tecvar_frames.columns.encoding import Encoder
 from tecvar_frames.columns.rows import Rows
-from tecvar_frames.core.arrays import Bools, Floats, chunks
+from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.errors import TooSmallError
-from tecvar_frames.core.parts import Parts
-from tecvar_frames.crossfit.scores import Scores, in_score_order
+from tecvar_frames.core.options import orientation
+from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.inference.estimates import Estimates, average, from_sums
-from tecvar_frames.inference.intervals import Intervals, critical
+from tecvar_frames.inference.intervals import Intervals, Maxima, critical
 from tecvar_frames.inference.sums import Sums, sum_values
 from tecvar_frames.questions.comparison import INTERVAL, FittedComparison, interval_columns
+from tecvar_frames.questions.curves import upper_estimates
+from tecvar_frames.questions.terms import (
+    TERM,
+    row_chunks,
+    rows_with_scores,
+    standardiser,
+    term_columns,
+)
 
-_TERM = {"covariate": pl.String, "level": pl.String}
-PROFILE = _TERM | dict.fromkeys(("worst", "rest", "difference", "std_difference"), pl.Float64)
-EFFECT_MODIFIERS = _TERM | INTERVAL
+EFFECT_MODIFIERS = TERM | INTERVAL
 INTERCEPT = "(average)"
 
-_CHUNK_VALUES = 4_000_000
 # A level with fewer rows has no trustworthy standard error of its own.
 _FEWEST_ROWS_PER_LEVEL = 30
 # A slope that rests on fewer rows or clusters than this gets no interval.
@@ -34,78 +36,17 @@ _FEWEST_UNITS = 4.5
 _COLLINEAR = 1e-9
 
 
-def _paired(split: FittedSplit) -> Parts[tuple[Rows, Scores]]:
-    return split.rows.zip(split.scores, lambda rows, scores: (in_score_order(rows, scores), scores))
-
-
-def _standardiser(encoder: Encoder) -> tuple[Callable[[Rows], Floats], Floats, Floats]:
-    """Terms near unit scale with outliers left as they are, and the way back."""
-    center, scale = np.zeros(encoder.width), np.ones(encoder.width)
-    for index, numeric in enumerate(encoder.numerics):
-        center[index], scale[index] = numeric.center, numeric.scale
-
-    def terms(rows: Rows) -> Floats:
-        return np.clip((encoder.untrimmed(rows) - center[:, None]) / scale[:, None], -1e70, 1e70)
-
-    return terms, center, scale
-
-
-def _pieces(rows: Rows, width: int) -> Iterator[slice]:
-    return chunks(len(rows), _CHUNK_VALUES // (width + 1))
-
-
-def _term_columns(terms: list[tuple[str, str | None]]) -> dict[str, list[str | None]]:
-    return {"covariate": [name for name, _ in terms], "level": [level for _, level in terms]}
-
-
-def profile(fitted: FittedComparison | None, alpha: float) -> pl.DataFrame:
-    if fitted is None:
-        return pl.DataFrame([[None]] * len(PROFILE), PROFILE, orient="col")
-    encoder = fitted.splits[0].encoder.pooled
-    terms, center, scale = _standardiser(encoder)
-
-    def totals(split: FittedSplit, scored: ScoredRows) -> Floats:
-        tail = find_tail(scored.ranks, np.array([alpha]))
-
-        def total(pair: tuple[Rows, Scores]) -> Floats:
-            rows, scores = pair
-            share = tail.share(tail.cells(scores))[:, 0]
-            weights = np.column_stack([share, 1 - share]) * scores.weight[:, None]
-            sums = np.zeros((3, encoder.width, 2))
-            for piece in _pieces(rows, encoder.width):
-                values = terms(rows.take(piece))
-                known, values = ~np.isnan(values), np.nan_to_num(values)
-                sums += [item @ weights[piece] for item in (known, values, values**2)]
-            return sums
-
-        return _paired(split).reduce(total, add, "Profiling")
-
-    weight, first, second = np.sum(list(map(totals, fitted.splits, fitted.scored)), axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        worst, rest = (first / weight).T
-        variance = second.sum(1) / weight.sum(1) - (first.sum(1) / weight.sum(1)) ** 2
-        standardised = np.where(variance > 0, (worst - rest) / np.sqrt(variance), 0)
-    columns = {
-        "worst": center + scale * worst,
-        "rest": center + scale * rest,
-        "difference": scale * (worst - rest),
-        "std_difference": standardised,
-    }
-    table = pl.DataFrame(_term_columns(encoder.terms) | columns, PROFILE, nan_to_null=True)
-    return table.filter(second.sum(1) > 0).sort(
-        -pl.col("std_difference").abs().round(9), "covariate", "level", nulls_last=True
-    )
-
-
-def effect_modifiers(fitted: FittedComparison | None, level: float) -> pl.DataFrame:
+def effect_modifiers(
+    fitted: FittedComparison | None, level: float, *, percent: bool
+) -> pl.DataFrame:
     if fitted is None:
         return pl.DataFrame(
-            _term_columns([(INTERCEPT, None)]) | interval_columns(None, 1), EFFECT_MODIFIERS
+            term_columns([(INTERCEPT, None)]) | interval_columns(None, 1), EFFECT_MODIFIERS
         )
     encoder = (
         fitted.splits[0].encoder.pooled.for_effect().without_rare_levels(_FEWEST_ROWS_PER_LEVEL)
     )
-    standard, _, scale = _standardiser(encoder)
+    standard, _, scale = standardiser(encoder)
     start = encoder.width - sum(category.size for category in encoder.categories)
     baselines = start + np.cumsum([0, *(category.size for category in encoder.categories)])[:-1]
     place = {covariate.name: index for index, covariate in enumerate(encoder.covariates)}
@@ -118,15 +59,22 @@ def effect_modifiers(fitted: FittedComparison | None, level: float) -> pl.DataFr
 
     projections = [_project(split, design, len(shown) + 1, fitted) for split in fitted.splits]
     slopes = average([projection.slopes for projection in projections])
-    slopes = slopes.contrast(np.diag(1 / np.append(1, scale[shown])))
+    slopes = slopes.contrast(np.diag(1 / np.concatenate([[1], scale[shown], [1]])))
+    slopes = slopes.as_percent() if percent else slopes.select(np.arange(len(shown) + 1))
     terms = [(INTERCEPT, None), *(encoder.terms[index] for index in shown)]
-    found = interval_columns(_slope_intervals(slopes, projections[0], level), len(terms))
-    table = pl.DataFrame(_term_columns(terms) | found, EFFECT_MODIFIERS)
+    intervals = _slope_intervals(slopes, projections[0], level)
+    # The average is the same row in every table, with the limits that allow for skew.
+    ate = Maxima.plain(upper_estimates(fitted, np.ones(1), percent=percent)).intervals(level)
+    for column, value in zip(vars(intervals).values(), vars(ate).values(), strict=True):
+        column[0] = value[0]
+    found = interval_columns(intervals, len(terms))
+    table = pl.DataFrame(term_columns(terms) | found, EFFECT_MODIFIERS)
     return table.filter(projections[0].occurs)
 
 
 @dataclass(frozen=True)
 class _Projection:
+    # The ATE, the slopes, and last the control mean.
     slopes: Estimates
     identified: Bools
     occurs: Bools
@@ -153,12 +101,12 @@ def _project(
     def normal_equations(pair: tuple[Rows, Scores]) -> Floats:
         rows, scores = pair
         total = np.zeros((width, width + 1))
-        for piece in _pieces(rows, width):
+        for piece in row_chunks(rows, width):
             values = design(rows.take(piece))
             total += (values * scores.weight[piece]) @ np.vstack([values, scores.dr_score[piece]]).T
         return total
 
-    total = _paired(split).reduce(normal_equations, add, "Projecting")
+    total = rows_with_scores(split).reduce(normal_equations, add, "Projecting")
     gram, cross = total[:, :-1] / total[0, 0], total[:, -1] / total[0, 0]
     kept = _independent(gram)
     clusters, count = fitted.clusters, fitted.counts.total
@@ -170,10 +118,11 @@ def _project(
     inverse, size = np.zeros((width, width)), np.sqrt(np.diag(gram)[kept])
     scaling = np.outer(size, size)
     inverse[np.ix_(kept, kept)] = np.linalg.inv(gram[np.ix_(kept, kept)] / scaling) / scaling
-    coefficients = inverse @ cross
+    coefficients, sign = inverse @ cross, orientation(fitted.options)
 
     def influence(pair: tuple[Rows, Scores]) -> Sums:
         rows, scores = pair
+        control = scores.control_score
 
         def values(piece: slice) -> Floats:
             terms, score = design(rows.take(piece)), scores.dr_score[piece]
@@ -184,7 +133,7 @@ def _project(
                 (score - coefficients @ terms) / np.sqrt(np.maximum(1 - leverage, 0.01))
             )
             result[0] = score - cross[0]
-            return np.asarray(result)
+            return np.vstack([result, sign * control[piece]])
 
         return sum_values(values, scores.weight, scores.cluster, clusters)
 
@@ -197,11 +146,11 @@ def _project(
 
         return sum_values(values, scores.weight, scores.cluster, clusters)
 
-    pulls = _paired(split).reduce(pull, add, "Projecting")
+    pulls = rows_with_scores(split).reduce(pull, add, "Projecting")
     squares = (pulls.spread**2).sum(axis=0) if clusters else np.diag(pulls.spread)
     units = np.divide(pulls.total[:-1] ** 2, squares[:-1], out=np.zeros(width), where=kept)
-    spread = from_sums(_paired(split).reduce(influence, add, "Projecting"))
-    mean = np.append(cross[0], coefficients[1:])
+    spread = from_sums(rows_with_scores(split).reduce(influence, add, "Projecting"))
+    mean = np.concatenate([cross[:1], coefficients[1:], fitted.control_mean.mean])
     return _Projection(replace(spread, mean=mean), kept, np.diag(gram) > 0, units)
 
 

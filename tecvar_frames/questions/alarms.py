@@ -1,0 +1,77 @@
+"""What the checks on a study raise, and the sample of rows that they look at."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tecvar_frames.columns.plan import Covariate
+from tecvar_frames.columns.resolver import ColumnRef
+from tecvar_frames.columns.rows import Rows
+from tecvar_frames.core.arrays import Bools, Floats
+from tecvar_frames.crossfit.scores import Scores
+from tecvar_frames.inference.estimates import Estimates
+from tecvar_frames.inference.intervals import critical
+from tecvar_frames.questions.comparison import FittedComparison
+
+# A sound study draws one check's warning with at most this chance.
+FAR_BEYOND_CHANCE = 1e-5
+_CHECKED_ROWS, _CHECKED_VALUES = 30_000, 5_000_000
+_LISTED_COVARIATES = 15
+
+
+@dataclass(frozen=True)
+class Alarm:
+    kind: str
+    text: str
+    # Whether the comparison itself cannot be trusted, so that no verdict is given.
+    withholds: bool = False
+
+
+def beyond_chance(estimates: Estimates) -> Bools:
+    tail = FAR_BEYOND_CHANCE / (2 * max(len(estimates.mean), 1))
+    return np.abs(estimates.mean) > critical(tail, estimates.freedom) * estimates.se
+
+
+@dataclass(frozen=True)
+class CheckedRows:
+    """A random part of the training sample."""
+
+    fitted: FittedComparison
+    identifiers: Sequence[ColumnRef]
+    rows: Rows
+    scores: Scores
+    # Uniform on (0, 1), and independent of all else.
+    chance: Floats
+
+    @classmethod
+    def of(cls, fitted: FittedComparison, identifiers: Sequence[ColumnRef]) -> "CheckedRows":
+        folded, scores = fitted.splits[0].load_sample()
+        most = min(_CHECKED_ROWS, _CHECKED_VALUES // max(fitted.splits[0].encoder.width, 1))
+        # Enough to hold a few hundred pairs, if every unit has two rows.
+        most = max(most, int(30 * np.sqrt(fitted.counts.total)))
+        some = np.flatnonzero(folded.draw < most / len(scores))
+        chance = np.random.default_rng(fitted.options["seed"]).random(len(some))
+        return cls(fitted, identifiers, folded.rows.take(some).compact(), scores.take(some), chance)
+
+    @cached_property
+    def covariates(self) -> list[Covariate]:
+        return list(self.fitted.splits[0].encoder.pooled.covariates)
+
+    @cached_property
+    def units(self) -> NDArray[Any] | None:
+        """The user's clusters, which small strata may have replaced in the errors."""
+        given = self.rows.given
+        return (
+            None if self.fitted.options["cluster"] is None else given.get("unit", given["cluster"])
+        )
+
+    def without(self, names: Collection[str]) -> str:
+        """The fix that leaves these covariates out."""
+        rest = [covariate.name for covariate in self.covariates if covariate.name not in names]
+        if len(rest) <= _LISTED_COVARIATES:
+            return f"covariates={rest!r}"
+        return f"drop {sorted(names)!r} from the frame, or from covariates="

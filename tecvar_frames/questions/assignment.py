@@ -1,0 +1,279 @@
+"""Checks that treatment was assigned as the call says it was."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tecvar_frames.columns.identifiers import is_named_as_id
+from tecvar_frames.core.arrays import Floats, Ints, constant, sums_by
+from tecvar_frames.core.errors import as_code, listing
+from tecvar_frames.core.option_checks import CERTAIN
+from tecvar_frames.core.options import estimates_propensity
+from tecvar_frames.core.parts import LocalParts
+from tecvar_frames.questions.alarms import Alarm, CheckedRows, beyond_chance
+from tecvar_frames.questions.design_checks import Assigned, balance, overlap, sample_ratio
+from tecvar_frames.questions.levels import Levels, columns_with_ties
+
+# A Bayes factor this large, times the number of columns, is far beyond chance.
+_DECISIVE = 2_000
+# Rows of a unit share their arm if this few units, of what chance would give, hold both.
+_NEARLY_NONE = 0.2
+_FEWEST_UNITS = 3
+_NEGLIGIBLE_REPEATS = 0.05
+_NO_OVERLAP_SHARE = 0.1
+
+
+def assignment_alarms(checked: CheckedRows) -> list[Alarm]:
+    """The likeliest cause comes first, and hides what only follows from it."""
+    options, columns = checked.fitted.options, columns_with_ties(checked)
+    bar = np.log(_DECISIVE * max(len(columns), 1))
+    if checked.units is None and (alarm := _assigned_together(checked, columns, bar)):
+        return [alarm]
+    alarms = [_units_in_both_arms(checked), _sample_ratio(checked)]
+    some = _independent_rows(checked)
+    columns = [levels.take(some) for levels in columns]
+    if estimates_propensity(options):
+        alarms.append(_overlap(checked, columns, bar) or _unmodelled(checked, columns, some, bar))
+    else:
+        alarms += [_imbalance(checked, columns, some, bar), _overlap(checked, columns, bar)]
+    return [alarm for alarm in alarms if alarm]
+
+
+def _assigned_together(checked: CheckedRows, columns: list[Levels], bar: float) -> Alarm | None:
+    treated = checked.rows.treated
+    share, thinning = float(treated.mean()), checked.fitted.counts.total / len(treated)
+    found = []
+    for levels in columns:
+        sizes, shared = levels.sizes, levels.one_armed & (levels.sizes > 1)
+        arms = levels.treated_sizes[shared] > 0
+        # A rule such as age > 40 also gives levels of one arm, but not in turns.
+        in_turns = np.count_nonzero(np.diff(arms)) >= _FEWEST_UNITS or levels.kind in (
+            "identifier",
+            "label",
+        )
+        if (
+            min(arms.sum(), (~arms).sum()) >= _FEWEST_UNITS
+            and in_turns
+            and thinning * (sizes * (sizes - 1.0))[shared].sum()
+            > _NEGLIGIBLE_REPEATS * len(treated)
+            and levels.mixed_as_share_of_chance(share) < _NEARLY_NONE
+            and levels.evidence(constant(share, len(treated))) > bar
+        ):
+            found.append(levels)
+    if not found:
+        return None
+    # Users may lie within stores. The coarsest unit that has a name is the one assigned.
+    unit = min(found, key=lambda levels: (not _names_units(checked, levels), len(levels.sizes)))
+    if _names_units(checked, unit):
+        day = f"pl.col({unit.name!r}).dt.date()" if unit.kind == "timestamp" else repr(unit.name)
+        fix = f"Pass cluster={day}."
+    else:
+        fix = f"Pass cluster= with the column that names the unit, or else cluster={unit.name!r}."
+    text = (
+        f"Rows are not independent: those with the same {unit.name!r} share their arm far beyond "
+        f"chance, so the intervals are too narrow. {fix}"
+    )
+    return Alarm("units", text, withholds=True)
+
+
+def _names_units(checked: CheckedRows, levels: Levels) -> bool:
+    dtypes = {covariate.name: covariate.dtype for covariate in checked.covariates}
+    return (
+        levels.kind != "number" or dtypes[levels.name].is_integer() or is_named_as_id(levels.name)
+    )
+
+
+def _units_in_both_arms(checked: CheckedRows) -> Alarm | None:
+    if checked.units is None:
+        return None
+    rows = checked.fitted.splits[0].load_sample()[0].rows
+    code = np.unique(rows.given.get("unit", rows.given["cluster"]), return_inverse=True)[1]
+    units = Levels("", code, rows.treated, "identifier")
+    mixed = int((~units.one_armed).sum())
+    if not mixed or units.mixed_as_share_of_chance(float(rows.treated.mean())) >= _NEARLY_NONE:
+        return None
+    if units.evidence(constant(float(rows.treated.mean()), len(rows))) < np.log(_DECISIVE):
+        return None
+    name = checked.fitted.options["cluster"]
+    some = "At least " * (len(rows) < checked.fitted.counts.total)
+    text = (
+        f"{some}{mixed:,} of {len(units.sizes):,} units of cluster={as_code(name)} are seen in "
+        "both arms, where nearly all others are in one. If they crossed over, give each the arm "
+        "that it was first assigned, or filter them out."
+    )
+    return Alarm("crossed", text)
+
+
+def _independent_rows(checked: CheckedRows) -> Ints:
+    """Rows that stand for the weighted population, and one to each unit of assignment."""
+    weight = checked.scores.weight
+    some = np.flatnonzero(checked.chance * weight.max() < weight)
+    if checked.units is None:
+        return some
+    some = some[np.argsort(checked.chance[some] / weight[some])]
+    return np.sort(some[np.unique(checked.units[some], return_index=True)[1]])
+
+
+def _misfits(columns: list[Levels], propensity: Floats, bar: float) -> list[Levels]:
+    """The columns whose levels the propensity does not fit, clearest first."""
+    if not columns or columns[0].treated.all() or not columns[0].treated.any():
+        return []
+    # A share that is off in all rows alike is another check's business.
+    odds, share = propensity / (1 - propensity), columns[0].treated.mean()
+    for _ in range(8):
+        mean = (odds / (1 + odds)).mean()
+        odds = odds * (share / (1 - share)) / (mean / (1 - mean))
+    centered = (odds / (1 + odds)).clip(CERTAIN, 1 - CERTAIN)
+    evidence = np.array([levels.evidence(centered) for levels in columns])
+    return [
+        columns[index] for index in np.argsort(-evidence, kind="stable") if evidence[index] > bar
+    ]
+
+
+def _strata_fix(checked: CheckedRows, levels: Levels) -> str:
+    column = (
+        f"pl.col({levels.name!r}).dt.date()" if levels.kind == "timestamp" else repr(levels.name)
+    )
+    if (already := checked.fitted.options["strata"]) is None:
+        return f"strata={column}"
+    given = already if isinstance(already, list | tuple) else [already]
+    return f"strata=[{', '.join(map(as_code, given))}, {column}]"
+
+
+def _gives_arm_away(levels: Levels) -> bool:
+    """A sizeable part of the rows lies in levels of one arm, and few levels hold both."""
+    pure = levels.sizes[levels.one_armed].sum()
+    few_mixed = (~levels.one_armed).sum() <= 2
+    return bool(
+        levels.kind not in ("date", "timestamp") and few_mixed and pure > 0.01 * len(levels.code)
+    )
+
+
+def _imbalance(checked: CheckedRows, columns: list[Levels], some: Ints, bar: float) -> Alarm | None:
+    misfits = _misfits(columns, checked.scores.propensity[some], bar)
+    names = list(dict.fromkeys([*(levels.name for levels in misfits), *_unbalanced(checked)]))
+    if not names:
+        return None
+    opening = f"The arms differ in {listing(names)} far beyond chance for a randomized study."
+    lead = (
+        misfits[0] if misfits else next((item for item in columns if item.name == names[0]), None)
+    )
+    # An identifier is no covariate, so there is nothing to leave out.
+    covariate = lead is None or lead.kind != "identifier"
+    leave_out = f"leave it out, as it biases the result: {checked.without(names[:1])}."
+    if lead is not None and covariate and _gives_arm_away(lead):
+        advice = (
+            f"{lead.name!r} gives the arm away. If it was measured after treatment, {leave_out}"
+        )
+        advice += (
+            f" If instead some rows could not be in both arms, pass {_strata_fix(checked, lead)}."
+        )
+    elif lead is not None and (lead.kind != "number" or _names_units(checked, lead)):
+        advice = f"The treated share varies with {lead.name!r}, as in a ramp-up or a blocked "
+        advice += f"design: pass {_strata_fix(checked, lead)}."
+        advice += f" Only if it was measured after treatment, {leave_out}" * covariate
+    else:
+        two_valued = lead is not None and len(lead.sizes) <= 2
+        other = (
+            _strata_fix(checked, lead)
+            if lead and two_valued
+            else "strata=, propensity= or randomized=False"
+        )
+        advice = f"If {names[0]!r} was measured after treatment, {leave_out}"
+        advice += f" If assignment depended on it, pass {other}."
+    return Alarm("balance", f"{opening} {advice}", withholds=True)
+
+
+def _unbalanced(checked: CheckedRows) -> list[str]:
+    """The covariates whose means differ between the arms, clearest first."""
+    encoder, scores = checked.fitted.splits[0].encoder.pooled, checked.scores
+    if not encoder.width:
+        return []
+    part = Assigned(replace(checked.rows, weight=scores.weight), scores.propensity, scores.cluster)
+    found = balance(LocalParts.of(part), encoder, checked.fitted.clusters)
+    flagged = np.flatnonzero(beyond_chance(found))
+    clearest = flagged[np.argsort(-np.abs(found.mean / found.se)[flagged], kind="stable")]
+    return [encoder.terms[index][0] for index in clearest]
+
+
+def _overlap(checked: CheckedRows, columns: list[Levels], bar: float) -> Alarm | None:
+    options = checked.fitted.options
+    estimated = estimates_propensity(options)
+    if (
+        not (estimated or options["propensity"] is not None)
+        or not (found := overlap(checked.fitted)).is_poor
+    ):
+        return None
+    text = (
+        f"Poor overlap: {found.extreme:,} of {found.rows:,} rows have a propensity near 0 or 1"
+        f"{', which was clipped' * estimated}, so they have few counterparts in the other arm."
+    )
+    trim = "pass trim=0.1 to compare only the rows that could have been in either arm."
+    if not estimated:
+        return Alarm("overlap", f"{text} If the intervals are too wide, {trim}")
+    even = _misfits(columns, constant(0.5, len(columns[0].code) if columns else 0), bar)
+    if leak := next(
+        (item for item in even if item.kind != "identifier" and _gives_arm_away(item)), None
+    ):
+        text += (
+            f" {leak.name!r} gives the arm away. If it was measured after treatment, leave it out: "
+            f"{checked.without([leak.name])}. If it marks different populations, {trim}"
+        )
+    else:
+        names = _most_unlike(checked)
+        text += (
+            f" The arms differ most in {listing(names)}. Leave out any that was measured after "
+            f"treatment, and otherwise {trim}" * bool(names)
+        )
+    return Alarm(
+        "overlap", text, withholds=bool(leak) or found.extreme > _NO_OVERLAP_SHARE * found.rows
+    )
+
+
+def _most_unlike(checked: CheckedRows) -> list[str]:
+    encoder = checked.fitted.splits[0].encoder.pooled
+    share = constant(checked.fitted.counts.treated_share, len(checked.rows))
+    part = Assigned(replace(checked.rows, weight=checked.scores.weight), share, None)
+    gaps = np.abs(balance(LocalParts.of(part), encoder, 0).mean)
+    names = (
+        encoder.terms[index][0] for index in np.argsort(-gaps) if gaps[index] >= gaps.max() / 2
+    )
+    return list(dict.fromkeys(names))[:3]
+
+
+def _unmodelled(
+    checked: CheckedRows, columns: list[Levels], some: Ints, bar: float
+) -> Alarm | None:
+    """A label that both models miss biases the estimate by the product of their errors."""
+    scores = checked.scores.take(some)
+    signed, error = scores.signed_weight, scores.error
+    se = scores.dr_score.std() / np.sqrt(
+        checked.fitted.counts.total * len(some) / len(checked.rows)
+    )
+    for levels in _misfits(columns, scores.propensity, bar):
+        pairs = sums_by(levels.code, signed) * sums_by(levels.code, error) - sums_by(
+            levels.code, signed * error
+        )
+        biases = pairs / np.maximum(levels.sizes - 1, 1) / len(some)
+        if abs(biases.sum()) > max(se, 2 * np.sqrt((biases**2).sum()) * (len(biases) > 20)):
+            text = (
+                f"The treated share and the outcome both vary with {levels.name!r} in ways that "
+                "the models do not capture, which biases the result. If treatment "
+                "was random within "
+                f"its levels, pass {_strata_fix(checked, levels)}. Otherwise make it a categorical "
+                "covariate, or group its rare levels."
+            )
+            return Alarm("balance", text, withholds=True)
+    return None
+
+
+def _sample_ratio(checked: CheckedRows) -> Alarm | None:
+    fitted = checked.fitted
+    if fitted.options["propensity"] is None or not beyond_chance(ratio := sample_ratio(fitted))[0]:
+        return None
+    share = fitted.counts.treated_share
+    text = (
+        f"Sample-ratio mismatch: {share:.1%} of rows are treated, where the given propensity "
+        f"implies {share - ratio.mean[0]:.1%}. Check the propensity, and for lost rows."
+    )
+    return Alarm("ratio", text, withholds=True)

@@ -1,0 +1,106 @@
+"""The check for a covariate that gives the outcome away.
+
+An earlier value of the outcome predicts it well, and is welcome. Only one that all but
+determines it is taken for a copy, as it leaves treatment nothing to act on.
+"""
+
+import numpy as np
+import polars as pl
+
+from tecvar_frames.columns.encoding import Encoder
+from tecvar_frames.columns.plan import Covariate
+from tecvar_frames.columns.rows import Rows
+from tecvar_frames.core.arrays import Bools, Floats, Ints
+from tecvar_frames.core.errors import listing
+from tecvar_frames.learners.linear import fit_linear
+from tecvar_frames.learners.task import Examples
+from tecvar_frames.questions.alarms import Alarm, CheckedRows
+
+_FEWEST_EVENTS = 20
+# Of the rarer outcome's count, and of the outcome's variance.
+_FEW_ERRORS, _UNEXPLAINED = 0.01, 5e-4
+_SUSPECTS, _MOST_LEVELS = 5, 50
+
+
+def leak_alarm(checked: CheckedRows) -> Alarm | None:
+    encoder, outcome = checked.fitted.splits[0].encoder.pooled, checked.scores.outcome
+    if not encoder.width or len(outcome) < 2 * _FEWEST_EVENTS or outcome.min() == outcome.max():
+        return None
+    values, code, counts = np.unique(outcome, return_inverse=True, return_counts=True)
+    event, ranks = outcome != values[counts.argmax()], _mid_ranks(code, counts)
+    suspects = _suspects(encoder, checked.rows, ranks)
+    names = [item.name for item in suspects if _determines(item, checked.rows, event, ranks)]
+    if not names and len(values) > 2 and _leaves_nothing(checked):
+        names = _explaining(checked)
+    if not names:
+        return None
+    text = (
+        f"{listing(names)} {'gives' if len(names) == 1 else 'give'} the outcome "
+        f"{checked.fitted.outcome_name!r} away. A covariate that was measured after treatment "
+        f"hides the effect, so leave it out: {checked.without(names)}."
+    )
+    return Alarm("leak", text, withholds=True)
+
+
+def _mid_ranks(code: Ints, counts: Ints) -> Floats:
+    return np.asarray((np.cumsum(counts) - counts / 2)[code])
+
+
+def _suspects(encoder: Encoder, rows: Rows, ranks: Floats) -> list[Covariate]:
+    """Every short category, and the few numbers that go most with the outcome."""
+    numbers = encoder.encode(rows).numbers
+    centered = ((ranks - ranks.mean()) / ranks.std()).astype(np.float32)
+    closeness = np.abs(numbers @ centered) / np.maximum(numbers.std(axis=1) * len(ranks), 1e-9)
+    closest = [index for index in np.argsort(-closeness)[:_SUSPECTS] if closeness[index] > 0.2]
+    names = {encoder.terms[index][0] for index in closest}
+    names |= {item.covariate.name for item in encoder.categories if item.size <= _MOST_LEVELS}
+    return [covariate for covariate in encoder.covariates if covariate.name in names]
+
+
+def _determines(covariate: Covariate, rows: Rows, event: Bools, ranks: Floats) -> bool:
+    """Whether it tells the outcome's commonest value from the others, or has its ranks."""
+    if covariate.categorical:
+        values = rows.column(covariate.key).cast(pl.String).fill_null("").rank("dense").to_numpy()
+    else:
+        values = rows.numbers(covariate.key)
+    _, code, counts = np.unique(values, return_inverse=True, return_counts=True)
+    events = np.bincount(code[event], minlength=len(counts))
+    rarer = min(event.sum(), (~event).sum())
+    errors = np.minimum(events, counts - events)
+    if len(counts) > _MOST_LEVELS:
+        # A cut, with the gaps on whichever side suits them, or else its own commonest value.
+        gap = int(np.isnan(values).any())
+        balance = np.cumsum((2 * events - counts)[: len(counts) - gap])
+        known = counts[: len(counts) - gap].sum(), events[: len(counts) - gap].sum()
+        cut = min(balance.min(initial=0) + known[0] - known[1], known[1] - balance.max(initial=0))
+        apart = ((code != counts.argmax()) != event).sum()
+        errors = np.array([min(cut + gap * errors[-1], apart)])
+    if rarer >= _FEWEST_EVENTS and errors.sum() <= _FEW_ERRORS * rarer:
+        return True
+    if covariate.categorical or len(counts) < 2 or event.sum() < _FEWEST_EVENTS:
+        return False
+    return bool(1 - np.corrcoef(_mid_ranks(code, counts), ranks)[0, 1] ** 2 < _UNEXPLAINED)
+
+
+def _leaves_nothing(checked: CheckedRows) -> bool:
+    """Whether the covariates together, with no word of the arm, predict the outcome exactly."""
+    scores = checked.scores
+    fitted = checked.fitted.options["mu0"] is None
+    return fitted and bool(
+        (scores.outcome - scores.pooled_mean).var() < _UNEXPLAINED / 5 * scores.outcome.var()
+    )
+
+
+def _explaining(checked: CheckedRows) -> list[str]:
+    encoder, outcome = checked.fitted.splits[0].encoder.pooled, checked.scores.outcome
+    features = encoder.encode(checked.rows)
+    slopes = np.abs(
+        fit_linear(
+            Examples(features, outcome, None, np.zeros(len(outcome), np.int8)), outcome.mean()
+        ).coefficients[1:]
+    )
+    return list(
+        dict.fromkeys(
+            encoder.terms[index][0] for index in np.flatnonzero(slopes > slopes.max() / 20)
+        )
+    )

@@ -1,0 +1,120 @@
+"""Whether the rows that share a value of one column also share their arm, beyond chance."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+
+from tecvar_frames.columns.text import is_text
+from tecvar_frames.core.arrays import Bools, Floats, Ints, sums_by
+from tecvar_frames.inference.sums import compacted
+from tecvar_frames.questions.alarms import CheckedRows
+
+# The alternatives: each level's log-odds of treatment is off by one of these.
+_SHIFTS = np.array([0, *np.outer([0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 8], [1, -1]).ravel()])
+# Priors over them: most levels off by about this much, or only a few off by any amount.
+_PRIORS = [
+    np.exp(-0.5 * (np.log((np.abs(_SHIFTS) + 0.02) / size) / 0.8) ** 2)
+    for size in (0.15, 0.5, 2, 8)
+]
+_PRIORS.append(np.where(_SHIFTS == 0, 200.0, 1.0))
+
+
+@dataclass(frozen=True)
+class Levels:
+    """One column's values as codes, in rising order where they are numbers."""
+
+    name: str
+    code: Ints
+    treated: Bools
+    kind: Literal["identifier", "label", "date", "timestamp", "number"]
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.bincount(self.code)
+
+    @cached_property
+    def treated_sizes(self) -> Ints:
+        return np.bincount(self.code[self.treated], minlength=len(self.sizes))
+
+    @cached_property
+    def one_armed(self) -> Bools:
+        return np.asarray((self.treated_sizes == 0) | (self.treated_sizes == self.sizes))
+
+    def take(self, index: Ints) -> "Levels":
+        return replace(self, code=compacted(self.code[index])[1], treated=self.treated[index])
+
+    def evidence(self, propensity: Floats) -> float:
+        """The log of a Bayes factor against this propensity. Where the propensity is right, the
+        factor passes K with a chance under 1/K, however small the levels or rare an arm."""
+        shared = self.sizes > 1
+        if shared.sum() < 1 + (len(self.sizes) < 2):
+            return 0.0
+        growth = np.expm1(_SHIFTS)[:, None]
+        if np.ptp(propensity) == 0:
+            costs = np.log1p(growth * propensity[0]) * self.sizes[shared]
+        else:
+            # Rounding the propensity keeps this a table, and moves the factor very little.
+            steps, step = compacted(
+                np.rint(20 * np.log(propensity / (1 - propensity))).astype(np.intp) + 600
+            )
+            means = sums_by(step, propensity) / np.bincount(step, minlength=len(steps))
+            costs = np.array(
+                [sums_by(self.code, cost[step])[shared] for cost in np.log1p(growth * means)]
+            )
+        ratios = _SHIFTS[:, None] * self.treated_sizes[shared] - costs
+        top = ratios.max(axis=0)
+        scaled = np.exp(ratios - top)
+        factors = [(top + np.log(prior / prior.sum() @ scaled + 1e-300)).sum() for prior in _PRIORS]
+        return float(np.logaddexp.reduce(factors) - np.log(len(_PRIORS)))
+
+    def mixed_as_share_of_chance(self, share: float) -> float:
+        """The levels that hold both arms, over how many would if rows were assigned one by one."""
+        expected = (1 - share**self.sizes - (1 - share) ** self.sizes).sum()
+        return float((~self.one_armed).sum() / expected) if expected > 1e-6 else 1.0
+
+
+def columns_with_ties(checked: CheckedRows) -> list[Levels]:
+    rows, found = checked.rows, []
+    for ref in checked.identifiers:
+        found.append(
+            Levels(
+                ref.name,
+                _label_codes(rows.column(ref.key), gaps_alike=False),
+                rows.treated,
+                "identifier",
+            )
+        )
+    for covariate in checked.covariates:
+        if covariate.categorical:
+            code = _label_codes(rows.column(covariate.key), gaps_alike=True)
+            found.append(Levels(covariate.name, code, rows.treated, "label"))
+            continue
+        values = rows.numbers(covariate.key)
+        dated = covariate.dtype in (pl.Date, pl.Datetime) or covariate.from_text in (
+            "day first",
+            "month first",
+        )
+        if dated:
+            days = np.floor(values)
+            kind: Any = "date" if np.array_equal(days, values, equal_nan=True) else "timestamp"
+            found.append(
+                Levels(covariate.name, np.unique(days, return_inverse=True)[1], rows.treated, kind)
+            )
+        ordered = np.sort(values)
+        if (not dated or kind == "timestamp") and (
+            (ordered[1:] == ordered[:-1]).any() or np.isnan(ordered[-1])
+        ):
+            code = np.unique(values, return_inverse=True)[1]
+            found.append(Levels(covariate.name, code, rows.treated, "number"))
+    return [levels for levels in found if 1 < len(levels.sizes) < len(rows)]
+
+
+def _label_codes(column: pl.Series, *, gaps_alike: bool) -> Ints:
+    column = column.cast(pl.String) if is_text(column.dtype) else column
+    code = np.nan_to_num(column.rank("dense").cast(pl.Float64).to_numpy()).astype(np.intp)
+    if not gaps_alike:
+        code = np.where(code == 0, len(code) + 1 + np.arange(len(code)), code)
+    return compacted(code)[1]

@@ -1,0 +1,86 @@
+"""How much hidden confounding would explain a finding of harm away."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tecvar_frames.bounds.aligned import upper_by_shape
+from tecvar_frames.bounds.confounding import allowance, excess
+from tecvar_frames.bounds.distribution import Distribution, rankings
+from tecvar_frames.bounds.scored_rows import ScoredRows
+from tecvar_frames.core.arrays import Floats
+from tecvar_frames.crossfit.scores import Scores
+from tecvar_frames.questions.query import Decision
+from tecvar_frames.questions.searches import Group, Searched
+
+MOST_SEARCHED_ODDS = 100.0
+_MOST_ROWS = 100_000
+
+
+def odds_ratio_that_explains(searched: Searched, group: Group, decision: Decision) -> float:
+    """The odds ratio at which the group's limit, which pays for the search, meets the margin."""
+    fitted = searched.fitted
+    scored, (folded, sample) = fitted.scored[0], fitted.splits[0].load_sample()
+    if scored.model_needs_variances:
+        sample = scored.with_variances()[1]
+    some = np.arange(0, len(sample), 1 + len(sample) // _MOST_ROWS)
+    sample = sample.take(some)
+    if group.evidence == "shape":
+        score, added = _shape_terms(scored, sample, group.share)
+    else:
+        if group.evidence == "segment":
+            assert searched.segments is not None
+            assert group.place is not None
+            inside = 1.0 * searched.segments.members(group.place, folded.rows.take(some))
+        else:
+            inside = _lowest_ranked(sample, group.share)
+        inside /= np.average(inside, weights=sample.weight)
+        score = inside * sample.dr_score
+
+        def added(odds_ratio: float) -> Floats:
+            return inside * allowance(scored, odds_ratio)(sample)
+
+    scale = 100 / fitted.control_mean.mean[0] if decision.percent else 1.0
+
+    def is_lost(odds_ratio: float) -> bool:
+        extra = added(odds_ratio)
+        growth = (sample.weight * (score + extra)).std() / ((sample.weight * score).std() or 1)
+        rise = scale * np.average(extra, weights=sample.weight)
+        return bool(
+            group.estimate + rise + (group.ci_high - group.estimate) * max(growth, 1)
+            >= -decision.margin
+        )
+
+    low, high = 1.0, MOST_SEARCHED_ODDS
+    for _ in range(12):
+        middle = np.sqrt(low * high)
+        low, high = (low, middle) if is_lost(middle) else (middle, high)
+    return float(high)
+
+
+def _lowest_ranked(sample: Scores, share: float) -> Floats:
+    inside = np.zeros(len(sample))
+    for _, rows in rankings(sample):
+        effect = sample.effect[rows]
+        [quantile], [part] = Distribution.of(effect, sample.weight[rows]).cut(np.array([share]))
+        inside[rows] = np.where(effect == quantile, part, effect < quantile)
+    return inside
+
+
+def _shape_terms(
+    scored: ScoredRows, sample: Scores, share: float
+) -> tuple[Floats, Callable[[float], Floats]]:
+    """The shape's estimate is, to first order, the effect on a rising function of the outcome."""
+    phi = upper_by_shape(scored, np.array([share])).phi(sample)
+    coefficients = phi.coefficients(phi.cell)[:, :, 0]
+    score = coefficients[:, 2] * phi.features[1] + coefficients[:, 3] * phi.features[2]
+    residual, side = score / sample.signed_weight, 2 * sample.treated - 1
+
+    def added(odds_ratio: float) -> Floats:
+        gap = np.zeros(len(sample))
+        for arm, rank in ((False, 1 / (1 + odds_ratio)), (True, odds_ratio / (1 + odds_ratio))):
+            if (rows := (sample.treated == arm) & (residual != 0)).any():
+                gap[rows] = residual[rows] - np.quantile(residual[rows], rank)
+        return (1 / sample.arm_chance - 1) * excess(gap, side, odds_ratio)
+
+    return score, added

@@ -1,0 +1,154 @@
+"""The three searches for harm: named segments, the ranking, and the outcome's shape."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from tecvar_frames.bounds.aligned import upper_by_shape
+from tecvar_frames.bounds.estimation import estimate_curves
+from tecvar_frames.core.arrays import Floats, retied
+from tecvar_frames.inference.estimates import Estimates
+from tecvar_frames.inference.intervals import Intervals, Maxima
+from tecvar_frames.questions.comparison import FittedComparison
+from tecvar_frames.questions.curves import upper_estimates
+from tecvar_frames.questions.query import Decision
+from tecvar_frames.questions.segment_sums import SegmentGrid
+from tecvar_frames.questions.segments import Segments, scan_segments
+from tecvar_frames.questions.thin_tails import FEWEST_ROWS, thin_tails
+
+Evidence = Literal["segment", "ranking", "shape"]
+
+# Each search's part of the chance of a false alarm.
+ERROR_SHARES: dict[Evidence, float] = {"segment": 0.5, "ranking": 0.4, "shape": 0.1}
+_RANKING_ALPHAS = np.array([0.01, 0.02, *np.arange(1, 21) / 20])
+_SHAPE_ALPHAS = np.array([0.1, 0.15, 0.25, 0.5, 0.75])
+
+
+@dataclass(frozen=True)
+class Group:
+    """A share of the people and its average effect, with a limit that pays for the search."""
+
+    evidence: Evidence
+    share: float
+    estimate: float
+    se: float
+    ci_high: float
+    # For a segment: its rule, its place among those scanned, and its own control mean.
+    segment: str | None = None
+    place: int | None = None
+    control_mean: float | None = None
+
+
+@dataclass(frozen=True)
+class Searched:
+    fitted: FittedComparison
+    segments: Segments | None
+    # The lowest group that each search found, and all that the ranking's search looked at.
+    lowest: list[Group]
+    tails: list[Group]
+    # Pointwise, for everyone and for the ranking's tail of `min_share`.
+    average: Intervals
+    tail: Intervals
+    floor: float | None
+    floor_se: float
+
+
+def error_of(evidence: Evidence, decision: Decision) -> float:
+    return ERROR_SHARES[evidence] * (1 - decision.level) / decision.comparisons
+
+
+def search(fitted: FittedComparison, grid: SegmentGrid, decision: Decision) -> Searched:
+    alphas = np.union1d(_RANKING_ALPHAS, [decision.min_share])
+    upper = upper_estimates(fitted, alphas, percent=decision.percent)
+    trusted = ~thin_tails(fitted, alphas).where
+    tails = _under_a_band(
+        "ranking", upper.select(np.flatnonzero(trusted)), alphas[trusted], fitted, decision
+    )
+    segments = scan_segments(fitted, grid, decision.min_share, percent=decision.percent)
+    found = [
+        _lowest_segment(segments, decision) if trusted[-1] else [],
+        tails,
+        _shapes(fitted, decision),
+    ]
+    tail, average = (
+        Maxima.plain(upper.select(np.flatnonzero(alphas == alpha))).intervals(decision.level)
+        for alpha in (decision.min_share, 1)
+    )
+    limits = [(own.ci_low[0], own.se[0]) for own in (tail, average)]
+    if segments is not None:
+        lows = segments.estimate - segments.margin(-1, (1 - decision.level) / 2, searched=False)
+        limits.append((lows.min(), segments.se[lows.argmin()]))
+    floor, floor_se = min(limits)
+    # A 0/1 outcome's limits allow for having seen no events. Others cannot know how large one is.
+    known = trusted[-1] or (
+        fitted.binary and fitted.counts.rows.min() >= FEWEST_ROWS and not fitted.clusters
+    )
+    lowest = [min(groups, key=lambda group: group.ci_high) for groups in found if groups]
+    return Searched(
+        fitted,
+        segments,
+        lowest,
+        tails,
+        average,
+        tail,
+        float(floor) if known else None,
+        float(floor_se),
+    )
+
+
+def _under_a_band(
+    evidence: Evidence,
+    estimates: Estimates,
+    alphas: Floats,
+    fitted: FittedComparison,
+    decision: Decision,
+) -> list[Group]:
+    if not len(alphas):
+        return []
+    level = 1 - 2 * min(error_of(evidence, decision), 0.49)
+    band = Maxima.plain(estimates).intervals(level, fitted.options["seed"])
+    rows = zip(alphas, band.estimate, band.se, band.ci_high, strict=True)
+    return [
+        Group(evidence, float(alpha), float(mean), float(se), float(high))
+        for alpha, mean, se, high in rows
+    ]
+
+
+def _lowest_segment(found: Segments | None, decision: Decision) -> list[Group]:
+    if found is None or not found.searchable.any():
+        return []
+    high = found.estimate + found.margin(1, error_of("segment", decision), searched=True)
+    best = int(retied(np.where(found.searchable, high, 1e300)).argmin())
+    share, estimate, se, limit = (
+        float(own[best]) for own in (found.share, found.estimate, found.se, high)
+    )
+    return [
+        Group(
+            "segment",
+            share,
+            estimate,
+            se,
+            limit,
+            found.name(best),
+            best,
+            float(found.control_mean[best]),
+        )
+    ]
+
+
+def _shapes(fitted: FittedComparison, decision: Decision) -> list[Group]:
+    """The shape of a 0/1 outcome is its mean, which the other searches have."""
+    if fitted.binary or any(scored.shape_search is None for scored in fitted.scored):
+        return []
+    alphas = np.union1d(_SHAPE_ALPHAS[decision.min_share < _SHAPE_ALPHAS], [decision.min_share])
+    alphas = alphas[(alphas < 1) & ~thin_tails(fitted, alphas, lowest=False).where]
+    if not len(alphas):
+        return []
+    [(maxima, _)] = estimate_curves(
+        fitted.scored,
+        lambda scored: [upper_by_shape(scored, alphas)],
+        len(alphas),
+        percent=decision.percent,
+    )
+    return _under_a_band("shape", maxima.estimates, alphas, fitted, decision)

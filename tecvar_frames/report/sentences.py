@@ -1,0 +1,267 @@
+"""One comparison's verdict in plain sentences, for the person who decides."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tecvar_frames.bounds.registry import estimate_bounds
+from tecvar_frames.core.errors import listing
+from tecvar_frames.core.options import estimates_propensity, orientation
+from tecvar_frames.questions import curves
+from tecvar_frames.questions.comparison import FittedComparison
+from tecvar_frames.questions.query import Decision
+from tecvar_frames.questions.robustness import MOST_SEARCHED_ODDS, odds_ratio_that_explains
+from tecvar_frames.questions.searches import Group, Searched
+from tecvar_frames.questions.thin_tails import thin_tails
+from tecvar_frames.questions.verdict import Verdict
+from tecvar_frames.report.text import percent
+from tecvar_frames.study.study import Comparison, Study
+
+_LISTED_COVARIATES = 8
+
+
+def signed(value: float, sign: str = "+") -> str:
+    return f"{value:{sign},.0f}" if 999.5 <= abs(value) < 1e15 else f"{value + 0.0:{sign}.3g}"
+
+
+def _share(share: float) -> str:
+    return percent(round(share, 2 if share >= 0.095 else 3))
+
+
+@dataclass(frozen=True)
+class Wording:
+    """Effects are benefits throughout the tables. Here they are put as rises and falls."""
+
+    study: Study
+    comparison: Comparison
+    searched: Searched
+    decision: Decision
+
+    def sentences(self, verdict: Verdict) -> list[str]:
+        if verdict.group is not None:
+            opening, closing = self._harm(verdict.group)
+        elif verdict.verdict == "within_margin":
+            opening, closing = self._within_margin()
+        else:
+            opening, closing = self._open(verdict)
+        return [*opening, self._average(), *closing, *self._individuals(verdict), *self._left_out()]
+
+    @property
+    def _fitted(self) -> FittedComparison:
+        return self.searched.fitted
+
+    @property
+    def _confidence(self) -> str:
+        assumed = ", if the covariates hold every confounder" * estimates_propensity(
+            self.study.options
+        )
+        return f"at {percent(self.decision.level)} confidence{assumed}"
+
+    @property
+    def _outcome(self) -> str:
+        return repr(self.comparison.outcome.name)
+
+    @property
+    def _treatment(self) -> str:
+        labels, options = self.study.plan.arms.labels, self.study.options
+        scope = "" if options["policy"] is None else ", given only where the policy treats,"
+        arms = f"{labels[self.comparison.arm]!r} against {labels[0]!r}"
+        return f"{self.study.roles.treatment.name!r} ({arms}){scope}"
+
+    def _amount(self, value: float) -> str:
+        if self.decision.percent:
+            return f"{signed(value, '')}%"
+        return f"{signed(100 * value, '')} points" if self.comparison.binary else signed(value, "")
+
+    def _moves(self, benefit: float) -> str:
+        rises = (benefit >= 0) == self.study.options["higher_is_better"]
+        return f"{'raises' if rises else 'lowers'} {self._outcome} by {self._amount(abs(benefit))}"
+
+    def _against_control(self, benefit: float, own_mean: float | None = None) -> str:
+        """The change beside the control mean, as a percentage if that is clearly positive."""
+        overall = float(self._fitted.control_mean.mean[0])
+        mean, whose = (overall, "the") if own_mean is None else (own_mean, "the group's")
+        shown = f"{mean:.1%}" if self.comparison.binary else signed(mean, "")
+        if self.decision.percent:
+            return (
+                f"Percentages are of the control mean of {signed(overall, '')} over everyone."
+                if own_mean is None
+                else f"The group's control mean is {shown}."
+            )
+        if not self._fitted.has_percent or mean < overall / 4:
+            return f"{whose.capitalize()} control mean is {shown}."
+        change = 100 * orientation(self.study.options) * benefit / mean
+        return f"That is {signed(change)}% on {whose} control mean of {shown}."
+
+    def _average(self) -> str:
+        found, options = self.searched.average, self.study.options
+        estimate, low, high = found.estimate[0], found.ci_low[0], found.ci_high[0]
+        unit, rows = "%" * self.decision.percent, f"{self.comparison.rows:,} rows"
+        interval = f"{percent(self.decision.level)} interval"
+        if options["higher_is_better"]:
+            text = (
+                f"The average effect of {self._treatment} on {self._outcome} is "
+                f"{signed(estimate)}{unit} "
+                f"({interval} {signed(low)}{unit} to {signed(high)}{unit}; {rows})."
+            )
+        else:
+            text = (
+                f"On average, {self._treatment} {self._moves(estimate)}, which is "
+                f"{'better' if estimate >= 0 else 'worse'} ({interval} for the change "
+                f"{signed(-high)}{unit} to {signed(-low)}{unit}; {rows})."
+            )
+        return f"{text} {self._against_control(estimate)}"
+
+    def _harm(self, group: Group) -> tuple[list[str], list[str]]:
+        share, margin = _share(group.share), self.decision.margin
+        if group.evidence == "segment":
+            who = f"where {group.segment} ({share} of the population)"
+        elif group.share == 1:
+            who = "in the population as a whole"
+        elif group.evidence == "ranking":
+            who = f"in the {share} of the population that the model ranks lowest"
+        else:
+            who = f"in a group of {share} of the population that the covariates do not name"
+        worse = "" if self.study.options["higher_is_better"] else ", which is worse"
+        beyond = f", beyond the margin of {self._amount(margin)}" * bool(margin)
+        opening = [
+            f"Harm was found {self._confidence}: {who}, {self._treatment} "
+            f"{self._moves(group.estimate)} "
+            f"on average{worse}, and by at least {self._amount(-group.ci_high)}{beyond}."
+        ]
+        # Without a percentage, the overall control mean would only be said twice.
+        if group.segment or (
+            group.share < 1 and self._fitted.has_percent and not self.decision.percent
+        ):
+            opening.append(self._against_control(group.estimate, group.control_mean))
+        closing = []
+        if group.evidence == "shape":
+            closing.append(
+                "The harm shows in the shape of the outcome's distribution: a shift in the mean "
+                "cannot explain it."
+            )
+        elif group.evidence == "ranking" and group.share < 1:
+            closing.append(
+                "No simple rule names that group: profile() describes it, and predict() finds it."
+            )
+        if estimates_propensity(self.study.options):
+            ratio = odds_ratio_that_explains(self.searched, group, self.decision)
+            size = f"{ratio:.3g}" if ratio < MOST_SEARCHED_ODDS else f"over {ratio:.0f}"
+            closing.append(
+                "The finding is lost if a hidden cause shifts the odds of treatment by an odds "
+                f"ratio of {size}."
+            )
+        return opening, [
+            *closing,
+            "A group's average does not say how many individuals in it are harmed.",
+        ]
+
+    def _within_margin(self) -> tuple[list[str], list[str]]:
+        floor, size = self.searched.floor, f"of {_share(self.decision.min_share)} or more"
+        assert floor is not None
+        if self.searched.segments is None:
+            who, claim = (
+                "the population as a whole",
+                ("gains at least" if floor >= 0 else "loses no more than"),
+            )
+        else:
+            who, claim = (
+                (f"every segment {size}", "gains at least")
+                if floor >= 0
+                else (f"no segment {size}", "loses over")
+            )
+        opening = (
+            f"Within the margin of {self._amount(self.decision.margin)} {self._confidence}: {who} "
+            f"{claim} {self._amount(abs(floor))} of {self._outcome} on average."
+        )
+        limit = (
+            "This is about those groups' averages and not about individuals, some of "
+            "whom may lose more."
+        )
+        return [opening], [self._searched(), limit]
+
+    def _open(self, verdict: Verdict) -> tuple[list[str], list[str]]:
+        floor, decision = self.searched.floor, self.decision
+        if floor is None:
+            return [f"The verdict is open. {verdict.reason}"], []
+        beyond = f" beyond the margin of {self._amount(decision.margin)}" * bool(decision.margin)
+        opening = (
+            f"The verdict is open: no harm{beyond} was shown {self._confidence}, but "
+            "that does not rule "
+            f"out harm, as a group of {_share(decision.min_share)} or more may lose up to "
+            f"{self._amount(-floor)} of {self._outcome} on average."
+        )
+        closing = [self._searched()]
+        if verdict.rows_needed:
+            closing.append(
+                f"About {verdict.rows_needed:,} rows in all would settle it, if the effect were "
+                "the same for everyone."
+            )
+        if not decision.margin:
+            closing.append("To decide against a loss that you can accept, pass margin=.")
+        return [opening], closing
+
+    def _searched(self) -> str:
+        found, tail = (
+            self.searched.segments,
+            f"the {_share(self.decision.min_share)} that the model ranks lowest",
+        )
+        if found is None:
+            return "The covariates give no segment of that size to search."
+        keys = {binning.key for binning in found.grid.binnings}
+        names = [
+            covariate.name for covariate in self.study.plan.covariates if covariate.key in keys
+        ]
+        kind = (
+            "one or two conditions"
+            if found.grid.paired
+            else "one condition only, as the covariates are many,"
+        )
+        return (
+            f"The search covered {len(found.index):,} segments of {kind} on "
+            f"{listing(names, _LISTED_COVARIATES)}, and {tail}."
+        )
+
+    def _individuals(self, verdict: Verdict) -> list[str]:
+        fitted, decision = self.comparison.fitted, self.decision
+        assert fitted is not None
+        if fitted.binary:
+            shares = curves.fraction_harmed(
+                fitted, 0, 1 - (1 - decision.level) / decision.comparisons
+            )
+            # The lower limit is one more test for harm, so it is quoted only once harm is found.
+            fewest, most = shares["ci_low"][0] * bool(verdict.group), shares["ci_high"][1]
+            span = f"between {fewest:.1%} and" if fewest >= 0.0005 else "up to"
+            return [
+                f"As the outcome is 0/1, {span} {max(most, 0.001):.1%} of "
+                "individuals may be harmed."
+            ]
+        alphas = np.array([decision.min_share])
+        if (
+            self.searched.floor is None
+            or fitted.scored[0].folds < 2
+            or thin_tails(fitted, alphas).where[0]
+        ):
+            return []
+        [(lowest, _)] = estimate_bounds(
+            fitted.scored, [("lower_sharp", None)], alphas, percent=decision.percent
+        )
+        worst = float(lowest.intervals(decision.level).ci_low[0])
+        fare = f"lose {self._amount(-worst)}" if worst < 0 else f"gain {self._amount(worst)}"
+        return [
+            "In the worst case that the data allow, the worst-affected "
+            f"{_share(decision.min_share)} {fare} on average."
+        ]
+
+    def _left_out(self) -> list[str]:
+        left_out, trim = self._fitted.left_out, self.study.options["trim"]
+        if not trim:
+            return []
+        control, treated = self._fitted.counts.rows
+        return [
+            f"All of this is about the {treated:,} treated and {control:,} control rows "
+            "whose propensity "
+            f"lies from {trim:g} to {1 - trim:g}; trimming left out "
+            f"{left_out.trimmed_treated:,} and "
+            f"{left_out.trimmed_control:,}."
+        ]

@@ -1,0 +1,212 @@
+"""Values as JSON, with their arrays' bytes in a stream beside it, in the order they appear.
+
+A JSON object always has one key, the tag that says what it stands for.
+"""
+
+import datetime as dt
+import math
+import pickle
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
+from decimal import Decimal
+from typing import IO, Any
+from uuid import UUID
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from tecvar_frames.core.arrays import is_constant
+from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.core.parts import LocalParts
+from tecvar_frames.core.spill import SpillStore
+from tecvar_frames.learners.external import UserModel
+from tecvar_frames.sources.source import frame_of
+from tecvar_frames.storage.polars_values import (
+    describe_dtype,
+    describe_expression,
+    describe_series,
+    rebuild_dtype,
+    rebuild_expression,
+    rebuild_series,
+)
+from tecvar_frames.storage.records import RECORDS
+
+_TAGS = {kind: tag for tag, kind in RECORDS.items()}
+_FROM_TEXT: dict[str, Callable[[str], Any]] = {
+    "float": float,
+    "bytes": bytes.fromhex,
+    "datetime": dt.datetime.fromisoformat,
+    "date": dt.date.fromisoformat,
+    "time": dt.time.fromisoformat,
+    "decimal": Decimal,
+    "uuid": UUID,
+}
+_COLLECTIONS: dict[str, Any] = {"tuple": tuple, "set": set, "frozenset": frozenset}
+
+
+@dataclass(frozen=True)
+class Pickled:
+    """Marks a user's own object, which only a trusted file may bring back."""
+
+    value: Any
+
+
+@dataclass
+class Writer:
+    arrays: IO[bytes]
+    pickles: bool = False
+
+    def __call__(self, value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if (
+            value is None
+            or isinstance(value, bool | int | str)
+            or (isinstance(value, float) and math.isfinite(value))
+        ):
+            return value
+        if isinstance(value, list):
+            return [self(item) for item in value]
+        tag, body = self._tagged(value)
+        return {tag: body}
+
+    def _tagged(self, value: Any) -> tuple[str, Any]:
+        if isinstance(value, np.ndarray):
+            return self._array(value)
+        if isinstance(value, UserModel):
+            value = replace(value, estimator=Pickled(value.estimator))
+        if type(value) in _TAGS:
+            return _TAGS[type(value)], {
+                item.name: self(getattr(value, item.name)) for item in fields(value)
+            }
+        if isinstance(value, LocalParts):
+            return "parts", [self(load()) for load in value.loaders]
+        if isinstance(value, Mapping):
+            return "map", [[self(key), self(item)] for key, item in value.items()]
+        if isinstance(value, tuple):
+            return "tuple", self(list(value))
+        if isinstance(value, set | frozenset):
+            return type(value).__name__, self(sorted(value))
+        if isinstance(value, Pickled):
+            return "pickle", self(self._pickled(value.value))
+        return self._polars(value) or _scalar(value)
+
+    def _array(self, array: NDArray[Any]) -> tuple[str, Any]:
+        kind = array.dtype.newbyteorder("<")
+        if is_constant(array):
+            return "repeated", [kind.str, len(array), self(array[0])]
+        self.arrays.write(np.ascontiguousarray(array, kind).reshape(-1).view(np.uint8).data)
+        return "array", [kind.str, list(array.shape)]
+
+    def _polars(self, value: Any) -> tuple[str, Any] | None:
+        if isinstance(value, pl.DataFrame):
+            return "frame", self(value.get_columns())
+        if isinstance(value, pl.Series):
+            return "series", self(describe_series(value))
+        if isinstance(value, pl.Expr):
+            return "expression", describe_expression(value)
+        return ("dtype", describe_dtype(value)) if hasattr(value, "base_type") else None
+
+    def _pickled(self, value: Any) -> NDArray[np.uint8]:
+        self.pickles = True
+        try:
+            return np.frombuffer(pickle.dumps(value, 5), np.uint8)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise TecvarError(
+                f"Your learner cannot be pickled ({error}), so the fit cannot be saved. Define its "
+                "classes and functions at the top level of a module."
+            ) from error
+
+
+def _scalar(value: Any) -> tuple[str, Any]:
+    if isinstance(value, dt.timedelta):
+        return "timedelta", [value.days, value.seconds, value.microseconds]
+    if isinstance(value, bytes):
+        return "bytes", value.hex()
+    kinds = {
+        "float": float,
+        "datetime": dt.datetime,
+        "date": dt.date,
+        "time": dt.time,
+        "decimal": Decimal,
+        "uuid": UUID,
+    }
+    for tag, kind in kinds.items():
+        if isinstance(value, kind):
+            return tag, str(value)
+    raise TecvarError(
+        f"The label {value!r}, a {type(value).__name__}, cannot be saved. Make the index, column "
+        "names and labels text or numbers before the fit, or pass rows=False."
+    )
+
+
+@dataclass
+class Reader:
+    arrays: IO[bytes]
+    # How many bytes the file holds for arrays. Nothing in it can have more rows than that.
+    size: int
+    trust: bool
+    store: SpillStore
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        [(tag, body)] = value.items()
+        if tag in RECORDS:
+            return RECORDS[tag](**{name: self(item) for name, item in body.items()})
+        if tag in _FROM_TEXT:
+            return _FROM_TEXT[tag](body)
+        if tag in _COLLECTIONS:
+            return _COLLECTIONS[tag](self(body))
+        readers: dict[str, Callable[[], Any]] = {
+            "array": lambda: self._array(*body),
+            "repeated": lambda: self._repeated(*body),
+            "map": lambda: dict(self(body)),
+            "parts": lambda: [self.store.put(self(part)) for part in body],
+            "frame": lambda: frame_of(self(body)),
+            "series": lambda: rebuild_series(**self(body)),
+            "expression": lambda: rebuild_expression(body["text"], body["tree"], trust=self.trust),
+            "dtype": lambda: rebuild_dtype(body),
+            "timedelta": lambda: dt.timedelta(*body),
+            "pickle": lambda: self._unpickled(body),
+        }
+        return readers[tag]()
+
+    def _array(self, kind: str, shape: list[int]) -> NDArray[Any]:
+        dtype = _plain_dtype(kind)
+        count = math.prod(shape) * dtype.itemsize
+        if not 0 <= count <= self.size:
+            raise ValueError("an array is larger than the file's stated size")
+        return np.frombuffer(self.arrays.read(count), dtype).reshape(shape)
+
+    def _repeated(self, kind: str, count: int, value: Any) -> NDArray[Any]:
+        if count > self.size:
+            raise ValueError("an array is larger than the file's stated size")
+        return np.broadcast_to(_plain_dtype(kind).type(self(value)), count)
+
+    def _unpickled(self, body: Any) -> Any:
+        if not self.trust:
+            raise untrusted_error()
+        try:
+            return pickle.loads(self(body).tobytes())
+        except (ImportError, AttributeError) as error:
+            raise TecvarError(
+                f"The learner in the file cannot be rebuilt here ({error}). Install or import what "
+                "it was made of, in the versions that saved it."
+            ) from error
+
+
+def _plain_dtype(kind: str) -> np.dtype[Any]:
+    if not re.fullmatch(r"[<|][biuf][1248]", kind):
+        raise ValueError(f"{kind!r} is no type of number")
+    return np.dtype(kind)
+
+
+def untrusted_error() -> TecvarError:
+    return TecvarError(
+        "This fit holds a learner of its author's own, as a pickle, and loading a pickle can run "
+        "any code. If you trust where the file came from, pass trust=True."
+    )

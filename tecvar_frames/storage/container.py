@@ -1,0 +1,74 @@
+"""A ZIP file of two members: a JSON manifest, and the bytes of the arrays that it lists."""
+
+import json
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+
+from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.core.version import __version__
+
+FORMAT, VERSION = "tecvar", 1
+_MANIFEST, _ARRAYS = "manifest.json", "arrays.bin"
+# Members are written uncompressed. A file that another tool has packed again may grow this much.
+_MOST_GROWTH, _ALWAYS_ALLOWED_BYTES = 10, 16_000_000
+
+
+def write_container(file: IO[bytes], content: Callable[[IO[bytes]], dict[str, Any]]) -> None:
+    """`content` writes the arrays as it goes, and gives the manifest's entries."""
+    with zipfile.ZipFile(file, "w") as archive:
+        with archive.open(zipfile.ZipInfo(_ARRAYS), "w", force_zip64=True) as arrays:
+            entries = content(arrays)
+        head = {
+            "format": FORMAT,
+            "version": VERSION,
+            "written_by": __version__,
+            "array_bytes": archive.getinfo(_ARRAYS).file_size,
+        }
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(head | entries, allow_nan=False))
+
+
+@contextmanager
+def open_container(file: IO[bytes], name: str) -> Iterator[tuple[dict[str, Any], IO[bytes]]]:
+    """Whatever goes wrong in the block, short of our own errors, is put down to the file."""
+    size, start = file.seek(0, 2), (file.seek(0), file.read(30 + len(_ARRAYS)))[1]
+    foreign = TecvarError(f"{name} is not a saved fit. Pass a file that RiskFit.save wrote.")
+    if not zipfile.is_zipfile(file) and not (size and (b"PK\3\4".startswith(start[:4]))):
+        raise foreign
+    try:
+        with zipfile.ZipFile(file) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            if unpacked > _MOST_GROWTH * size + _ALWAYS_ALLOWED_BYTES:
+                raise TecvarError(
+                    f"{name} has {size:,} bytes but would unpack to {unpacked:,}, so RiskFit.save "
+                    "did not write it. Get the original file."
+                )
+            manifest = (
+                json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
+            )
+            if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+                raise foreign
+            _check_version(manifest, name)
+            if archive.getinfo(_ARRAYS).file_size != manifest["array_bytes"]:
+                raise ValueError("its arrays do not have their stated size")
+            with archive.open(_ARRAYS) as arrays:
+                yield manifest, arrays
+                # Reading to the end checks the checksum.
+                if arrays.read(1):
+                    raise ValueError("it holds more than its manifest lists")
+    except (TecvarError, MemoryError):
+        raise
+    except Exception as error:
+        raise TecvarError(
+            f"{name} is damaged or cut short ({error}). Copy it again, or save the fit anew."
+        ) from error
+
+
+def _check_version(manifest: dict[str, Any], name: str) -> None:
+    if manifest["version"] > VERSION:
+        raise TecvarError(
+            f"{name} has format version {manifest['version']}, which is newer than the {VERSION} "
+            "that this release reads. Upgrade tecvar-frames to "
+            f"{manifest.get('written_by')} or later."
+        )

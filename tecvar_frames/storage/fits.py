@@ -1,0 +1,250 @@
+"""What a saved fit holds, and the fit that is rebuilt from it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import IO, Any, cast
+
+from tecvar_frames.columns import reading
+from tecvar_frames.columns.plan import STRATUM
+from tecvar_frames.columns.reading import ROW, GroupKey
+from tecvar_frames.columns.rows import Rows
+from tecvar_frames.core.errors import TecvarError, as_code
+from tecvar_frames.core.option_checks import with_defaults
+from tecvar_frames.core.options import StudyOptions
+from tecvar_frames.core.parts import LocalParts, Parts, collect
+from tecvar_frames.core.progress import Progress
+from tecvar_frames.core.spill import SpillStore
+from tecvar_frames.crossfit.arm_counts import ArmCounts
+from tecvar_frames.crossfit.folds import FoldedRows
+from tecvar_frames.crossfit.population import Population
+from tecvar_frames.crossfit.scores import Scores
+from tecvar_frames.crossfit.split import FittedSplit, scoring_context
+from tecvar_frames.crossfit.trainer import Trainer, all_built_in
+from tecvar_frames.learners.task import ROLES
+from tecvar_frames.questions.comparison import FittedComparison
+from tecvar_frames.storage.codec import Pickled, Reader, Writer, untrusted_error
+from tecvar_frames.storage.container import open_container, write_container
+from tecvar_frames.storage.records import Described
+from tecvar_frames.study.prediction import CatePredictor
+from tecvar_frames.study.study import Comparison, Study
+
+_LEARNERS = ("learner", *(f"{role}_learner" for role in ROLES))
+_ROW_FIELDS = ("place", "treated", "outcome", "weight", "given")
+
+Fit = tuple[Study, list[Comparison]]
+
+
+def write_fit(file: IO[bytes], fit: Fit | CatePredictor) -> None:
+    def content(arrays: IO[bytes]) -> dict[str, Any]:
+        writer, rows = Writer(arrays), not isinstance(fit, CatePredictor)
+        described = writer(fit if isinstance(fit, CatePredictor) else _describe(*fit))
+        return {"rows": rows, "pickles": writer.pickles, "content": described}
+
+    write_container(file, content)
+
+
+def read_fit(file: IO[bytes], name: str, *, trust: bool) -> Fit | CatePredictor:
+    store = SpillStore()
+    with open_container(file, name) as (manifest, arrays):
+        if manifest["pickles"] and not trust:
+            raise untrusted_error()
+        if manifest["array_bytes"] > 2 * reading.MEMORY_BYTES:
+            store.spill()
+        content = Reader(arrays, manifest["array_bytes"], trust, store)(manifest["content"])
+        return content if isinstance(content, CatePredictor) else _rebuild(content, store)
+
+
+def _describe(study: Study, comparisons: list[Comparison]) -> dict[str, Any]:
+    if study.on_cluster:
+        raise TecvarError(
+            "This fit's rows are on a Dask cluster, so they cannot be saved, pickled or copied. "
+            "save(path, rows=False) writes the models alone, which can predict."
+        )
+    keys = [
+        ROW,
+        *(covariate.key for covariate in study.plan.covariates),
+        *[STRATUM] * bool(study.roles.strata),
+    ]
+    # A group's outcomes and arms share its covariates.
+    groups = {item.group: item.fitted.splits[0].rows for item in comparisons if item.fitted}
+    return {
+        "options": {name: _describe_option(name, value) for name, value in study.options.items()},
+        "plan": replace(study.plan, identifiers=[]),
+        "results": _describe_results(study),
+        "sklearn_config": {} if all_built_in(study.options) else study.sklearn_config,
+        **{
+            name: getattr(study, name)
+            for name in ("height", "binary", "ranked_levels", "notes", "warnings")
+        },
+        "groups": {
+            group: rows.map(lambda part: part.frame[keys]) for group, rows in groups.items()
+        },
+        "comparisons": [_describe_comparison(item, keys) for item in comparisons],
+    }
+
+
+def _describe_option(name: str, value: Any) -> Any:
+    if name in _LEARNERS:
+        return value if value is None or isinstance(value, str) else Pickled(value)
+    plain = value is None or isinstance(value, bool | int | float | str)
+    return value if plain or name in ("control", "treated") else Described(as_code(value))
+
+
+def _describe_results(study: Study) -> dict[str, Any]:
+    if study.result_kind != "pandas":
+        return {"kind": study.result_kind}
+    from tecvar_frames.storage.pandas_values import describe_index, describe_pandas_type
+
+    export: Any = study.export
+    assert study.index is not None
+    groups = {
+        place: (name, describe_pandas_type(kind)) for place, (name, kind) in export.groups.items()
+    }
+    labels = {
+        ref.name: export.labels[ref.name] for ref in study.roles.by if ref.name in export.labels
+    }
+    return {
+        "kind": "pandas",
+        "labels": labels,
+        "groups": groups,
+        "index": describe_index(study.index()),
+    }
+
+
+def _describe_comparison(comparison: Comparison, keys: list[str]) -> dict[str, Any]:
+    described = {name: value for name, value in vars(comparison).items() if name != "fitted"}
+    if (fitted := comparison.fitted) is None:
+        return described | {"fitted": None}
+    own = {name: getattr(fitted, name) for name in ("counts", "offset", "left_out")}
+    own["rows"] = fitted.splits[0].rows.map(_without_frame)
+    return described | {
+        "fitted": own | {"splits": [_describe_split(split, keys) for split in fitted.splits]}
+    }
+
+
+def _without_frame(rows: Rows) -> dict[str, Any]:
+    return {name: getattr(rows, name) for name in _ROW_FIELDS}
+
+
+def _describe_split(split: FittedSplit, keys: list[str]) -> dict[str, Any]:
+    def sample(_: None) -> dict[str, Any]:
+        folded, scores = split.load_sample()
+        # A sample of rows in memory points into their frame. Any other has a frame of its own.
+        in_place = split.rows.whole and folded.rows.place is not None
+        rows = folded.rows if in_place else folded.rows.compact()
+        return {
+            "frame": None if in_place else rows.frame[keys],
+            "rows": _without_frame(rows),
+            **{name: getattr(folded, name) for name in ("fold", "draw", "slice")},
+            "scores": None if split.sample_is_all else scores,
+        }
+
+    return {
+        "models": split.models,
+        "scores": split.scores,
+        "sample": LocalParts.of(None).map(sample),
+    }
+
+
+def _rebuild(content: dict[str, Any], store: SpillStore) -> Fit:
+    # An option that a later release adds has its default.
+    options = cast(StudyOptions, with_defaults(content.pop("options"), StudyOptions))
+    groups, comparisons = content.pop("groups"), content.pop("comparisons")
+    study = Study(
+        options,
+        **_rebuild_results(content.pop("results")),
+        **content,
+        on_cluster=False,
+        store=store,
+        progress=Progress(options["progress"]),
+    )
+    return study, [_rebuild_comparison(study, groups, described) for described in comparisons]
+
+
+def _rebuild_results(described: dict[str, Any]) -> dict[str, Any]:
+    kind = described["kind"]
+    if kind == "pandas":
+        from tecvar_frames.sources.pandas_frames import PandasExport
+        from tecvar_frames.storage.pandas_values import rebuild_index, rebuild_pandas_type
+
+        groups = {
+            place: (name, rebuild_pandas_type(own))
+            for place, (name, own) in described["groups"].items()
+        }
+        index = rebuild_index(described["index"])
+        return {
+            "result_kind": kind,
+            "export": PandasExport(described["labels"], groups),
+            "index": lambda: index,
+        }
+    if kind == "arrow":
+        from tecvar_frames.sources.arrow_frames import to_table
+
+        return {"result_kind": kind, "export": to_table, "index": None}
+    return {"result_kind": kind, "export": lambda frame: frame, "index": None}
+
+
+def _parts(study: Study, loaders: list[Callable[[], Any]]) -> Parts[Any]:
+    return LocalParts(loaders, study.store, study.progress, all_built_in(study.options))
+
+
+def _rebuild_comparison(
+    study: Study, groups: dict[GroupKey, Any], described: dict[str, Any]
+) -> Comparison:
+    own = described.pop("fitted")
+    comparison = Comparison(**described)
+    if own is None:
+        return comparison
+    frames = _parts(study, groups[comparison.group])
+    rows = frames.zip(_parts(study, own["rows"]), lambda frame, columns: Rows(frame, **columns))
+    splits = [
+        _rebuild_split(study, rows, own["counts"], comparison.binary, repeat, split)
+        for repeat, split in enumerate(own["splits"])
+    ]
+    fitted = FittedComparison(
+        splits,
+        own["counts"],
+        study.options,
+        comparison.binary,
+        own["offset"],
+        comparison.outcome.name,
+        own["left_out"],
+    )
+    return replace(comparison, fitted=fitted)
+
+
+def _rebuild_split(
+    study: Study,
+    rows: Parts[Rows],
+    counts: ArmCounts,
+    binary: bool,
+    repeat: int,
+    described: dict[str, Any],
+) -> FittedSplit:
+    options, models, scores = study.options, described["models"], _parts(study, described["scores"])
+    [load] = described["sample"]
+
+    def load_sample() -> tuple[FoldedRows, Scores]:
+        sample = load()
+        frame = collect(rows, "Loading")[0].frame if sample["frame"] is None else sample["frame"]
+        folded = FoldedRows(
+            Rows(frame, **sample["rows"]), sample["fold"], sample["draw"], sample["slice"]
+        )
+        return folded, collect(scores, "Loading")[0] if sample["scores"] is None else sample[
+            "scores"
+        ]
+
+    trainer = Trainer(options, (options["seed"], repeat), study.progress, study.sklearn_config)
+    splitter = Population(rows, counts, models.encoder.covariates).splitter(trainer)
+    context = scoring_context(splitter, counts, options, binary=binary)
+    return FittedSplit(
+        rows,
+        scores,
+        load_sample,
+        models,
+        context,
+        trainer,
+        load()["scores"] is None,
+        counts,
+        study.store,
+    )

@@ -1,0 +1,69 @@
+"""Verdicts and segments for all of a study's comparisons, which share one error rate."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import polars as pl
+
+from tecvar_frames.core.options import ranks_in_sample
+from tecvar_frames.crossfit.trainer import all_built_in
+from tecvar_frames.questions.comparison import FittedComparison
+from tecvar_frames.questions.query import Decision
+from tecvar_frames.questions.searches import error_of
+from tecvar_frames.questions.segment_sums import MOST_PAIRED_BINS, make_grid
+from tecvar_frames.questions.segments import scan_segments, search_covariates, segments_table
+from tecvar_frames.questions.verdict import Verdict, find_verdict
+from tecvar_frames.study.answers import no_percent
+from tecvar_frames.study.preparation import NOT_CROSS_FITTED
+from tecvar_frames.study.study import Comparison, Study
+
+# What the extra splits of a close result may cost, in rows and in covariate values.
+_SPLIT_ROWS, _SPLIT_VALUES = 400_000, 10_000_000
+# Below this a fit costs about the same, however few its rows.
+_FIXED_COST_ROWS = 4_000
+
+
+def shared_decision(
+    study: Study, comparisons: Sequence[Comparison], decision: Decision
+) -> Decision:
+    fitted, options = [item for item in comparisons if item.fitted], study.options
+    rows = sum(max(item.rows, _FIXED_COST_ROWS) for item in fitted) or 1
+    affordable = min(_SPLIT_ROWS, _SPLIT_VALUES // max(len(study.plan.covariates), 1)) // rows
+    # A user's learner may be slow, so only `repeats` fits it again.
+    may_split = (
+        all_built_in(options) and isinstance(options["folds"], int) and options["cate"] is None
+    )
+    most_splits = affordable if may_split and study.plan.covariates else 1
+    return replace(decision, comparisons=max(len(fitted), 1), most_splits=most_splits)
+
+
+def decide(study: Study, comparison: Comparison, decision: Decision) -> Verdict:
+    reasons = [alarm.text for alarm in comparison.alarms if alarm.withholds]
+    reasons += [NOT_CROSS_FITTED] * ranks_in_sample(study.options)
+    fitted = comparison.fitted
+    if not reasons and fitted and decision.percent and (alarm := no_percent(fitted)):
+        reasons.append(alarm.text)
+    if reasons or fitted is None:
+        return Verdict("withheld", reason=" ".join(reasons))
+    return find_verdict(fitted, decision)
+
+
+def list_segments(fitted: FittedComparison | None, decision: Decision, top: int) -> pl.DataFrame:
+    found = None
+    if fitted is not None:
+        grid = make_grid(fitted, search_covariates(fitted, decision.among), decision.min_share)
+        found = scan_segments(fitted, grid, decision.min_share, percent=decision.percent)
+    return segments_table(fitted, found, top, error_of("segment", decision))
+
+
+def unpaired_warning(fitted: FittedComparison, decision: Decision) -> str | None:
+    covariates = search_covariates(fitted, decision.among)
+    if (
+        len(covariates) < MOST_PAIRED_BINS // 30
+        or make_grid(fitted, covariates, decision.min_share).paired
+    ):
+        return None
+    return (
+        f"With {len(covariates):,} covariates, only single conditions were searched. For pairs of "
+        "conditions, name up to about 30 with among=[...]."
+    )

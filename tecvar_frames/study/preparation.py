@@ -1,0 +1,148 @@
+"""Reads and checks a request's rows, and lists the comparisons to be fitted."""
+
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+
+import polars as pl
+
+from tecvar_frames.columns.arms import treated_list
+from tecvar_frames.columns.column_stats import ColumnStats
+from tecvar_frames.columns.decoding import decode
+from tecvar_frames.columns.plan import DecodingPlan, make_plan
+from tecvar_frames.columns.projection import ranked_levels
+from tecvar_frames.columns.reading import GroupKey, Loaded, load
+from tecvar_frames.columns.resolver import ColumnRef
+from tecvar_frames.columns.results import group_order
+from tecvar_frames.columns.roles import Roles
+from tecvar_frames.columns.rows import select_rows
+from tecvar_frames.columns.value_checks import (
+    BadValueCounts,
+    count_bad_values,
+    is_binary,
+    refuse_bad_values,
+)
+from tecvar_frames.core.options import orientation, ranks_in_sample
+from tecvar_frames.core.parts import Parts
+from tecvar_frames.core.progress import Progress
+from tecvar_frames.core.spill import SpillStore
+from tecvar_frames.crossfit.arm_counts import ArmCounts, count_arms
+from tecvar_frames.crossfit.trainer import all_built_in
+from tecvar_frames.study.request import Request
+from tecvar_frames.study.study import Comparison, Study
+
+NOT_CROSS_FITTED = (
+    "The CATE is not cross-fitted (cross_fit='none'): it ranks the rows it was fitted on, so "
+    "noise shows as harm and the intervals do not hold. Use the default, cross_fit='ring'."
+)
+
+
+@dataclass(frozen=True)
+class Pending:
+    """A comparison that is ready to be fitted."""
+
+    comparison: Comparison
+    batches: Parts[pl.DataFrame]
+    counts: ArmCounts
+    lost_outcomes: bool
+
+
+def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[Study, list[Pending]]:
+    source, options = request.source, request.options
+    loaded = _load(request, store, progress)
+    stats = replace(loaded.stats, roles=_true_group_types(request, loaded.stats))
+    plan = make_plan(stats, options["control"], options["treated"])
+    order = sorted(loaded.groups, key=group_order(plan.roles, source.levels))
+    groups = {key: loaded.groups[key].map(partial(decode, plan=plan)) for key in order}
+    if source.dask is None and not store.spilling:
+        groups = {key: parts.keep("Decoding") for key, parts in groups.items()}
+    look = partial(_inspect, plan=plan, sign=orientation(options))
+    looks = {key: parts.reduce(look, add, "Checking") for key, parts in groups.items()}
+    bad_values = reduce(add, (found.bad_values for found in looks.values()))
+    dropped = refuse_bad_values(bad_values, plan, drop_missing=options["missing"] == "drop")
+    blank = f"Wholly blank rows were ignored: {stats.blank_rows:,}."
+    study = Study(
+        options,
+        plan,
+        source.result_kind,
+        source.export,
+        stats.rows + stats.blank_rows,
+        loaded.index,
+        {ref.key: is_binary(bad_values, ref.key) for ref in plan.roles.outcomes},
+        ranked_levels(source),
+        [f"{text} These rows were dropped." for text in dropped] + [blank] * bool(stats.blank_rows),
+        [text for text in (plan.skipped, ranks_in_sample(options) * NOT_CROSS_FITTED) if text],
+        source.dask is not None,
+        request.sklearn_config,
+        store,
+        progress,
+    )
+    pending = []
+    for key, found in looks.items():
+        for outcome, arm in _pairs(plan):
+            counts = found.arm_counts[outcome.key, arm]
+            lost = any(found.bad_values["null", outcome.key, code] for code in (0, arm))
+            pending.append(
+                Pending(_unfitted(study, key, outcome, arm, counts), groups[key], counts, lost)
+            )
+    return study, pending
+
+
+def _load(request: Request, store: SpillStore, progress: Progress) -> Loaded:
+    source, roles = request.source, request.roles
+    if source.dask is None:
+        return load(source, roles, store, progress, concurrent=all_built_in(request.options))
+    from tecvar_frames.columns.cluster_reading import load_on_cluster
+
+    if roles.by or roles.outcomes_listed:
+        store.spill()  # One training sample per comparison could fill the client.
+    return load_on_cluster(source, roles, progress)
+
+
+def _true_group_types(request: Request, stats: ColumnStats) -> Roles:
+    """Dask may state integers for what turn out to be fractions."""
+    by = [
+        replace(ref, dtype=stats.by_dtypes[ref.key])
+        if ref.dtype.is_numeric() and stats.by_dtypes[ref.key].is_float()
+        else ref
+        for ref in request.roles.by
+    ]
+    return replace(request.roles, by=by)
+
+
+def _unfitted(
+    study: Study, group: GroupKey, outcome: ColumnRef, arm: int, counts: ArmCounts
+) -> Comparison:
+    roles, arms = study.roles, treated_list(study.options["treated"])
+    keys = list(zip((ref.name for ref in roles.by), group, strict=True))
+    keys += [("outcome", outcome.name)] if roles.outcomes_listed else []
+    keys += [("arm", arms[arm - 1])] if arms else []
+    label = ", ".join(
+        f"{name}={value!r}" if isinstance(value, str) else f"{name}={value}" for name, value in keys
+    )
+    values = tuple(value for _, value in keys)
+    return Comparison(group, outcome, arm, values, label, study.binary[outcome.key], counts.total)
+
+
+def _pairs(plan: DecodingPlan) -> list[tuple[ColumnRef, int]]:
+    return [(ref, arm) for ref in plan.roles.outcomes for arm in range(1, len(plan.arms.labels))]
+
+
+@dataclass(frozen=True)
+class _Inspection:
+    bad_values: BadValueCounts
+    arm_counts: dict[tuple[str, int], ArmCounts]
+
+    def __add__(self, other: "_Inspection") -> "_Inspection":
+        arm_counts = {
+            key: counts + other.arm_counts[key] for key, counts in self.arm_counts.items()
+        }
+        return _Inspection(self.bad_values + other.bad_values, arm_counts)
+
+
+def _inspect(batch: pl.DataFrame, plan: DecodingPlan, sign: int) -> _Inspection:
+    arm_counts = {
+        (ref.key, arm): count_arms(select_rows(batch, plan, ref, arm), plan.covariates, sign)
+        for ref, arm in _pairs(plan)
+    }
+    return _Inspection(count_bad_values(batch, plan), arm_counts)
