@@ -38,7 +38,7 @@ def upper_sharp(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
 
         def coefficients(cells: Ints) -> Floats:
             chosen = by_shape[fold_of[in_second[cells]], None]
-            result = second.coefficients(in_second[cells]) * chosen
+            result: Floats = second.coefficients(in_second[cells]) * chosen
             result[:, :2] += first.coefficients(in_first[cells]) * ~chosen
             return result
 

@@ -29,6 +29,7 @@ from tecvar_frames.core.arrays import (
     effective_count,
     retied,
     sums_by,
+    value_codes,
 )
 from tecvar_frames.crossfit.folds import training_folds
 from tecvar_frames.crossfit.scores import Scores
@@ -223,7 +224,7 @@ def _fill_order(bands: Bands, sums: Floats) -> tuple[Floats, Ints, list[tuple[Fl
 
 
 def _ranking_curve(fold: Scores) -> tuple[Floats, Floats]:
-    _, place = np.unique(fold.effect, return_inverse=True)
+    place = value_codes(fold.effect)[0]
     weight = fold.weight / (fold.weight.sum() or 1)
     return _running(sums_by(place, weight), sums_by(place, weight * fold.dr_score))
 

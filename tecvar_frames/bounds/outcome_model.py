@@ -19,7 +19,7 @@ from tecvar_frames.bounds.partition import (
     pattern_layouts,
     rank_cuts,
 )
-from tecvar_frames.core.arrays import Bools, Floats, Ints, sums_by
+from tecvar_frames.core.arrays import Bools, Floats, Ints, argsort, sums_by
 from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.crossfit.scores import Scores
 
@@ -141,7 +141,7 @@ class _Noise:
         self.arm = sample.treated * (not form.shared)
         self.group = 2 * partition(sample) + self.arm
         self.weight = sample.policy * sample.weight / (1 if form.shared else sample.arm_chance)
-        self._by_value = np.argsort(self.values)
+        self._by_value = argsort(self.values)
         self._by_group = self._by_value[
             np.argsort(self.group[self._by_value].astype(np.int16), kind="stable")
         ]

@@ -18,12 +18,17 @@ from tecvar_frames.bounds.ranked import tail_mean
 from tecvar_frames.bounds.scored_rows import ScoredRows
 from tecvar_frames.core.arrays import Floats, Ints, bin_edges, bin_of, chunks
 from tecvar_frames.core.parts import Parts, collect
+from tecvar_frames.core.threads import threaded
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.sums import Phi
 
 _ROW_BY_ROW_UP_TO = 50_000
 _EFFECT_BINS, _VARIANCE_BINS, _DISTINCT = 64, 16, 256
 _GRID_ROWS = 50_000
+# Bins whose R differs by under this share are merged, which costs about its square.
+_ALIKE = 0.02
+# Of many levels of α, these are solved first, to start the rest near their roots.
+_ANCHORS, _MOST_STEPS = 32, 200
 # Keeps R positive as S tends to 0, at a cost of 1e-7 of the effects' scale.
 _SMALLEST_SD = 1e-7
 
@@ -98,6 +103,9 @@ def _make_grid(
         rows = slice(rows.start, rows.stop, 1 + (rows.stop - rows.start) // _GRID_ROWS)
         effects = bin_edges(sample.effect[rows], _EFFECT_BINS * max(1, 5 // count), _DISTINCT)
         caps = bin_edges(cap[rows], _VARIANCE_BINS, _DISTINCT)
+        if len(caps) <= _VARIANCE_BINS < len(np.unique(cap[rows][:1_000])) and caps[0] > 0:
+            caps = _merged(caps, np.log(caps) / (2 * _ALIKE))
+            effects = _merged(effects, effects / (_ALIKE * np.sqrt(caps[0])))
         if caps[0] == 0:  # Rows that a policy leaves untreated get a cell to themselves.
             caps = np.insert(caps, 1, np.finfo(float).tiny)
         edges.append((size, effects, caps))
@@ -107,6 +115,11 @@ def _make_grid(
         return grid
     [cells] = collect(parts.map(lambda scores: grid.cells(scores, cap_of(scores))), "Ranking")
     return _Grid(size, edges, cells)
+
+
+def _merged(edges: Floats, steps: Floats) -> Floats:
+    """The first edge in each whole step."""
+    return edges[np.unique(np.floor(steps - steps[0]), return_index=True)[1]]
 
 
 def _phi(
@@ -169,40 +182,57 @@ def _tail_share(gap: Floats, spread: Floats, root: Floats) -> Floats:
 
 def _solve(center: Floats, spread: Floats, weight: Floats, ranking: Ints, alphas: Floats) -> Floats:
     """Per ranking and α, the β at which the tail shares average α."""
-    count = int(ranking.max()) + 1
-    if not len(alphas):
-        return np.zeros((count, 0))
-    from scipy.optimize.elementwise import find_root
 
-    numbers = np.unique(ranking[weight > 0])
-    members = [np.flatnonzero((ranking == number) & (weight > 0)) for number in numbers]
-    cells = [(center[own], spread[own], weight[own] / weight[own].sum()) for own in members]
+    def solve(number: int) -> Floats:
+        own = np.flatnonzero((ranking == number) & (weight > 0))
+        if not len(own) or not len(alphas):
+            return np.zeros(len(alphas))
+        cells = center[own], spread[own], weight[own] / weight[own].sum()
+        if len(alphas) <= 2 * _ANCHORS:
+            return _newton(*cells, alphas, None)
+        anchors = alphas[np.linspace(0, len(alphas) - 1, _ANCHORS).astype(np.intp)]
+        guess = np.interp(_slope(alphas), _slope(anchors), _newton(*cells, anchors, None))
+        return _newton(*cells, alphas, guess)
 
-    def excess(beta: Floats, alpha: Floats, which: Floats) -> Floats:
-        shares = np.empty(len(beta))
-        for index, (centers, spreads, weights) in enumerate(cells):
-            asked = np.flatnonzero(which == index)
-            for block in chunks(len(asked), 50_000 // len(centers)):
-                gap = centers - beta[asked[block], None]
-                share = _tail_share(gap, spreads, np.sqrt(gap**2 + spreads))
-                shares[asked[block]] = np.einsum("qc,c->q", share, weights)
-        return shares / alpha - 1
+    return np.array(threaded(solve, range(int(ranking.max()) + 1), len(center) * len(alphas) / 10))
 
-    # One cell alone has its root at t + √S·slope, so all cells together have it between those.
-    slope = (2 * alphas - 1) / (2 * np.sqrt(alphas * (1 - alphas)))
-    low, high = np.empty((2, len(cells), len(alphas)))
-    for index, (centers, spreads, _) in enumerate(cells):
-        reach = np.outer(np.sqrt([spreads.min(), spreads.max()]), slope)
-        margin = 1e-3 * np.sqrt(spreads.max()) * (1 + np.abs(slope))
-        low[index] = centers.min() + reach.min(axis=0) - margin
-        high[index] = centers.max() + reach.max(axis=0) + margin
-    alpha, which = np.meshgrid(alphas, np.arange(len(cells)))
-    found = find_root(
-        excess,
-        (low.ravel(), high.ravel()),
-        args=(alpha.ravel(), which.ravel()),
-        tolerances={"fatol": 1e-11},
-    )
-    beta = np.zeros((count, len(alphas)))
-    beta[numbers] = found.x.reshape(low.shape)
-    return beta
+
+def _slope(alphas: Floats) -> Floats:
+    """One cell alone has its root at t + √S times this."""
+    return np.asarray((2 * alphas - 1) / (2 * np.sqrt(alphas * (1 - alphas))))
+
+
+def _newton(
+    center: Floats, spread: Floats, weight: Floats, alphas: Floats, guess: Floats | None
+) -> Floats:
+    """Newton's method inside a bracket, which bisects where a step would leave it or stalls."""
+    reach = np.outer(np.sqrt([spread.min(), spread.max()]), _slope(alphas))
+    low, high = center.min() + reach.min(axis=0), center.max() + reach.max(axis=0)
+    if guess is None:
+        mean = weight @ center
+        guess = mean + np.sqrt(weight @ (spread + (center - mean) ** 2)) * _slope(alphas)
+    beta, last_step, active = np.clip(guess, low, high), high - low, np.arange(len(alphas))
+    for _ in range(_MOST_STEPS):
+        excess, rate = np.empty((2, len(active)))
+        for block in chunks(len(active), 50_000 // len(center)):
+            gap = center - beta[active[block], None]
+            square = gap * gap + spread
+            root = np.sqrt(square)
+            excess[block] = _tail_share(gap, spread, root) @ weight - alphas[active[block]]
+            rate[block] = (spread / (2 * square * root)) @ weight
+        unsettled = np.abs(excess) > 1e-11 * alphas[active]
+        active, excess, rate = active[unsettled], excess[unsettled], rate[unsettled]
+        if not len(active):
+            break
+        now = beta[active]
+        low[active], high[active] = np.where(excess < 0, [now, high[active]], [low[active], now])
+        step = excess / np.maximum(rate, 1e-300)
+        sound = (
+            (now - step > low[active])
+            & (now - step < high[active])
+            & (np.abs(step) < last_step[active] / 2)
+        )
+        beta[active] = np.where(sound, now - step, (low[active] + high[active]) / 2)
+        last_step[active] = np.abs(beta[active] - now)
+        active = active[last_step[active] > 0]
+    return np.asarray(beta)

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.amounts import CONVENTIONS, AmountStyle, parse_amounts
-from tecvar_frames.columns.arms import UNLABELLED, as_labels
+from tecvar_frames.columns.arms import MAX_ARMS, UNLABELLED, as_labels
 from tecvar_frames.columns.hashing import joint_hashes, label_hashes, number_labels
 from tecvar_frames.columns.plan import STRATUM, Covariate, DecodingPlan
 from tecvar_frames.columns.reading import ROW
@@ -53,6 +54,12 @@ def _recode(column: pl.Series, code: Callable[[Any], int | None], null: int | No
         column = column.cast(pl.UInt8)
     elif is_categorical(column.dtype) or column.dtype in (pl.Decimal, pl.Null):
         column = column.cast(pl.String)
+    if column.dtype.is_integer() and len(column) and not column.null_count():
+        values = column.to_numpy()
+        if values.min() >= 0 and (top := int(values.max())) < MAX_ARMS:
+            table = [code(label) for label in range(top + 1)]
+            if None not in table:
+                return pl.Series(column.name, np.array(table, np.int8).take(values))
     labels = column.unique().drop_nulls()
     codes = pl.Series([code(label) for label in as_labels(labels)], dtype=pl.Int8)
     if len(labels) > 2:

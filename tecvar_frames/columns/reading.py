@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.column_stats import ColumnStats, column_stats
@@ -13,6 +14,7 @@ from tecvar_frames.core.errors import TecvarError, listing
 from tecvar_frames.core.parts import LocalParts, Parts
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
+from tecvar_frames.core.threads import side_by_side
 from tecvar_frames.sources.source import BATCH_ROWS, Source
 
 ROW = "row"
@@ -22,6 +24,8 @@ MEMORY_BYTES = 400_000_000
 BATCH_BYTES = 50_000_000
 
 GroupKey = tuple[Any, ...]
+# A piece of a batch: its loader and its size.
+_Stored = tuple[Callable[[], pl.DataFrame], float]
 
 
 @dataclass(frozen=True)
@@ -74,37 +78,35 @@ def refuse_many_groups(count: int, roles: Roles) -> None:
 
 
 def load(
-    source: Source, roles: Roles, store: SpillStore, progress: Progress, *, concurrent: bool
+    source: Source,
+    roles: Roles,
+    store: SpillStore,
+    progress: Progress,
+    *,
+    concurrent: bool,
 ) -> Loaded:
     batches = projected_batches(source, roles)
     if not source.in_memory:
-        batches = progress.track(_rebatch(batches), "Reading")
-    held: list[pl.DataFrame] = []
-    pieces: dict[GroupKey, list[tuple[Callable[[], pl.DataFrame], float]]] = {}
+        batches = _within_budget(progress.track(_rebatch(batches), "Reading"), store)
+
+    def put_away(numbered: tuple[int, pl.DataFrame]) -> tuple[ColumnStats, dict[GroupKey, _Stored]]:
+        start, batch = numbered
+        kept = without_blanks(
+            batch.with_columns(pl.int_range(start, start + batch.height, dtype=pl.Int64).alias(ROW))
+        )
+        stats = column_stats(kept, roles, batch.height - kept.height)
+        groups = split_groups(kept, roles)
+        return stats, {key: (store.put(piece), _size(piece)) for key, piece in groups.items()}
+
+    pieces: dict[GroupKey, list[_Stored]] = {}
     found: ColumnStats | None = None
-    rows = 0
-
-    def put_away(batch: pl.DataFrame) -> None:
-        nonlocal found, rows
-        batch = batch.with_row_index(ROW).with_columns(pl.col(ROW).cast(pl.Int64) + rows)
-        rows += batch.height
-        blank = batch.height
-        batch = without_blanks(batch)
-        blank -= batch.height
-        for key, piece in split_groups(batch, roles).items():
-            pieces.setdefault(key, []).append((store.put(piece), _size(piece)))
+    for seen, stored in side_by_side(
+        put_away, _numbered(batches), 0 if source.in_memory else np.inf
+    ):
+        for key, piece in stored.items():
+            pieces.setdefault(key, []).append(piece)
         refuse_many_groups(len(pieces), roles)
-        seen = column_stats(batch, roles, blank)
         found = seen if found is None else found + seen
-
-    for batch in batches:
-        held.append(batch)
-        if not (source.in_memory or store.spilling) and sum(map(_size, held)) > MEMORY_BYTES:
-            store.spill()
-        while store.spilling and held:
-            put_away(held.pop(0))
-    if held:
-        put_away(_concat(held))
     if found is None or not found.rows:
         raise empty_frame_error()
     groups: dict[GroupKey, Parts[pl.DataFrame]] = {
@@ -112,6 +114,27 @@ def load(
         for key, stored in pieces.items()
     }
     return Loaded(groups, found, source.index)
+
+
+def _within_budget(batches: Iterable[pl.DataFrame], store: SpillStore) -> Iterator[pl.DataFrame]:
+    """One batch of all the rows if they fit in memory. Else the store is told to spill."""
+    held: list[pl.DataFrame] = []
+    for batch in batches:
+        held.append(batch)
+        if not store.spilling and sum(map(_size, held)) > MEMORY_BYTES:
+            store.spill()
+        while store.spilling and held:
+            yield held.pop(0)
+    if held:
+        yield _concat(held)
+
+
+def _numbered(batches: Iterable[pl.DataFrame]) -> Iterator[tuple[int, pl.DataFrame]]:
+    """Each batch with the position of its first row."""
+    start = 0
+    for batch in batches:
+        yield start, batch
+        start += batch.height
 
 
 def _size(frame: pl.DataFrame) -> float:
@@ -141,9 +164,7 @@ def _rebatch(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         yield _concat(pending).rechunk()
 
 
-def _bundle(
-    stored: list[tuple[Callable[[], pl.DataFrame], float]],
-) -> list[Callable[[], pl.DataFrame]]:
+def _bundle(stored: list[_Stored]) -> list[Callable[[], pl.DataFrame]]:
     """Join a group's small pieces into parts of about one batch."""
     bundles: list[list[Callable[[], pl.DataFrame]]] = [[]]
     filled = 0.0

@@ -112,3 +112,20 @@ def sums_by(group: Ints, values: Floats, groups: int = 0) -> Floats:
 
 def added_pairwise(left: list[Floats], right: list[Floats]) -> list[Floats]:
     return [first + second for first, second in zip(left, right, strict=True)]
+
+
+def argsort(values: NDArray[Any]) -> Ints:
+    """Stable, with NaN last."""
+    if len(values) < 2_000:
+        return np.argsort(values, kind="stable")
+    return pl.Series(values).arg_sort().to_numpy().astype(np.intp)
+
+
+def value_codes(values: NDArray[Any]) -> tuple[Ints, Ints]:
+    """Each value's place among the distinct ones, with NaN last, and how often each occurs."""
+    order = argsort(values)
+    ordered = values[order]
+    fresh = (ordered[1:] != ordered[:-1]) & (ordered[:-1] == ordered[:-1])
+    code = np.zeros(len(values), np.intp)
+    code[order[1:]] = np.cumsum(fresh)
+    return code, np.bincount(code)

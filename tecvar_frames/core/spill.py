@@ -1,5 +1,7 @@
 """Where parts are kept: in memory, or in one temporary file."""
 
+import io
+import mmap
 import pickle
 import tempfile
 import threading
@@ -12,7 +14,10 @@ import polars as pl
 
 T = TypeVar("T")
 
-_PLAIN = (pl.Float64, pl.Float32, pl.Int64, pl.Int32)
+_PLAIN = (pl.Float64, pl.Float32, pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt32, pl.UInt8)
+_ALIGNMENT = 64
+# Each mapping holds a file descriptor, so small items, which come in hundreds, are read.
+_MAPPED_FROM_BYTES = 2_000_000
 
 
 class _CompactPickler(pickle.Pickler):
@@ -49,14 +54,33 @@ class SpillStore:
             self._file.close()
 
     def put(self, item: T) -> Callable[[], T]:
+        """The arrays go to the file as they are, outside the pickle that describes them."""
         if self._file is None:
             return lambda: item
+        described, arrays = io.BytesIO(), list[pickle.PickleBuffer]()
+        _CompactPickler(described, 5, buffer_callback=arrays.append).dump(item)
+        pieces, spans, size = [described.getbuffer(), *(array.raw() for array in arrays)], [], 0
         with self._lock:
-            offset = self._file.seek(0, 2)
-            _CompactPickler(self._file, pickle.HIGHEST_PROTOCOL).dump(item)
-        return partial(self._load, self._file, offset)
+            start = self._file.seek(0, 2)
+            for piece in pieces:
+                size += self._file.write(bytes(-(start + size) % _ALIGNMENT))
+                spans.append((size, self._file.write(piece)))
+                size += len(piece)
+            self._file.flush()
+        return partial(self._load, self._file, start, spans)
 
-    def _load(self, file: IO[bytes], offset: int) -> Any:
-        with self._lock:
-            file.seek(offset)
-            return pickle.load(file)
+    def _load(self, file: IO[bytes], start: int, spans: list[tuple[int, int]]) -> Any:
+        """A large item is mapped, so a pass pays only for the columns that it touches."""
+        size, lead = sum(spans[-1]), start % mmap.ALLOCATIONGRANULARITY
+        if size >= _MAPPED_FROM_BYTES:
+            mapped = mmap.mmap(
+                file.fileno(), lead + size, offset=start - lead, access=mmap.ACCESS_COPY
+            )
+            content = memoryview(mapped)[lead:]
+        else:
+            content = memoryview(bytearray(start % _ALIGNMENT + size))[start % _ALIGNMENT :]
+            with self._lock:
+                file.seek(start)
+                content[:] = file.read(size)
+        described, *arrays = (content[first : first + length] for first, length in spans)
+        return pickle.loads(described, buffers=arrays)

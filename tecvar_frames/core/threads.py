@@ -21,12 +21,19 @@ _lock = threading.Lock()
 _limits: list[Any] = []
 
 
+@cache
+def _thread_count() -> int:
+    """Asked on a thread of its own: inside a small lazy query, Polars answers 1."""
+    with ThreadPoolExecutor(1) as pool:
+        return min(pool.submit(pl.thread_pool_size).result(), _MOST_THREADS)
+
+
 def side_by_side(function: Callable[[T], U], items: Iterable[T], size: float) -> Iterator[U]:
     """`map` on as many threads as Polars is allowed, in order and never far ahead of the reader.
 
     Work of a small `size`, or inside other such work, stays on its thread.
     """
-    threads = min(pl.thread_pool_size(), _MOST_THREADS)
+    threads = _thread_count()
     if size < _THREADED_FROM_VALUES or threads == 1 or getattr(_thread, "busy", False):
         yield from map(function, items)
         return

@@ -37,6 +37,20 @@ class FoldedRows:
 
 
 @dataclass(frozen=True)
+class FoldOrder:
+    """`FoldedRows` without the rows, which is small enough to keep."""
+
+    index: Ints
+    fold: Ints
+    draw: Floats
+    slice: Ints
+
+
+def in_folds(rows: Rows, order: FoldOrder) -> FoldedRows:
+    return FoldedRows(rows.take(order.index), order.fold, order.draw, order.slice)
+
+
+@dataclass(frozen=True)
 class FoldSplitter:
     count: int
     covariates: Sequence[Covariate]
@@ -55,12 +69,13 @@ class FoldSplitter:
         found = np.searchsorted(self.cluster_ids, hashes % MAX_CLUSTERS if self.pooled else hashes)
         return found.astype(np.int32)
 
-    def assign_folds(self, rows: Rows, part: int) -> FoldedRows:
-        """Shuffle each arm from its canonical order, and hand out the slots in turn.
+    def assign_folds(self, rows: Rows, part: int, *, by_content: bool) -> FoldOrder:
+        """Shuffle each arm, and hand out the slots in turn.
 
-        A slot stands for a fold and a slice: it is slice × count + fold.
+        A slot stands for a fold and a slice: it is slice × count + fold. With `by_content`,
+        the shuffle starts from the canonical order, so the rows' own order does not matter.
         """
-        order, rng = self._shuffled(rows, part)
+        order, rng = self._shuffled(rows, part, by_content)
         draw = _even_draws(rows.treated, rng)
         slot = self._slots(rows, order, rng)
         fold = (slot % self.count).astype(np.int8)
@@ -68,14 +83,20 @@ class FoldSplitter:
             fold = np.searchsorted(self.given_folds, rows.given["folds"][order]).astype(np.int8)
         by_fold = np.argsort(fold, kind="stable")
         slices = (slot // self.count).astype(np.int8)
-        return FoldedRows(rows.take(order[by_fold]), fold[by_fold], draw[by_fold], slices[by_fold])
+        return FoldOrder(order[by_fold], fold[by_fold], draw[by_fold], slices[by_fold])
 
-    def _shuffled(self, rows: Rows, part: int) -> tuple[Ints, np.random.Generator]:
+    def _shuffled(
+        self, rows: Rows, part: int, by_content: bool
+    ) -> tuple[Ints, np.random.Generator]:
         """The control rows and then the treated, each in random order, and the generator used."""
-        hashes = row_hashes(rows, self.covariates)
-        rng = np.random.default_rng([*self.seed, part, *self._salt(rows, int(hashes.sum()))])
-        order = canonical_order(rows, self.covariates, hashes, self.sign)
-        del hashes
+        if by_content:
+            hashes = row_hashes(rows, self.covariates)
+            order = canonical_order(rows, self.covariates, hashes, self.sign)
+            fingerprint = int(hashes.sum())
+            del hashes
+        else:
+            order, fingerprint = np.argsort(rows.treated, kind="stable"), len(rows)
+        rng = np.random.default_rng([*self.seed, part, *self._salt(rows, fingerprint)])
         arms = np.split(order, [np.count_nonzero(~rows.treated)])
         for arm in arms:
             rng.shuffle(arm)

@@ -12,18 +12,23 @@ from tecvar_frames.core.arrays import Floats, constant
 from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.core.option_checks import CERTAIN
 from tecvar_frames.core.options import StudyOptions, estimates_propensity
-from tecvar_frames.core.parts import Parts, collect
+from tecvar_frames.core.parts import LocalParts, Parts, collect
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.crossfit.arm_counts import ArmCounts
-from tecvar_frames.crossfit.folds import FoldedRows, FoldSplitter, make_splitter, too_small
+from tecvar_frames.crossfit.folds import (
+    FoldedRows,
+    FoldSplitter,
+    in_folds,
+    make_splitter,
+    too_small,
+)
 from tecvar_frames.crossfit.models import FoldModels, predict_folds
-from tecvar_frames.crossfit.regression import Design
 from tecvar_frames.crossfit.sample import draw_sample, sample_size
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.crossfit.scoring import Predictor, ScoringContext, coarsen, rank_grids
 from tecvar_frames.crossfit.trainer import Trainer, uses_trees
 from tecvar_frames.crossfit.training import needs_models, train, train_propensity
-from tecvar_frames.crossfit.variances import fit_variances, with_variances
+from tecvar_frames.crossfit.variances import VarianceModels, fit_variances, with_variances
 from tecvar_frames.learners.boosting import binned
 
 
@@ -66,23 +71,20 @@ class FittedSplit:
             variances=False,
         )
 
-    def with_variances(self, design: Design | None = None) -> tuple[Parts[Scores], Scores]:
-        """The scores, and those of the sample, with var0 and var1 fitted unless supplied.
-
-        A caller that still holds the sample's `design` saves encoding it again.
-        """
-        if self.trainer.options["var0"] is not None:
-            return self.scores, self.load_sample()[1]
+    def with_variances(self) -> tuple[Parts[Scores], Scores]:
+        """The scores, and those of the sample, with var0 and var1 fitted unless supplied."""
+        if (sample := self.load_sample()[1]).var0 is not None:
+            return self.scores, sample
         if self._variances is None:
-            self._variances = self._fit_variances(design)
+            self._variances = self._fit_variances()
         scores, load_sample = self._variances
         return scores, load_sample()
 
-    def _fit_variances(self, design: Design | None) -> tuple[Parts[Scores], Callable[[], Scores]]:
+    def _fit_variances(self) -> tuple[Parts[Scores], Callable[[], Scores]]:
         folded, sample = self.load_sample()
         if reason := too_small(self.counts, self.trainer.options, fitting=True):
             raise TooSmallError(f"{reason} Or supply var0 and var1, so that none need be fitted.")
-        design = design or Predictor(self.context, folded, self.models).design()
+        design = Predictor(self.context, folded, self.models).design()
         models, encoder = fit_variances(design, sample, self.trainer), self.encoder
         sample = with_variances(sample, models(design.features, sample))
         if self.sample_is_all:
@@ -108,7 +110,7 @@ def cross_fit(
     binary: bool,
     variances: bool,
 ) -> FittedSplit:
-    """With `variances`, those models are fitted at once, while the encoded sample is at hand."""
+    """With `variances`, those models are fitted at once, while each part is encoded anyway."""
     options = trainer.options
     folded, predictor = _start(rows, counts, splitter, trainer, binary=binary)
     sample, context, design = predictor.folded, predictor.context, None
@@ -116,17 +118,24 @@ def cross_fit(
         design = predictor.design()
         train(predictor, design, trainer)
     models, sample_scores = predictor.models, predictor.scores()
+    variance_models = None
+    if variances and design and options["var0"] is None:
+        variance_models = fit_variances(design, sample_scores, trainer)
+        sample_scores = with_variances(
+            sample_scores, variance_models(design.features, sample_scores)
+        )
+    del predictor, design
     sample_is_all = rows.whole and len(sample.rows) == counts.total
     if sample_is_all:
         scores = rows.map(lambda _: sample_scores)
     else:
-        scores = folded.map(lambda part: Predictor(context, part, models).scores())
+        scores = folded.map(partial(_score, context, models, variance_models))
         if not rows.whole:
             scores = scores.map(partial(coarsen, grids=rank_grids(sample_scores, splitter.count)))
     if store.spilling:
         sample = replace(sample, rows=sample.rows.compact())
     load_sample = store.put((sample, sample_scores))
-    split = FittedSplit(
+    return FittedSplit(
         rows,
         scores.keep("Scoring"),
         load_sample,
@@ -137,9 +146,18 @@ def cross_fit(
         counts,
         store,
     )
-    if variances and split.can_fit:
-        split.with_variances(design)
-    return split
+
+
+def _score(
+    context: ScoringContext, models: FoldModels, variances: VarianceModels | None, part: FoldedRows
+) -> Scores:
+    predictor = Predictor(context, part, models)
+    scores = predictor.scores()
+    return (
+        scores
+        if variances is None
+        else with_variances(scores, variances(predictor.features(), scores))
+    )
 
 
 def _start(
@@ -147,11 +165,14 @@ def _start(
 ) -> tuple[Parts[FoldedRows], Predictor]:
     """The rows in their folds, and the training sample with no models yet."""
     options = trainer.options
-    # Splitting a batch again costs less than storing it.
-    folded = rows.numbered(splitter.assign_folds)
+    # The order of a stream decides its batches anyway, so sorting each would buy nothing.
+    by_content = rows.whole or not isinstance(rows, LocalParts)
+    orders = rows.numbered(partial(splitter.assign_folds, by_content=by_content))
     if rows.whole:
-        [only] = collect(folded, "Splitting")
+        [only] = collect(rows.zip(orders, in_folds), "Splitting")
         folded = rows.map(lambda _: only)
+    else:
+        folded = rows.zip(orders.keep("Splitting"), in_folds)
     size = sample_size(options["max_train_rows"], len(splitter.covariates))
     sample = draw_sample(folded, counts.total, size)
     context = scoring_context(splitter, counts, options, binary=binary)

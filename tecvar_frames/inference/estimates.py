@@ -94,10 +94,8 @@ def from_sums(sums: Sums) -> Estimates:
         squares = deviations.T @ deviations
     else:
         units = sums.rows
-        mixed = np.outer(sums.spread[:-1, -1], mean)
-        squares = (
-            sums.spread[:-1, :-1] - mixed - mixed.T + sums.spread[-1, -1] * np.outer(mean, mean)
-        )
+        mixed = sums.spread[:-1, -1] - sums.spread[-1, -1] * mean / 2
+        squares = sums.spread[:-1, :-1] - np.column_stack([mixed, mean]) @ np.array([mean, mixed])
         # A constant estimand's variance is what is left when its square cancels.
         constant = np.diag(squares) <= _ROUNDING * np.diag(sums.spread)[:-1]
         squares[constant] = squares[:, constant] = 0

@@ -6,9 +6,10 @@ from statistics import NormalDist
 import numpy as np
 
 from tecvar_frames.core.arrays import Floats, Ints, chunks
+from tecvar_frames.core.threads import threaded
 from tecvar_frames.inference.estimates import Estimates
 
-_DRAWS = 20_000
+_DRAWS, _FEW_LEVELS = 20_000, 256
 # Branches within this many standard errors of the largest may truly be the largest.
 _CONTENDING = 3.0
 _FEW_EVENTS = 400
@@ -58,22 +59,55 @@ def band_critical(estimates: Estimates, level: float, seed: int) -> float:
     if len(varies) < 2:
         return pointwise
     bonferroni = critical((1 - level) / (2 * len(varies)), estimates.freedom)
-    if (1 - level) * _DRAWS < 50:
+    if (1 - level) * _draws(len(varies)) < 50:
         return bonferroni  # Too few draws would fall beyond the quantile.
-    se = estimates.se[varies]
-    values, vectors = np.linalg.eigh(
-        estimates.covariance[np.ix_(varies, varies)] / np.outer(se, se)
-    )
+    se, rng = estimates.se[varies], np.random.default_rng(seed)
+    correlation = estimates.covariance[np.ix_(varies, varies)] / np.outer(se, se)
+    draw = _largest_of_few if len(varies) <= _FEW_LEVELS else _largest_of_many
+    largest = draw(correlation, rng)
+    if estimates.freedom < np.inf:
+        largest /= np.sqrt(rng.chisquare(estimates.freedom, len(largest)) / estimates.freedom)
+    return float(np.clip(np.quantile(largest, level), pointwise, bonferroni))
+
+
+def _draws(levels: float) -> int:
+    """The largest of many levels varies less, so fewer draws pin its quantile as well."""
+    return _DRAWS if levels <= _FEW_LEVELS else _DRAWS // 2
+
+
+def _largest_of_few(correlation: Floats, rng: np.random.Generator) -> Floats:
+    values, vectors = np.linalg.eigh(correlation)
     # The symmetric root is unique, so the draws do not hang on the signs of the eigenvectors.
     root = (vectors * np.sqrt(np.where(values > 1e-10, values, 0))) @ vectors.T
-    rng = np.random.default_rng(seed)
-    largest = np.empty(_DRAWS)
-    for draws in chunks(_DRAWS, 2_000):
-        normal = rng.standard_normal((draws.stop - draws.start, len(varies)))
-        largest[draws] = np.abs(normal @ root).max(axis=1)
-    if estimates.freedom < np.inf:
-        largest /= np.sqrt(rng.chisquare(estimates.freedom, _DRAWS) / estimates.freedom)
-    return float(np.clip(np.quantile(largest, level), pointwise, bonferroni))
+    blocks = (
+        rng.standard_normal((draws.stop - draws.start, len(root)))
+        for draws in chunks(_DRAWS, 2_000)
+    )
+    return np.concatenate([np.abs(normal @ root).max(axis=1) for normal in blocks])
+
+
+def _largest_of_many(correlation: Floats, rng: np.random.Generator) -> Floats:
+    """Cholesky's root is unique too, and a tenth of the work. It is triangular, which halves the
+    products, and single precision is ample for a quantile."""
+    kept = [0]
+    for level in range(1, len(correlation)):
+        # A level this like the last one kept moves the quantile by under 0.005.
+        kept += [level] * bool(correlation[level, kept[-1]] < 1 - 1e-5)
+    count, correlation = len(kept), correlation[np.ix_(kept, kept)]
+    np.fill_diagonal(correlation, 1 + 1e-7 * count)
+    root = np.linalg.cholesky(correlation).astype(np.float32)
+    root[np.abs(root) < 1e-12] = 0  # Numbers near underflow slow the products a hundredfold.
+
+    def largest(own: np.random.Generator) -> Floats:
+        normal = own.standard_normal((count, _draws(np.inf) // 20), np.float32)
+        strips = (
+            root[rows, : rows.stop] @ normal[: rows.stop] for rows in chunks(count, _FEW_LEVELS)
+        )
+        return np.asarray(
+            np.max([np.abs(strip).max(axis=0) for strip in strips], axis=0), np.float64
+        )
+
+    return np.concatenate(threaded(largest, rng.spawn(20), np.inf))
 
 
 def variance_growth(share: float, se: float) -> float:

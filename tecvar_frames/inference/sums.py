@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tecvar_frames.core.arrays import Floats, Ints, chunks, is_constant
+from tecvar_frames.core.threads import threaded
 
 _BLOCK_VALUES = 500_000
+_MANY_ESTIMANDS = 256
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,7 @@ def sum_phi(phi: Phi, weight: Floats, cluster: Ints | None, clusters: int) -> Su
     else:
         by_cluster = _cluster_by_cell(cell, counts, phi.features, weight, cluster, clusters)
     block_cells = max(_BLOCK_VALUES // (depth * width), 0 if cluster is None else clusters // 4)
+    squares = _Squares(spread)
     for block in chunks(len(occupied), block_cells):
         cells = occupied[block]
         coefficients = np.zeros((len(cells), depth, width))
@@ -99,12 +102,70 @@ def sum_phi(phi: Phi, weight: Floats, cluster: Ints | None, clusters: int) -> Su
         flat = coefficients.reshape(-1, width)
         if cluster is None:
             total += firsts[cells].ravel() @ flat
-            spread += flat.T @ (seconds[cells] @ coefficients).reshape(-1, width)
+            squares.add(coefficients, seconds[cells])
         else:
             spread += by_cluster[:, block.start * depth : block.stop * depth] @ flat
+    squares.flush()
     if cluster is not None:
         total = spread.sum(axis=0)
     return Sums(len(cell), total, spread, cluster is not None)
+
+
+class _Squares:
+    """Adds Σ Cᵀ S C over cells to `spread`, for C = coefficients[cell, feature, estimand].
+
+    With many estimands, most are the same throughout a block of neighbouring cells. Writing C as
+    the block's first plus a difference leaves a full product only among those that vary.
+    """
+
+    def __init__(self, spread: Floats) -> None:
+        self._spread = spread
+        self._pending: list[tuple[Floats, Floats]] = []
+
+    def add(self, coefficients: Floats, seconds: Floats) -> None:
+        first, width = coefficients[0], coefficients.shape[2]
+        varies = np.arange(width)
+        if width >= _MANY_ESTIMANDS:
+            varies = np.flatnonzero((coefficients != first).any(axis=(0, 1)))
+        if 2 * len(varies) > width:
+            self._pending.append(
+                (coefficients.reshape(-1, width), (seconds @ coefficients).reshape(-1, width))
+            )
+        else:
+            change = coefficients[:, :, varies] - first[:, varies]
+            weighted, shape = seconds @ change, (change.shape[0] * change.shape[1], len(varies))
+            self._spread[np.ix_(varies, varies)] += change.reshape(shape).T @ weighted.reshape(
+                shape
+            )
+            mixed = np.zeros(first.shape)
+            mixed[:, varies] = weighted.sum(axis=0)
+            self._pending += [
+                (first.copy(), seconds.sum(axis=0) @ first + mixed),
+                (mixed, first.copy()),
+            ]
+        if sum(left.size for left, _ in self._pending) >= 4 * _BLOCK_VALUES:
+            self.flush()
+
+    def flush(self) -> None:
+        """One large product is far quicker than many small ones."""
+        if not self._pending:
+            return
+        left, right = (
+            np.concatenate(side) if len(side) > 1 else side[0]
+            for side in zip(*self._pending, strict=True)
+        )
+        self._pending = []
+
+        def fill(rows: slice) -> None:
+            # The sum is symmetric, so each strip gives its mirror image too.
+            strip = left[:, rows].T @ right[:, : rows.stop]
+            self._spread[rows, : rows.stop] += strip
+            self._spread[: rows.start, rows] += strip[:, : rows.start].T
+
+        width = left.shape[1]
+        threaded(
+            fill, list(chunks(width, _MANY_ESTIMANDS))[::-1], left.size * (width > _MANY_ESTIMANDS)
+        )
 
 
 def _cell_sums(

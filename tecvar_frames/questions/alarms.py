@@ -1,21 +1,24 @@
 """What the checks on a study raise, and the sample of rows that they look at."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tecvar_frames.columns.encoding import Features
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.rows import Rows
 from tecvar_frames.core.arrays import Bools, Floats
+from tecvar_frames.core.parts import LocalParts
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.questions.comparison import FittedComparison
+from tecvar_frames.questions.design_checks import Assigned, balance
 
 # A sound study draws one check's warning with at most this chance.
 FAR_BEYOND_CHANCE = 1e-5
@@ -52,7 +55,7 @@ class CheckedRows:
         folded, scores = fitted.splits[0].load_sample()
         most = min(_CHECKED_ROWS, _CHECKED_VALUES // max(fitted.splits[0].encoder.width, 1))
         # Enough to hold a few hundred pairs, if every unit has two rows.
-        most = max(most, int(30 * np.sqrt(fitted.counts.total)))
+        most = max(most, int(20 * np.sqrt(fitted.counts.total)))
         some = np.flatnonzero(folded.draw < most / len(scores))
         chance = np.random.default_rng(fitted.options["seed"]).random(len(some))
         return cls(fitted, identifiers, folded.rows.take(some).compact(), scores.take(some), chance)
@@ -60,6 +63,17 @@ class CheckedRows:
     @cached_property
     def covariates(self) -> list[Covariate]:
         return list(self.fitted.splits[0].encoder.pooled.covariates)
+
+    @cached_property
+    def features(self) -> Features:
+        return self.fitted.splits[0].encoder.pooled.encode(self.rows)
+
+    def balance(self, propensity: Floats, *, clustered: bool) -> Estimates:
+        cluster = self.scores.cluster if clustered else None
+        part = Assigned(
+            replace(self.rows, weight=self.scores.weight), propensity, cluster, self.features
+        )
+        return balance(LocalParts.of(part), self.features.encoder, self.fitted.clusters * clustered)
 
     @cached_property
     def units(self) -> NDArray[Any] | None:

@@ -1,7 +1,5 @@
 """Checks that treatment was assigned as the call says it was."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from tecvar_frames.columns.identifiers import is_named_as_id
@@ -9,9 +7,8 @@ from tecvar_frames.core.arrays import Floats, Ints, constant, sums_by
 from tecvar_frames.core.errors import as_code, listing
 from tecvar_frames.core.option_checks import CERTAIN
 from tecvar_frames.core.options import estimates_propensity
-from tecvar_frames.core.parts import LocalParts
 from tecvar_frames.questions.alarms import Alarm, CheckedRows, beyond_chance
-from tecvar_frames.questions.design_checks import Assigned, balance, overlap, sample_ratio
+from tecvar_frames.questions.design_checks import overlap, sample_ratio
 from tecvar_frames.questions.levels import Levels, columns_with_ties
 
 # A Bayes factor this large, times the number of columns, is far beyond chance.
@@ -25,9 +22,9 @@ _NO_OVERLAP_SHARE = 0.1
 
 def assignment_alarms(checked: CheckedRows) -> list[Alarm]:
     """The likeliest cause comes first, and hides what only follows from it."""
-    options, columns = checked.fitted.options, columns_with_ties(checked)
-    bar = np.log(_DECISIVE * max(len(columns), 1))
-    if checked.units is None and (alarm := _assigned_together(checked, columns, bar)):
+    options, (columns, rarely_tied) = checked.fitted.options, columns_with_ties(checked)
+    bar = np.log(_DECISIVE * max(len(columns) + len(rarely_tied), 1))
+    if checked.units is None and (alarm := _assigned_together(checked, columns + rarely_tied, bar)):
         return [alarm]
     alarms = [_units_in_both_arms(checked), _sample_ratio(checked)]
     some = _independent_rows(checked)
@@ -57,7 +54,7 @@ def _assigned_together(checked: CheckedRows, columns: list[Levels], bar: float) 
             and thinning * (sizes * (sizes - 1.0))[shared].sum()
             > _NEGLIGIBLE_REPEATS * len(treated)
             and levels.mixed_as_share_of_chance(share) < _NEARLY_NONE
-            and levels.evidence(constant(share, len(treated))) > bar
+            and levels.evidence(constant(share, len(levels.code))) > bar
         ):
             found.append(levels)
     if not found:
@@ -189,8 +186,7 @@ def _unbalanced(checked: CheckedRows) -> list[str]:
     encoder, scores = checked.fitted.splits[0].encoder.pooled, checked.scores
     if not encoder.width:
         return []
-    part = Assigned(replace(checked.rows, weight=scores.weight), scores.propensity, scores.cluster)
-    found = balance(LocalParts.of(part), encoder, checked.fitted.clusters)
+    found = checked.balance(scores.propensity, clustered=True)
     flagged = np.flatnonzero(beyond_chance(found))
     clearest = flagged[np.argsort(-np.abs(found.mean / found.se)[flagged], kind="stable")]
     return [encoder.terms[index][0] for index in clearest]
@@ -233,8 +229,7 @@ def _overlap(checked: CheckedRows, columns: list[Levels], bar: float) -> Alarm |
 def _most_unlike(checked: CheckedRows) -> list[str]:
     encoder = checked.fitted.splits[0].encoder.pooled
     share = constant(checked.fitted.counts.treated_share, len(checked.rows))
-    part = Assigned(replace(checked.rows, weight=checked.scores.weight), share, None)
-    gaps = np.abs(balance(LocalParts.of(part), encoder, 0).mean)
+    gaps = np.abs(checked.balance(share, clustered=False).mean)
     names = (
         encoder.terms[index][0] for index in np.argsort(-gaps) if gaps[index] >= gaps.max() / 2
     )

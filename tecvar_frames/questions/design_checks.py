@@ -6,7 +6,7 @@ from operator import add
 import numpy as np
 
 from tecvar_frames.bounds.curve import ungrouped
-from tecvar_frames.columns.encoding import Encoder
+from tecvar_frames.columns.encoding import Encoder, Features
 from tecvar_frames.columns.rows import Rows
 from tecvar_frames.core.arrays import Floats, chunks
 from tecvar_frames.core.parts import Parts
@@ -27,6 +27,14 @@ class Assigned:
     rows: Rows
     propensity: Floats
     cluster: np.ndarray | None
+    features: Features | None = None
+
+    def terms(self, encoder: Encoder, piece: slice) -> Floats:
+        return (
+            encoder.encode(self.rows.take(piece)).dense()
+            if self.features is None
+            else self.features.dense(piece)
+        )
 
 
 def balance(parts: Parts[Assigned], encoder: Encoder, clusters: int) -> Estimates:
@@ -35,8 +43,9 @@ def balance(parts: Parts[Assigned], encoder: Encoder, clusters: int) -> Estimate
     def power_sums(part: Assigned) -> Floats:
         weight, total = part.rows.weight, np.zeros((4, encoder.width))
         for piece in chunks(len(weight), _CHUNK_VALUES // (encoder.width + 1)):
-            values = encoder.encode(part.rows.take(piece)).dense()
-            total[1:3] += values @ weight[piece], values**2 @ weight[piece]
+            values = part.terms(encoder, piece)
+            total[1] += values @ weight[piece]
+            total[2] += np.square(values, out=values) @ weight[piece]
         total[0], total[3] = weight.sum(), (weight * part.propensity).sum()
         return total
 
@@ -49,8 +58,11 @@ def balance(parts: Parts[Assigned], encoder: Encoder, clusters: int) -> Estimate
         signed = 1 / (part.propensity - ~rows.treated)
 
         def values(piece: slice) -> Floats:
-            terms = encoder.encode(rows.take(piece)).dense()
-            return np.asarray((terms - mean[:, None]) / sd[:, None] * signed[piece])
+            terms = part.terms(encoder, piece)
+            terms -= mean[:, None]
+            terms *= signed[piece]
+            terms /= sd[:, None]
+            return terms
 
         return sum_values(values, rows.weight, part.cluster, clusters)
 

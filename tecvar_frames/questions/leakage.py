@@ -7,10 +7,10 @@ determines it is taken for a copy, as it leaves treatment nothing to act on.
 import numpy as np
 import polars as pl
 
-from tecvar_frames.columns.encoding import Encoder
+from tecvar_frames.columns.encoding import Features
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.columns.rows import Rows
-from tecvar_frames.core.arrays import Bools, Floats, Ints
+from tecvar_frames.core.arrays import Bools, Floats, Ints, value_codes
 from tecvar_frames.core.errors import listing
 from tecvar_frames.learners.linear import fit_linear
 from tecvar_frames.learners.task import Examples
@@ -26,11 +26,11 @@ def leak_alarm(checked: CheckedRows) -> Alarm | None:
     encoder, outcome = checked.fitted.splits[0].encoder.pooled, checked.scores.outcome
     if not encoder.width or len(outcome) < 2 * _FEWEST_EVENTS or outcome.min() == outcome.max():
         return None
-    values, code, counts = np.unique(outcome, return_inverse=True, return_counts=True)
-    event, ranks = outcome != values[counts.argmax()], _mid_ranks(code, counts)
-    suspects = _suspects(encoder, checked.rows, ranks)
+    code, counts = value_codes(outcome)
+    event, ranks = code != counts.argmax(), _mid_ranks(code, counts)
+    suspects = _suspects(checked.features, ranks)
     names = [item.name for item in suspects if _determines(item, checked.rows, event, ranks)]
-    if not names and len(values) > 2 and _leaves_nothing(checked):
+    if not names and len(counts) > 2 and _leaves_nothing(checked):
         names = _explaining(checked)
     if not names:
         return None
@@ -46,9 +46,9 @@ def _mid_ranks(code: Ints, counts: Ints) -> Floats:
     return np.asarray((np.cumsum(counts) - counts / 2)[code])
 
 
-def _suspects(encoder: Encoder, rows: Rows, ranks: Floats) -> list[Covariate]:
+def _suspects(features: Features, ranks: Floats) -> list[Covariate]:
     """Every short category, and the few numbers that go most with the outcome."""
-    numbers = encoder.encode(rows).numbers
+    encoder, numbers = features.encoder, features.numbers
     centered = ((ranks - ranks.mean()) / ranks.std()).astype(np.float32)
     closeness = np.abs(numbers @ centered) / np.maximum(numbers.std(axis=1) * len(ranks), 1e-9)
     closest = [index for index in np.argsort(-closeness)[:_SUSPECTS] if closeness[index] > 0.2]
@@ -63,7 +63,7 @@ def _determines(covariate: Covariate, rows: Rows, event: Bools, ranks: Floats) -
         values = rows.column(covariate.key).cast(pl.String).fill_null("").rank("dense").to_numpy()
     else:
         values = rows.numbers(covariate.key)
-    _, code, counts = np.unique(values, return_inverse=True, return_counts=True)
+    code, counts = value_codes(values)
     events = np.bincount(code[event], minlength=len(counts))
     rarer = min(event.sum(), (~event).sum())
     errors = np.minimum(events, counts - events)
@@ -93,7 +93,7 @@ def _leaves_nothing(checked: CheckedRows) -> bool:
 
 def _explaining(checked: CheckedRows) -> list[str]:
     encoder, outcome = checked.fitted.splits[0].encoder.pooled, checked.scores.outcome
-    features = encoder.encode(checked.rows)
+    features = checked.features
     slopes = np.abs(
         fit_linear(
             Examples(features, outcome, None, np.zeros(len(outcome), np.int8)), outcome.mean()

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.text import is_text
-from tecvar_frames.core.arrays import Bools, Floats, Ints, sums_by
+from tecvar_frames.core.arrays import Bools, Floats, Ints, sort, sums_by, value_codes
 from tecvar_frames.inference.sums import compacted
 from tecvar_frames.questions.alarms import CheckedRows
 
@@ -20,6 +20,7 @@ _PRIORS = [
     for size in (0.15, 0.5, 2, 8)
 ]
 _PRIORS.append(np.where(_SHIFTS == 0, 200.0, 1.0))
+_FEW_TIES = 0.02
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,9 @@ class Levels:
         return float((~self.one_armed).sum() / expected) if expected > 1e-6 else 1.0
 
 
-def columns_with_ties(checked: CheckedRows) -> list[Levels]:
-    rows, found = checked.rows, []
+def columns_with_ties(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]:
+    """Those with many ties, and the tied rows alone of numbers with few."""
+    rows, found, rare = checked.rows, [], []
     for ref in checked.identifiers:
         found.append(
             Levels(
@@ -100,16 +102,21 @@ def columns_with_ties(checked: CheckedRows) -> list[Levels]:
         if dated:
             days = np.floor(values)
             kind: Any = "date" if np.array_equal(days, values, equal_nan=True) else "timestamp"
-            found.append(
-                Levels(covariate.name, np.unique(days, return_inverse=True)[1], rows.treated, kind)
-            )
-        ordered = np.sort(values)
-        if (not dated or kind == "timestamp") and (
-            (ordered[1:] == ordered[:-1]).any() or np.isnan(ordered[-1])
-        ):
-            code = np.unique(values, return_inverse=True)[1]
+            found.append(Levels(covariate.name, value_codes(days)[0], rows.treated, kind))
+        ordered = sort(values)
+        tied = ordered[1:][ordered[1:] == ordered[:-1]]
+        if not len(tied) and not np.isnan(ordered[-1]):
+            continue
+        if len(tied) < _FEW_TIES * len(values) and not np.isnan(ordered[-1]):
+            some = np.flatnonzero(pl.Series(values).is_in(pl.Series(tied).implode()).to_numpy())
+            code = value_codes(values[some])[0]
+            rare.append(Levels(covariate.name, code, rows.treated[some], "number"))
+            continue
+        if not dated or kind == "timestamp":
+            code = value_codes(values)[0]
             found.append(Levels(covariate.name, code, rows.treated, "number"))
-    return [levels for levels in found if 1 < len(levels.sizes) < len(rows)]
+    many = [levels for levels in found if 1 < len(levels.sizes) < len(rows)]
+    return many, [levels for levels in rare if len(levels.sizes) > 1]
 
 
 def _label_codes(column: pl.Series, *, gaps_alike: bool) -> Ints:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.bounds.distribution import Distribution
-from tecvar_frames.core.arrays import Floats, retied, sums_by
+from tecvar_frames.core.arrays import Floats, retied, sums_by, value_codes
 from tecvar_frames.core.errors import listing
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.questions.comparison import INTERVAL, FittedComparison, interval_columns
@@ -61,7 +61,7 @@ def _advantage(predictions: _Predictions, alphas: Floats) -> Floats:
     weight = predictions.sample.weight / predictions.sample.weight.sum()
 
     def gain(ranking: Floats) -> Floats:
-        place = np.unique(ranking, return_inverse=True)[1]
+        place = value_codes(ranking)[0]
         shares, totals = (
             np.append(0, np.cumsum(sums_by(place, weight * item)))
             for item in (1, predictions.together)
