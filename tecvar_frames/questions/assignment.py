@@ -1,5 +1,7 @@
 """Checks that treatment was assigned as the call says it was."""
 
+import re
+
 import numpy as np
 
 from tecvar_frames.columns.identifiers import is_named_as_id
@@ -15,7 +17,8 @@ from tecvar_frames.questions.levels import Levels, columns_with_ties
 _DECISIVE = 2_000
 # Rows of a unit share their arm if this few units, of what chance would give, hold both.
 _NEARLY_NONE = 0.2
-_FEWEST_UNITS = 3
+_FEWEST_UNITS, _FEW_LEVELS = 3, 20
+_DESIGN_NAME = re.compile(r"(?i)(^|[\W_])(day|week|month|wave|phase|cohort|block|site|stratum)s?$")
 _NEGLIGIBLE_REPEATS = 0.05
 _NO_OVERLAP_SHARE = 0.1
 
@@ -138,12 +141,31 @@ def _strata_fix(checked: CheckedRows, levels: Levels) -> str:
 
 
 def _gives_arm_away(levels: Levels) -> bool:
-    """A sizeable part of the rows lies in levels of one arm, and few levels hold both."""
-    pure = levels.sizes[levels.one_armed].sum()
-    few_mixed = (~levels.one_armed).sum() <= 2
-    return bool(
-        levels.kind not in ("date", "timestamp") and few_mixed and pure > 0.01 * len(levels.code)
-    )
+    """Many rows lie where one arm is absent, and few levels hold both arms."""
+    if levels.kind in ("date", "timestamp"):
+        return False
+    sizes, treated = levels.sizes, levels.treated_sizes
+    if len(sizes) <= _FEW_LEVELS:
+        parts = [treated == 0, treated == sizes] * bool((~levels.one_armed).sum() <= 2)
+    else:  # Such as a dose, which is 0 without treatment.
+        parts = [np.arange(len(sizes)) != sizes.argmax()]
+    shares = np.array([1 - levels.treated.mean(), levels.treated.mean()])
+    for part in parts:
+        seen = np.array([(sizes - treated)[part].sum(), treated[part].sum()])
+        expected = seen.sum() * shares
+        if ((expected >= _FEW_LEVELS) & (seen <= 0.01 * expected)).any():
+            return True
+    return False
+
+
+def _is_a_label(checked: CheckedRows, levels: Levels) -> bool:
+    """A count that treatment moved has a steady trend in the treated share. Sites have none."""
+    if levels.kind != "number" or _DESIGN_NAME.search(levels.name):
+        return True
+    if not _names_units(checked, levels) or len(levels.sizes) <= 2:
+        return False
+    shares = (levels.treated_sizes / levels.sizes)[levels.code]
+    return bool(np.corrcoef(levels.code, shares)[0, 1] ** 2 < 0.3)
 
 
 def _imbalance(checked: CheckedRows, columns: list[Levels], some: Ints, bar: float) -> Alarm | None:
@@ -165,15 +187,15 @@ def _imbalance(checked: CheckedRows, columns: list[Levels], some: Ints, bar: flo
         advice += (
             f" If instead some rows could not be in both arms, pass {_strata_fix(checked, lead)}."
         )
-    elif lead is not None and (lead.kind != "number" or _names_units(checked, lead)):
+    elif lead is not None and _is_a_label(checked, lead):
         advice = f"The treated share varies with {lead.name!r}, as in a ramp-up or a blocked "
         advice += f"design: pass {_strata_fix(checked, lead)}."
         advice += f" Only if it was measured after treatment, {leave_out}" * covariate
     else:
-        two_valued = lead is not None and len(lead.sizes) <= 2
+        few = lead is not None and len(lead.sizes) <= 5 * _FEW_LEVELS
         other = (
             _strata_fix(checked, lead)
-            if lead and two_valued
+            if lead and few
             else "strata=, propensity= or randomized=False"
         )
         advice = f"If {names[0]!r} was measured after treatment, {leave_out}"

@@ -97,6 +97,8 @@ def _level_conditions(
     ]
     conditions = [f"{column} = {literal}" for literal in literals]
     masks = np.eye(len(levels), len(levels) + 1, dtype=bool)
+    if shares.height == 1 and table.height == len(sample):
+        return [], [], np.zeros((0, 1), bool)
     if shares.height == len(levels) <= 2:  # Each complement is the other level.
         return levels, conditions, masks
     return (

@@ -56,7 +56,7 @@ def find_verdict(fitted: FittedComparison, decision: Decision) -> Verdict:
     for count in SPLIT_STEPS:
         if len(fitted.splits) < count <= decision.most_splits and _is_close(searched, decision):
             searched = search(fitted.with_splits(count), grid, decision)
-    if group := _clearest(searched, decision.margin):
+    if group := _clearest(searched, decision.margin, decision.min_share):
         return Verdict("harm", searched, group)
     if searched.floor is None:
         thin = thin_tails(fitted, np.ones(1))
@@ -67,11 +67,16 @@ def find_verdict(fitted: FittedComparison, decision: Decision) -> Verdict:
     return Verdict("open", searched, rows_needed=_rows_needed(searched, decision))
 
 
-def _clearest(searched: Searched, margin: float) -> Group | None:
+def _clearest(searched: Searched, margin: float, min_share: float) -> Group | None:
     """A named segment if there is one, unless it only repeats that everyone is harmed."""
     harmed = [group for group in searched.lowest if group.ci_high < -margin]
     if not harmed:
         return None
+    sizeable = [
+        tail for tail in searched.tails if tail.share >= min_share and tail.ci_high < -margin
+    ]
+    if harmed[0].evidence == "ranking" and sizeable:
+        harmed[0] = min(sizeable, key=lambda group: group.ci_high)
     for everyone in searched.tails[-1:]:
         no_worse = harmed[0].ci_high > 2 * everyone.estimate - everyone.ci_high
         if everyone.share == 1 and everyone.ci_high < -margin and no_worse:
