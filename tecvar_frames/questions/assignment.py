@@ -168,8 +168,15 @@ def _is_a_label(checked: CheckedRows, levels: Levels) -> bool:
     return bool(np.corrcoef(levels.code, shares)[0, 1] ** 2 < 0.3)
 
 
+def _is_a_measurement(checked: CheckedRows, levels: Levels) -> bool:
+    """Its few ties mark no stratum, so only its mean in each arm is worth comparing."""
+    fine = len(levels.code) < _FEWEST_UNITS * len(levels.sizes)
+    return fine and not _names_units(checked, levels) and not _gives_arm_away(levels)
+
+
 def _imbalance(checked: CheckedRows, columns: list[Levels], some: Ints, bar: float) -> Alarm | None:
-    misfits = _misfits(columns, checked.scores.propensity[some], bar)
+    telling = [levels for levels in columns if not _is_a_measurement(checked, levels)]
+    misfits = _misfits(telling, checked.scores.propensity[some], bar)
     names = list(dict.fromkeys([*(levels.name for levels in misfits), *_unbalanced(checked)]))
     if not names:
         return None

@@ -29,9 +29,9 @@ def odds_ratio_that_explains(searched: Searched, group: Group, decision: Decisio
         score, added = _shape_terms(scored, sample, group.share)
     else:
         if group.evidence == "segment":
-            assert searched.segments is not None
+            assert group.scan is not None
             assert group.place is not None
-            inside = 1.0 * searched.segments.members(group.place, folded.rows.take(some))
+            inside = 1.0 * group.scan.members(group.place, folded.rows.take(some))
         else:
             inside = _lowest_ranked(sample, group.share)
         inside /= np.average(inside, weights=sample.weight)

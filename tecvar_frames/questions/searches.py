@@ -7,20 +7,20 @@ import numpy as np
 
 from tecvar_frames.bounds.aligned import upper_by_shape
 from tecvar_frames.bounds.estimation import estimate_curves
-from tecvar_frames.core.arrays import Floats, retied
+from tecvar_frames.core.arrays import Bools, Floats, retied
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import Intervals, Maxima
 from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.curves import upper_estimates
 from tecvar_frames.questions.query import Decision
-from tecvar_frames.questions.segment_sums import SegmentGrid
+from tecvar_frames.questions.segment_sums import SMALLEST, SegmentGrid
 from tecvar_frames.questions.segments import Segments, scan_segments
 from tecvar_frames.questions.thin_tails import FEWEST_ROWS, thin_tails
 
 Evidence = Literal["segment", "ranking", "shape"]
 
 # Each search's part of the chance of a false alarm.
-ERROR_SHARES: dict[Evidence, float] = {"segment": 0.5, "ranking": 0.4, "shape": 0.1}
+ERROR_SHARES = {"segment": 0.35, "small segment": 0.15, "ranking": 0.4, "shape": 0.1}
 _RANKING_ALPHAS = np.array([0.01, 0.02, *np.arange(1, 21) / 20])
 _SHAPE_ALPHAS = np.array([0.1, 0.15, 0.25, 0.5, 0.75])
 
@@ -34,8 +34,9 @@ class Group:
     estimate: float
     se: float
     ci_high: float
-    # For a segment: its rule, its place among those scanned, and its own control mean.
+    # For a segment: its rule, the scan and its place in it, and its own control mean.
     segment: str | None = None
+    scan: Segments | None = None
     place: int | None = None
     control_mean: float | None = None
 
@@ -44,8 +45,9 @@ class Group:
 class Searched:
     fitted: FittedComparison
     segments: Segments | None
-    # The lowest group that each search found, and all that the ranking's search looked at.
+    # The lowest group that each search found, the most useful first.
     lowest: list[Group]
+    # All that the ranking's search looked at.
     tails: list[Group]
     # Pointwise, for everyone and for the ranking's tail of `min_share`.
     average: Intervals
@@ -54,8 +56,18 @@ class Searched:
     floor_se: float
 
 
-def error_of(evidence: Evidence, decision: Decision) -> float:
-    return ERROR_SHARES[evidence] * (1 - decision.level) / decision.comparisons
+def _error(search: str, decision: Decision) -> float:
+    return ERROR_SHARES[search] * (1 - decision.level) / decision.comparisons
+
+
+def scan_error(scan: Segments | None, decision: Decision) -> float:
+    """The chance of a miss on one side that a scan's segments share."""
+    small = scan is not None and not _large_enough(scan, decision).any()
+    return _error("small segment" if small else "segment", decision)
+
+
+def _large_enough(scan: Segments, decision: Decision) -> Bools:
+    return scan.share >= decision.min_share * (1 - 1e-9)
 
 
 def search(fitted: FittedComparison, grid: SegmentGrid, decision: Decision) -> Searched:
@@ -65,11 +77,14 @@ def search(fitted: FittedComparison, grid: SegmentGrid, decision: Decision) -> S
     tails = _under_a_band(
         "ranking", upper.select(np.flatnonzero(trusted)), alphas[trusted], fitted, decision
     )
-    segments = scan_segments(fitted, grid, decision.min_share, percent=decision.percent)
+    scan = scan_segments(fitted, grid, SMALLEST * decision.min_share, percent=decision.percent)
+    segments = scan and scan.where(_large_enough(scan, decision))
+    small = scan and scan.where(~_large_enough(scan, decision))
     found = [
         _lowest_segment(segments, decision) if trusted[-1] else [],
         tails,
         _shapes(fitted, decision),
+        _lowest_segment(small, decision) if trusted[-1] else [],
     ]
     tail, average = (
         Maxima.plain(upper.select(np.flatnonzero(alphas == alpha))).intervals(decision.level)
@@ -106,7 +121,7 @@ def _under_a_band(
 ) -> list[Group]:
     if not len(alphas):
         return []
-    level = 1 - 2 * min(error_of(evidence, decision), 0.49)
+    level = 1 - 2 * min(_error(evidence, decision), 0.49)
     band = Maxima.plain(estimates).intervals(level, fitted.options["seed"])
     rows = zip(alphas, band.estimate, band.se, band.ci_high, strict=True)
     return [
@@ -118,7 +133,7 @@ def _under_a_band(
 def _lowest_segment(found: Segments | None, decision: Decision) -> list[Group]:
     if found is None or not found.searchable.any():
         return []
-    high = found.estimate + found.margin(1, error_of("segment", decision), searched=True)
+    high = found.estimate + found.margin(1, scan_error(found, decision), searched=True)
     best = int(retied(np.where(found.searchable, high, 1e300)).argmin())
     share, estimate, se, limit = (
         float(own[best]) for own in (found.share, found.estimate, found.se, high)
@@ -131,6 +146,7 @@ def _lowest_segment(found: Segments | None, decision: Decision) -> list[Group]:
             se,
             limit,
             found.name(best),
+            found,
             best,
             float(found.control_mean[best]),
         )

@@ -19,6 +19,9 @@ from tecvar_frames.questions.conditions import Binning, make_binning
 
 # Beyond this many bins in all, which is about three dozen numbers, conditions are not paired.
 MOST_PAIRED_BINS = 220
+# Harm is sought in segments down to this part of `min_share`, so that it is not missed in a group
+# that falls just short.
+SMALLEST = 0.5
 # On many rows, covariates are tabulated two at a time, which takes a quarter of the passes.
 _MOST_JOINT_BINS = 50
 
@@ -143,7 +146,7 @@ def make_grid(
     has_gaps = split.rows.reduce(gaps, operator.or_, "Searching")
     sample = some_rows(split, 50_000 if len(covariates) <= 100 else 5_000)
     made = (
-        make_binning(item, sample, tuple(own), 0.8 * min_share)
+        make_binning(item, sample, tuple(own), 0.8 * SMALLEST * min_share)
         for item, own in zip(covariates, has_gaps, strict=True)
     )
     return SegmentGrid([binning for binning in made if binning])

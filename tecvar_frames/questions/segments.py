@@ -72,6 +72,11 @@ class Segments:
         reach = -stdtrit(freedoms, tail)[which]
         return self.skew.margin(side, reach, self.se, searched=searched)
 
+    def where(self, keep: Bools) -> "Segments | None":
+        index = np.flatnonzero(keep)
+        own = {name: values[index] for name, values in vars(self).items() if name != "grid"}
+        return Segments(self.grid, **own) if len(index) else None
+
     def name(self, segment: int) -> str:
         return self.grid.describe(self.index[segment])
 

@@ -16,7 +16,7 @@ from tecvar_frames.core.version import __version__
 from tecvar_frames.questions import curves, diagnostics, modifiers, profile, rollout
 from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.query import SHARP, Decision, make_query
-from tecvar_frames.questions.searches import error_of
+from tecvar_frames.questions.searches import scan_error
 from tecvar_frames.questions.segments import segments_table
 from tecvar_frames.questions.verdict import Verdict
 from tecvar_frames.report.page import Details, Page, Section
@@ -71,13 +71,12 @@ def _details(fitted: FittedComparison, verdict: Verdict, decision: Decision) -> 
     query = make_query({"bounds": names, "level": level, "percent": percent}, given_variance=True)
     band = replace(query, alphas=_CURVE_ALPHAS, simultaneous=True, named=names[not binary :])
     warnings += filter(None, [thin_at(query.alphas)(fitted)])
+    scan = (verdict.group and verdict.group.scan) or searched.segments
     sparing = verdict.verdict == "harm"
     return Details(
         checks,
         warnings,
-        segments_table(
-            searched.fitted, searched.segments, _SHOWN_SEGMENTS, error_of("segment", decision)
-        ),
+        segments_table(searched.fitted, scan, _SHOWN_SEGMENTS, scan_error(scan, decision)),
         attempt("curve", lambda: curves.cvar_bounds(fitted, band, binary=binary)),
         rollout.rollout(fitted, replace(query, alphas=_ROLLOUT_ALPHAS)) if sparing else None,
         attempt("table of bounds", lambda: curves.cvar_bounds(fitted, query, binary=binary)),

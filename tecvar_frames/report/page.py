@@ -88,7 +88,7 @@ def render(page: Page, *, plots: bool) -> str:
     ]
     for place, section in enumerate(page.sections):
         if section.details is not None:
-            lines.append(f'<h2 id="part-{place}">{escape(section.label or "ScoredRows")}</h2>')
+            lines.append(f'<h2 id="part-{place}">{escape(section.label or "Evidence")}</h2>')
             lines += _pictures(section.details, page.decision, plots=plots)
             lines += map(_warning, section.details.warnings)
             lines += _tables(section.details, page.decision)

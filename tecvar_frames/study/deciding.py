@@ -9,7 +9,7 @@ from tecvar_frames.core.options import ranks_in_sample
 from tecvar_frames.crossfit.trainer import all_built_in
 from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.query import Decision
-from tecvar_frames.questions.searches import error_of
+from tecvar_frames.questions.searches import scan_error
 from tecvar_frames.questions.segment_sums import MOST_PAIRED_BINS, make_grid
 from tecvar_frames.questions.segments import scan_segments, search_covariates, segments_table
 from tecvar_frames.questions.verdict import Verdict, find_verdict
@@ -53,7 +53,7 @@ def list_segments(fitted: FittedComparison | None, decision: Decision, top: int)
     if fitted is not None:
         grid = make_grid(fitted, search_covariates(fitted, decision.among), decision.min_share)
         found = scan_segments(fitted, grid, decision.min_share, percent=decision.percent)
-    return segments_table(fitted, found, top, error_of("segment", decision))
+    return segments_table(fitted, found, top, scan_error(found, decision))
 
 
 def unpaired_warning(fitted: FittedComparison, decision: Decision) -> str | None:
