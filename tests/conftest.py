@@ -8,8 +8,9 @@ from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
 from tecvar_frames import TecvarWarning
+from tecvar_frames.columns import reading
 from tests.support.inputs import bounds, trial
-from tests.support.sources import KINDS
+from tests.support.sources import KINDS, to_dask
 
 DATA = Path(
     os.environ.get("TECVAR_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -47,6 +48,58 @@ def kind(request):
 def convert(kind):
     """Runs a test once per kind of source. Turns a Polars frame into that kind."""
     return KINDS[kind]
+
+
+@pytest.fixture(scope="session")
+def cluster_client():
+    from distributed import Client, LocalCluster
+
+    cluster = LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def client(cluster_client):
+    with cluster_client.as_current():
+        yield cluster_client
+
+
+@pytest.fixture
+def small_budget(monkeypatch):
+    """Shrinks the memory budget, so that a small stream is batched."""
+    monkeypatch.setattr(reading, "MEMORY_BYTES", 300_000)
+    monkeypatch.setattr(reading, "BATCH_BYTES", 200_000)
+    monkeypatch.setattr(reading, "BATCH_ROWS", 1_500)
+
+
+_SCALES = ["batches", "dask", pytest.param("cluster", marks=pytest.mark.xdist_group("dask"))]
+
+
+def _source(request):
+    if request.param in KINDS:
+        return KINDS[request.param]
+    if request.param != "dask":
+        request.getfixturevalue("small_budget" if request.param == "batches" else "client")
+    return KINDS["lazy"] if request.param == "batches" else to_dask
+
+
+@pytest.fixture(params=[*KINDS, *_SCALES])
+def any_source(request):
+    """As `convert`, and also in batches, on Dask and on a Dask cluster."""
+    return _source(request)
+
+
+@pytest.fixture(params=["polars", *_SCALES])
+def any_scale(request):
+    return _source(request)
 
 
 @pytest.fixture(scope="session")

@@ -185,7 +185,7 @@ def _imbalance(checked: CheckedRows, columns: list[Levels], some: Ints, bar: flo
         misfits[0] if misfits else next((item for item in columns if item.name == names[0]), None)
     )
     # An identifier is no covariate, so there is nothing to leave out.
-    covariate = lead is None or lead.kind != "identifier"
+    covariate, kind = lead is None or lead.kind != "identifier", "balance"
     leave_out = f"leave it out, as it biases the result: {checked.without(names[:1])}."
     if lead is not None and covariate and _gives_arm_away(lead):
         advice = (
@@ -195,6 +195,7 @@ def _imbalance(checked: CheckedRows, columns: list[Levels], some: Ints, bar: flo
             f" If instead some rows could not be in both arms, pass {_strata_fix(checked, lead)}."
         )
     elif lead is not None and _is_a_label(checked, lead):
+        kind = "shares"
         advice = f"The treated share varies with {lead.name!r}, as in a ramp-up or a blocked "
         advice += f"design: pass {_strata_fix(checked, lead)}."
         advice += f" Only if it was measured after treatment, {leave_out}" * covariate
@@ -207,7 +208,7 @@ def _imbalance(checked: CheckedRows, columns: list[Levels], some: Ints, bar: flo
         )
         advice = f"If {names[0]!r} was measured after treatment, {leave_out}"
         advice += f" If assignment depended on it, pass {other}."
-    return Alarm("balance", f"{opening} {advice}", withholds=True)
+    return Alarm(kind, f"{opening} {advice}", withholds=True)
 
 
 def _unbalanced(checked: CheckedRows) -> list[str]:

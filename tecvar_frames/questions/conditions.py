@@ -188,14 +188,16 @@ def _sides(covariate: Covariate, column: str, cut: float) -> tuple[str, str]:
         return column, np.format_float_positional(cut, trim="-" if abs(cut) < 1e18 else "0")
     seconds, dtype = round(cut * unit), covariate.dtype
     if dtype == pl.Duration:
-        days, sign = abs(seconds) / 86_400, "-" * (seconds < 0)
-        return column, f"{sign}INTERVAL '" + (
-            f"{days:.0f} days'" if days % 1 == 0 else f"{abs(seconds)} seconds'"
-        )
+        days, rest = divmod(abs(seconds), 86_400)
+        span = f"INTERVAL '{abs(seconds)} seconds'" if rest else f"INTERVAL '{days} days'"
+        # Polars reads no negative interval.
+        return (column, span) if seconds >= 0 else (f"{column} + {span}", "INTERVAL '0 days'")
     if getattr(dtype, "time_zone", None):
         # Polars and DuckDB share no way to write an instant but this.
         return f"EXTRACT(EPOCH FROM {column})", str(seconds)
     if unit == 3_600:
-        return column, f"TIME '{seconds // 3_600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}'"
+        # DuckDB does not compare times in nanoseconds with its own.
+        clock = f"{seconds // 3_600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+        return f"CAST({column} AS TIME)", f"TIME '{clock}'"
     moment = _EPOCH + dt.timedelta(seconds=seconds)
     return column, f"DATE '{moment.date()}'" if dtype == pl.Date else f"TIMESTAMP '{moment}'"

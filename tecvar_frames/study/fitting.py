@@ -41,7 +41,8 @@ def _fit(study: Study, pending: Pending, variances: bool) -> Comparison:
     alarms = study_alarms(fitted, study.plan.identifiers)
     if pending.lost_outcomes:
         lost = dropout_alarm(pending.batches, study.plan, comparison.outcome, comparison.arm)
-        alarms = [lost, *alarms] if lost else alarms
+        if lost:  # Losing rows unbalances the covariates, and dropping those would not help.
+            alarms = [lost, *(alarm for alarm in alarms if alarm.kind != "balance")]
     return replace(comparison, rows=fitted.counts.total, fitted=fitted, alarms=alarms)
 
 

@@ -9,7 +9,6 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import tecvar_frames
-from tecvar_frames.columns import reading
 from tecvar_frames.crossfit import arm_counts, folds
 from tests.support.scale import (
     EVERY_BOUND,
@@ -24,11 +23,8 @@ LINEAR = {"randomized": True, "learner": "linear"}
 
 
 @pytest.fixture(autouse=True)
-def temporary_files(monkeypatch, tmp_path):
-    """Shrinks the memory budget so that a small stream is batched, and lists the spill files."""
-    monkeypatch.setattr(reading, "MEMORY_BYTES", 300_000)
-    monkeypatch.setattr(reading, "BATCH_BYTES", 200_000)
-    monkeypatch.setattr(reading, "BATCH_ROWS", 1_500)
+def temporary_files(small_budget, monkeypatch, tmp_path):
+    """Lists the spill files."""
     (tmp_path / "spill").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "spill"))
     opened, real = [], tempfile.TemporaryFile

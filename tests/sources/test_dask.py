@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from distributed import Client, LocalCluster
 from sklearn.linear_model import LinearRegression
 
 import tecvar_frames
@@ -24,26 +23,6 @@ from tests.support.scale import (
 
 pytestmark = pytest.mark.xdist_group("dask")
 LINEAR = {"randomized": True, "learner": "linear"}
-
-
-@pytest.fixture(scope="module")
-def cluster_client():
-    cluster = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        processes=True,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    )
-    with cluster, Client(cluster, set_as_default=False) as client:
-        yield client
-
-
-@pytest.fixture
-def client(cluster_client):
-    with cluster_client.as_current():
-        yield cluster_client
 
 
 def uneven(frame):
@@ -149,3 +128,55 @@ def test_without_a_client_partitions_are_read_as_a_stream():
     fit, whole = (data.tecvar.fit("a", "y", **LINEAR) for data in (uneven(frame), frame))
     assert_same(as_polars(fit.cvar_bounds()), whole.cvar_bounds())
     assert_same(as_polars(fit.scores()), whole.scores())
+
+
+@pytest.fixture(params=["alone", "cluster"])
+def tagged(request):
+    """Each row carries its own index label as `tag`."""
+    if request.param == "cluster":
+        request.getfixturevalue("client")
+    frame = coarse_study(4_000).select("a", "y", key=pl.col("school") % 97)
+    return dd.from_pandas(frame.with_columns(tag=np.arange(4_000.0)).to_pandas(), npartitions=8)
+
+
+@pytest.mark.parametrize(
+    "mix",
+    [
+        lambda frame: frame.shuffle("key").repartition(npartitions=16),
+        lambda frame: frame.sort_values("key"),
+    ],
+    ids=["shuffle", "sort"],
+)
+def test_after_a_shuffle_each_row_is_scored_once_under_its_own_label(tagged, mix):
+    scores = mix(tagged).tecvar.fit("a", "y", covariates=[], cate="tag", **LINEAR).scores()
+    assert sorted(scores["cate"]) == list(range(4_000))
+    assert (scores.index == scores["cate"]).all()
+
+
+def test_partitions_are_not_cast_to_a_wrong_meta(tagged):
+    frame = tagged.assign(y=(tagged["key"] * 0).where(tagged["key"] > 90, tagged["y"]))
+    assert frame.dtypes["y"] == np.int64
+    options = {"covariates": [], "mu0": 0, "mu1": 0, "alphas": 1, "bounds": "upper", **LINEAR}
+    found, expected = (
+        data.tecvar.cvar_bounds("a", "y", **options) for data in (frame, frame.compute())
+    )
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_without_a_client_each_partition_is_read_once():
+    table, reads = coarse_study(4_000).select("a", "y", "school").to_pandas(), []
+
+    def read(number):
+        reads.append(number)
+        return table.iloc[number::20]
+
+    frame = dd.from_map(read, range(20), meta=table.iloc[:0]).shuffle("school")
+    assert frame.tecvar.cvar_bounds("a", "y", covariates=[], **LINEAR)["n"][0] == 4_000
+    assert sorted(reads) == list(range(20))
+
+
+def test_an_expression_across_rows_is_refused_though_each_partition_hides_it(client):
+    frame = coarse_study(4_000).select("a", "y", day=pl.int_range(4_000) // 1_000)
+    late = pl.col("day") > pl.col("day").mean()
+    with pytest.raises(tecvar_frames.TecvarError, match="across rows"):
+        dd.from_pandas(frame.to_pandas(), npartitions=4).tecvar.fit("a", "y", by=late, **LINEAR)

@@ -29,6 +29,8 @@ def noise(seed=1):
 def to_polars(result):
     if isinstance(result, pl.LazyFrame):
         return result.collect()
+    if hasattr(type(result), "compute"):
+        result = result.compute()
     if isinstance(result, pd.DataFrame):
         return pl.from_pandas(result)
     return pl.from_arrow(result) if isinstance(result, pa.Table) else result

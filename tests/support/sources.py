@@ -1,6 +1,7 @@
 """Every kind of source, made from a Polars frame."""
 
 import duckdb
+import polars as pl
 import pyarrow as pa
 import pyarrow.dataset
 
@@ -13,6 +14,14 @@ class BareStream:
 
     def __arrow_c_stream__(self, requested_schema=None):
         return self._reader.__arrow_c_stream__(requested_schema)
+
+
+def to_dask(frame):
+    import dask.dataframe as dd
+
+    # Dask would turn booleans with gaps, which pandas holds as objects, into text.
+    flags = [column.name for column in frame if column.dtype == pl.Boolean and column.null_count()]
+    return dd.from_pandas(frame.to_pandas().astype(dict.fromkeys(flags, "boolean")), npartitions=4)
 
 
 KINDS = {

@@ -105,3 +105,44 @@ def trial(seed, count, *, ate=0.3, slope=0.5, width=3):
     x, a = rng.normal(size=(width, count)), rng.integers(2, size=count)
     y = x[-1] + a * (ate + slope * x[0]) + rng.normal(size=count)
     return pl.DataFrame({f"x{j}": column for j, column in enumerate(x)} | {"a": a, "y": y})
+
+
+def pocket(seed, count, *, loss=1.5):
+    """Everyone gains 0.3, but new users on the free plan, a sixth of all, lose `loss` of that."""
+    rng = np.random.default_rng(seed)
+    tenure, a = rng.integers(1, 61, count), rng.integers(2, size=count)
+    plan, other = rng.choice(["free", "basic", "pro"], count), rng.normal(size=count)
+    y = 10 + other + a * (0.3 - loss * ((tenure <= 30) & (plan == "free"))) + rng.normal(size=count)
+    return pl.DataFrame({"tenure": tenure, "plan": plan, "other": other, "a": a, "y": y})
+
+
+POCKET_RULE = {'"tenure" <= 30', "\"plan\" = 'free'"}
+
+
+def conditions(segment):
+    return set(segment.split(" AND "))
+
+
+def with_study_columns(frame, seed=0):
+    """Weights, clusters, strata and a policy that leave every population value as it was."""
+    rng, count = np.random.default_rng([9, seed]), frame.height
+    return frame.with_columns(
+        w=rng.uniform(0.5, 2, count),
+        school=2 * rng.integers(count // 20, size=count) + frame["a"].cast(pl.Int64).to_numpy(),
+        site=rng.integers(4, size=count),
+        everyone=True,
+    )
+
+
+# For a frame from `with_study_columns`.
+STUDY_OPTIONS = [
+    {"weights": "w"},
+    {"cluster": "school"},
+    {"strata": "site"},
+    {"by": "site"},
+    {"policy": "everyone"},
+    {"randomized": False},
+    {"randomized": False, "trim": 0.05},
+    {"repeats": 2},
+]
+every_option = pytest.mark.parametrize("extra", STUDY_OPTIONS, ids="-".join)

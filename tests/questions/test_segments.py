@@ -1,0 +1,123 @@
+import datetime as dt
+
+import duckdb
+import numpy as np
+import polars as pl
+import pytest
+
+from tecvar_frames import TecvarError, TecvarWarning
+from tests.support.inputs import fit, noise, to_polars
+from tests.support.studies import (
+    POCKET_RULE,
+    assert_near,
+    conditions,
+    every_option,
+    pocket,
+    with_study_columns,
+)
+
+FRAME, COVARIATES = with_study_columns(pocket(0, 8_000)), ["tenure", "plan", "other"]
+
+
+def selected(frame, segment):
+    """The rows that Polars selects, which DuckDB must select too."""
+    frame = frame.with_row_index("_row")
+    in_polars = frame.filter(pl.sql_expr(segment))["_row"].to_list()
+    with duckdb.connect() as connection:
+        connection.register("t", frame.to_arrow())
+        found = connection.execute(f"SELECT _row FROM t WHERE {segment} ORDER BY _row").fetchall()
+    assert in_polars == [row for (row,) in found], segment
+    return in_polars
+
+
+def test_a_planted_pocket_comes_back_as_its_own_rule(any_source):
+    table = to_polars(fit(any_source(FRAME), covariates=COVARIATES).segments())
+    assert table.columns == [
+        *("segment", "share", "control_mean", "estimate", "se", "ci_low", "ci_high", "n")
+    ]
+    assert conditions(table["segment"][0]) == POCKET_RULE
+    assert_near(table[0], -1.2)
+    assert table["ci_high"].is_sorted()
+    assert table["share"].min() >= 0.1
+    assert table["n"].to_list() == [len(selected(FRAME, rule)) for rule in table["segment"]]
+
+
+@every_option
+def test_the_pocket_is_found_under_every_option(extra):
+    table = fit(FRAME, covariates=COVARIATES, **extra).segments(1)
+    assert all(conditions(rule) == POCKET_RULE for rule in table["segment"])
+    assert_near(table, -1.2)
+
+
+@pytest.mark.parametrize("copies", [1, 8])
+def test_a_segment_is_the_weighted_mean_of_its_rows_scores(copies):
+    frame = with_study_columns(pocket(1, 8_000 * copies))
+    fitted = fit(frame, covariates=COVARIATES, weights="w")
+    scored = frame.hstack(fitted.scores())
+    for row in fitted.segments(5).iter_rows(named=True):
+        own = scored.filter(pl.sql_expr(row["segment"]))
+        weight, score = own["w"].to_numpy(), own["dr_score"].to_numpy()
+        mean = np.average(score, weights=weight)
+        se = np.linalg.norm(weight * (score - mean)) / weight.sum()
+        assert (row["estimate"], row["share"]) == pytest.approx(
+            (mean, weight.sum() / frame["w"].sum())
+        )
+        assert row["se"] == pytest.approx(se, rel=2e-3)
+        assert row["control_mean"] == pytest.approx(own.filter(a=0)["y"].mean(), abs=0.15)
+        assert row["ci_high"] > row["estimate"] + 3 * row["se"]
+
+
+def test_near_copies_are_left_out():
+    rules = fit(FRAME, covariates=COVARIATES).segments()["segment"]
+    members = [set(selected(FRAME, rule)) for rule in rules]
+    assert len(members) == 10
+    for place, first in enumerate(members):
+        assert all(len(first & other) < 0.55 * len(first | other) for other in members[:place])
+
+
+def odd_columns(count):
+    rng, start = noise(), dt.datetime(2026, 1, 1)
+    number, step = rng.normal(size=count), rng.integers(5_000, size=count)
+    times = pl.Series([start + dt.timedelta(minutes=17 * int(item)) for item in step])
+    labels = rng.choice(["it's", 'a "b"', "x'); DROP TABLE t; --", "né\\"], count)
+    return {
+        'the "plan"': pl.Series(labels),
+        "o'clock AND more": pl.Series(labels).cast(pl.Categorical),
+        "select": pl.Series(labels).set(pl.Series(step < 1_500), None),
+        "a.b": pl.Series(np.where(step < 900, np.nan, number)).set(pl.Series(step > 4_200), None),
+        "single": pl.Series(number.round(1), dtype=pl.Float32),
+        "tiny": pl.Series(number * 1e-9),
+        "huge": pl.Series(number * 1e22),
+        "flag": pl.Series(number > 0.5).set(pl.Series(step < 700), None),
+        "decimal": pl.Series(step / 100).cast(pl.Decimal(10, 2)),
+        "date": times.dt.date(),
+        "timestamp": times,
+        "zoned": times.dt.replace_time_zone("UTC").dt.convert_time_zone("Asia/Kolkata"),
+        "time": times.dt.time(),
+        "duration": times - (start + dt.timedelta(20)),
+    }
+
+
+@pytest.mark.parametrize("name", odd_columns(1))
+def test_a_rule_selects_its_own_rows_in_polars_and_duckdb(name):
+    frame = FRAME.select("a", "y", "tenure").head(3_000)
+    frame = frame.with_columns(odd_columns(3_000)[name].alias(name))
+    table = fit(frame).segments(50)
+    assert any(name.replace('"', '""') in rule for rule in table["segment"])
+    assert table["n"].to_list() == [len(selected(frame, rule)) for rule in table["segment"]]
+
+
+def test_among_and_min_share_narrow_the_search():
+    fitted = fit(FRAME, covariates=COVARIATES)
+    assert fitted.segments(among="plan")["segment"][0] == "\"plan\" = 'free'"
+    assert fitted.segments(min_share=0.4)["share"].min() >= 0.4
+    assert fitted.segments(min_share=1).is_empty()
+    with pytest.raises(TecvarError, match="tenure"):
+        fitted.segments(among=["tenur"])
+
+
+def test_a_wide_frame_is_searched_by_single_conditions_and_says_so():
+    frame = FRAME.select("a", "y", "plan").hstack(pl.from_numpy(noise().normal(size=(8_000, 60))))
+    fitted = fit(frame)
+    with pytest.warns(TecvarWarning, match="only single conditions"):
+        assert fitted.segments()["segment"][0] == "\"plan\" = 'free'"
