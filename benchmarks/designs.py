@@ -155,6 +155,12 @@ def sites(rng, n):
     return _normal(rng, x, mu0, np.zeros(n), share, {"strata": "site"}, site=site)
 
 
+def earlier_value(rng, n):
+    """No effect. One covariate is the outcome's earlier value, with a correlation of 0.99."""
+    x = rng.normal(size=(n, 10))
+    return _normal(rng, x, 7 * x[:, 0], np.zeros(n))
+
+
 def hidden_harm(rng, n):
     """Of the treated, 5% lose 4 and the rest gain 0.4. No covariate says who."""
     x, a = rng.normal(size=(n, 10)), rng.random(n) < 0.5
@@ -201,6 +207,7 @@ CALIBRATION: dict[str, Design] = {
     "5% conversion, 10% treated": _conversion(-3.0, lambda x: 0, share=0.1),
     "pairs": pairs,
     "sites": sites,
+    "earlier value": earlier_value,
     "hidden harm": hidden_harm,
     "spread": spread,
 }
@@ -214,4 +221,13 @@ TIGHTNESS: dict[str, tuple[Design, int]] = {
     "curved": (_trial(_curved), 10_000),
     "confounded": (confounded, 5_000),
     "conversion": (_conversion(-3.0, lambda x: 0.1 + 0.25 * x[:, 1]), 40_000),
+}
+
+# No setting was chosen on these.
+UNTUNED: dict[str, tuple[Design, int]] = {
+    "hinge": (_trial(lambda x: 0.4 - 0.9 * np.maximum(x[:, 5], 0)), 10_000),
+    "product": (_trial(lambda x: 0.2 + 0.8 * x[:, 4] * (x[:, 6] > 0)), 20_000),
+    "valley": (_trial(lambda x: 0.8 * np.abs(x[:, 7]) - 0.4, 30), 10_000),
+    "two steps": (_trial(lambda x: 0.5 - 0.7 * (x[:, 1] < -0.5) - 0.5 * (x[:, 8] > 0)), 5_000),
+    "saturating": (_trial(lambda x: 0.6 * np.tanh(x[:, 4] + x[:, 5] - x[:, 9])), 10_000),
 }

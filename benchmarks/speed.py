@@ -16,12 +16,19 @@ import tecvar_frames
 LEVELS = np.arange(1, 101) / 100
 
 
-def trial(rows: int, width: int = 20, seed: int = 0) -> pl.DataFrame:
-    """A randomized trial with a curved baseline and effect, so that the trees have work to do."""
+EFFECTS = {
+    "step": lambda x: 0.2 + 0.4 * x[0] - 0.5 * (x[1] > 1),
+    "interaction": lambda x: 0.2 + 0.4 * x[0] * x[1] - 0.5 * (x[2] > 0) * x[3],
+    "constant": lambda x: 0.2,
+}
+
+
+def trial(rows: int, width: int = 20, seed: int = 0, effect: str = "step") -> pl.DataFrame:
+    """A randomized trial with a curved baseline, so that the trees have work to do."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(width, rows))
     a = rng.integers(2, size=rows)
-    cate = 0.2 + 0.4 * x[0] - 0.5 * (x[1] > 1)
+    cate = EFFECTS[effect](x)
     y = x[0] + np.sin(2 * x[2]) + 0.5 * x[3] * x[4] + a * cate + rng.normal(size=rows)
     return pl.DataFrame({f"x{j}": column for j, column in enumerate(x)} | {"a": a, "y": y})
 
@@ -70,11 +77,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--effect", choices=EFFECTS, default="step")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    frame = trial(args.rows)
+    frame = trial(args.rows, effect=args.effect)
     arrays = frame.drop("a", "y").to_numpy(), frame["a"].to_numpy(), frame["y"].to_numpy()
-    for learner, peer, rounds in (("linear", econml, 5), ("auto", doubleml, 2)):
+    for learner, peer, rounds in (("linear", econml, 5), ("auto", doubleml, 1)):
         ours = partial(tecvar_frames.cvar_bounds, frame, "a", "y", randomized=True, learner=learner)
         calls = {
             "upper, 100 levels": partial(ours, alphas=LEVELS, bounds="upper"),

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from benchmarks.designs import TIGHTNESS
+from benchmarks.designs import TIGHTNESS, UNTUNED
 
 ALPHAS = (0.1, 0.25, 0.5)
 Study = tuple[pl.DataFrame, np.ndarray, dict]
@@ -47,7 +47,7 @@ def forest(study: Study, seed: int) -> float:
 
 
 def studies(seeds: range, data: Path) -> Iterator[tuple[str, int, Study]]:
-    for name, (design, rows) in TIGHTNESS.items():
+    for name, (design, rows) in (TIGHTNESS | UNTUNED).items():
         for seed in seeds:
             draw = design(np.random.default_rng([1, seed]), rows)
             yield name, seed, (draw.frame, draw.cate, draw.options)
@@ -75,7 +75,12 @@ def main() -> None:
         for name, seed, study in studies(range(args.seeds), args.data)
     ]
     table = pl.DataFrame(rows).group_by("design", maintain_order=True).mean()
-    table = pl.concat([table, table.mean().with_columns(design=pl.lit("mean"))])
+    untuned = pl.col("design").is_in(list(UNTUNED))
+    parts = {"mean": table.filter(~untuned), "mean, untuned": table.filter(untuned)}
+    table = pl.concat(
+        pl.concat([part, part.mean().with_columns(design=pl.lit(name))])
+        for name, part in parts.items()
+    )
     with pl.Config(tbl_formatting="MARKDOWN", float_precision=3, tbl_rows=-1):
         print(table)
 

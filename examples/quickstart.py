@@ -1,8 +1,8 @@
-"""Whom does a change hurt? A first look, on a real randomized experiment.
+"""The average effect is positive, but does the change hurt anyone? A real randomized experiment.
 
-Broockman (2013, American Journal of Political Science 57(3)) wrote to US state legislators as a
-Black citizen who, at random, lived in or out of their district. The outcome is a reply. The 5,593
-rows come with the package causaldata.
+Thornton (2008, American Economic Review 98(5)) offered people in rural Malawi, at random, a small
+payment for collecting their HIV test result. The outcome is whether they collected it. The rows
+come with the package causaldata.
 
     python examples/quickstart.py [--plot curve.png] [--report risk.html]
 """
@@ -10,27 +10,35 @@ rows come with the package causaldata.
 import argparse
 
 import polars as pl
-from causaldata import black_politicians
+from causaldata import thornton_hiv
 
 import tecvar_frames  # noqa: F401  (registers .tecvar)
 
-parser = argparse.ArgumentParser(description="Bound the risk in a real experiment.")
-parser.add_argument("--plot", help="save the curve to this image")
+parser = argparse.ArgumentParser(description="Decide on a real experiment.")
+parser.add_argument("--plot", help="save the worst segments to this image")
 parser.add_argument("--report", help="save the report to this HTML file")
 args = parser.parse_args()
 
-emails = pl.from_pandas(black_politicians.load_pandas().data)
-fit = emails.tecvar.fit("treat_out", "responded", randomized=True)
+# A loss of up to two points in a group's rate would be accepted.
+MARGIN = 0.02
 
-with pl.Config(float_precision=3):
-    print(fit.cvar_bounds(alphas=[0.1, 0.25, 0.5, 1], bounds=["upper", "lower_binary"]))
-print(fit)
+people = (
+    pl.from_pandas(thornton_hiv.load_pandas().data)
+    .rename({"any": "paid", "got": "collected", "distvct": "distance_km", "villnum": "village"})
+    .drop_nulls(["paid", "collected", "village"])
+)
+fit = people.tecvar.fit(
+    "paid", "collected", covariates=["age", "distance_km"], cluster="village", randomized=True
+)
+
+with pl.Config(float_precision=3, fmt_str_lengths=60, tbl_width_chars=120):
+    print(fit.cvar_bounds(alphas=[0.25, 0.5, 1], bounds="upper"))
+    print(fit.segments(3).drop("se", "n"))
+print(repr(fit.summary(MARGIN)))
 
 if args.plot:
-    alphas = [step / 20 for step in range(1, 21)]
-    curve = fit.cvar_bounds(alphas=alphas, bounds=["upper", "upper_binary", "lower_binary"])
-    ax = curve.tecvar.plot()
-    ax.set_title("Writing from out of the district: the effect on getting a reply")
+    ax = fit.segments().tecvar.plot()
+    ax.set_title("Who gains least from being paid")
     ax.figure.savefig(args.plot, dpi=110)
 if args.report:
-    fit.report(args.report)
+    fit.report(args.report, MARGIN)

@@ -42,6 +42,8 @@ _EDGES = [
     np.array([0, 0.25, 0.5, 0.75, 1]),
 ]
 _ROWS_PER_BAND = 19
+# The effect on a count or a rating jumps between ranks, which only narrow bands can follow.
+_FEW_VALUES, _ROWS_PER_NARROW_BAND, _MOST_NARROW_BANDS = 50, 100, 400
 _MOST_SEARCHED_ROWS = 100_000
 _JUDGED_ALPHAS = np.array([0.1, 0.25, 0.5])
 
@@ -172,12 +174,20 @@ def _candidates(sample: Scores, folds: int, observational: bool) -> Iterator[Ban
     raw: list[Layout] = [] if observational else [(), (("mean", 5),)]
     origin = float(np.quantile(sample.outcome, 0.5, method="lower"))
     origins = [None] * len(centered) + [origin] * (len(raw) + 1)
+    discrete = len(np.unique(sample.thinned(2_000).outcome)) <= _FEW_VALUES
     for layout, own in zip(centered + raw + pattern_layouts(sample), origins, strict=False):
-        rows = smaller_arm / math.prod(bins for _, bins in layout)
-        if (
-            edges := next((item for item in _EDGES if rows * item[1] >= _ROWS_PER_BAND), None)
-        ) is not None:
+        strata = math.prod(bins for _, bins in layout)
+        edges = _edges(smaller_arm / strata, strata, narrow=discrete and own is not None)
+        if edges is not None:
             yield Bands(make_partition(sample, folds, layout), edges, own, np.zeros(0), np.zeros(0))
+
+
+def _edges(rows: float, strata: int, *, narrow: bool) -> Floats | None:
+    """The finest that a stratum's smaller arm has the rows for."""
+    for count in (200, 100, 50) if narrow else ():
+        if rows >= count * _ROWS_PER_NARROW_BAND and count * strata <= _MOST_NARROW_BANDS:
+            return np.linspace(0, 1, count + 1)
+    return next((edges for edges in _EDGES if rows * edges[1] >= _ROWS_PER_BAND), None)
 
 
 def _band_sums(bands: Bands, sample: Scores, folds: int) -> Floats:

@@ -49,6 +49,8 @@ class CheckedRows:
     scores: Scores
     # Uniform on (0, 1), and independent of all else.
     chance: Floats
+    # Covariates that an earlier check found to leak, which no later fix may bring back.
+    leaks: Sequence[str] = ()
 
     @classmethod
     def of(cls, fitted: FittedComparison, identifiers: Sequence[ColumnRef]) -> "CheckedRows":
@@ -85,6 +87,7 @@ class CheckedRows:
 
     def without(self, names: Collection[str]) -> str:
         """The fix that leaves these covariates out."""
+        names = {*names, *self.leaks}
         rest = [covariate.name for covariate in self.covariates if covariate.name not in names]
         if len(rest) <= _LISTED_COVARIATES:
             return f"covariates={rest!r}"

@@ -191,7 +191,7 @@ def _sides(covariate: Covariate, column: str, cut: float) -> tuple[str, str]:
         days, rest = divmod(abs(seconds), 86_400)
         span = f"INTERVAL '{abs(seconds)} seconds'" if rest else f"INTERVAL '{days} days'"
         # Polars reads no negative interval.
-        return (column, span) if seconds >= 0 else (f"{column} + {span}", "INTERVAL '0 days'")
+        return column, "-1 * " * (seconds < 0) + span
     if getattr(dtype, "time_zone", None):
         # Polars and DuckDB share no way to write an instant but this.
         return f"EXTRACT(EPOCH FROM {column})", str(seconds)

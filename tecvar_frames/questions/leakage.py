@@ -10,7 +10,7 @@ import polars as pl
 from tecvar_frames.columns.encoding import Features
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.columns.rows import Rows
-from tecvar_frames.core.arrays import Bools, Floats, Ints, value_codes
+from tecvar_frames.core.arrays import Bools, Floats, Ints, sums_by, value_codes
 from tecvar_frames.core.errors import listing
 from tecvar_frames.learners.linear import fit_linear
 from tecvar_frames.learners.task import Examples
@@ -20,19 +20,24 @@ _FEWEST_EVENTS = 20
 # Of the rarer outcome's count, and of the outcome's variance.
 _FEW_ERRORS, _UNEXPLAINED = 0.01, 5e-4
 _SUSPECTS, _MOST_LEVELS = 5, 50
+_MOVED_Z = 2.8
 
 
-def leak_alarm(checked: CheckedRows) -> Alarm | None:
+def find_leaks(checked: CheckedRows) -> list[str]:
     encoder, outcome = checked.fitted.splits[0].encoder.pooled, checked.scores.outcome
     if not encoder.width or len(outcome) < 2 * _FEWEST_EVENTS or outcome.min() == outcome.max():
-        return None
+        return []
     code, counts = value_codes(outcome)
     event, ranks = code != counts.argmax(), _mid_ranks(code, counts)
     suspects = _suspects(checked.features, ranks)
     names = [item.name for item in suspects if _determines(item, checked.rows, event, ranks)]
     if not names and len(counts) > 2 and _leaves_nothing(checked):
         names = _explaining(checked)
-    if not names:
+    return list(dict.fromkeys(names + _later_steps(checked, event)))
+
+
+def leak_alarm(checked: CheckedRows) -> Alarm | None:
+    if not (names := checked.leaks):
         return None
     text = (
         f"{listing(names)} {'gives' if len(names) == 1 else 'give'} the outcome "
@@ -80,6 +85,25 @@ def _determines(covariate: Covariate, rows: Rows, event: Bools, ranks: Floats) -
     if covariate.categorical or len(counts) < 2 or event.sum() < _FEWEST_EVENTS:
         return False
     return bool(1 - np.corrcoef(_mid_ranks(code, counts), ranks)[0, 1] ** 2 < _UNEXPLAINED)
+
+
+def _later_steps(checked: CheckedRows, event: Bools) -> list[str]:
+    """Numbers that vary only where the event happened, as a purchase needs a visit.
+
+    An earlier state that cannot be left does that too, but it is not moved by treatment.
+    """
+    numbers, scores, quiet = checked.features.numbers, checked.scores, np.flatnonzero(~event)
+    if len(quiet) < event.sum():
+        return []
+    names, moved = [], False
+    for index in np.flatnonzero(np.ptp(numbers[:, quiet[:500]], axis=1) == 0):
+        varies = numbers[index] != numbers[index, quiet[0]]
+        if varies.sum() >= _FEWEST_EVENTS and not varies[quiet].any():
+            names.append(checked.features.encoder.terms[index][0])
+            sums = scores.weight * scores.signed_weight * varies
+            sums = sums if scores.cluster is None else sums_by(scores.cluster, sums)
+            moved |= bool(abs(sums.sum()) > _MOVED_Z * np.linalg.norm(sums))
+    return names if moved else []
 
 
 def _leaves_nothing(checked: CheckedRows) -> bool:

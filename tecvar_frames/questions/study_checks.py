@@ -1,6 +1,7 @@
 """All the checks that run with every fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.core.errors import listing
@@ -9,7 +10,7 @@ from tecvar_frames.crossfit.trainer import all_built_in
 from tecvar_frames.questions.alarms import Alarm, CheckedRows
 from tecvar_frames.questions.assignment import assignment_alarms
 from tecvar_frames.questions.comparison import FittedComparison
-from tecvar_frames.questions.leakage import leak_alarm
+from tecvar_frames.questions.leakage import find_leaks, leak_alarm
 
 # Below this share of the rows, pooling a category's levels is only noted in the diagnostics.
 _NOTABLE_POOLING = 0.05
@@ -17,6 +18,8 @@ _NOTABLE_POOLING = 0.05
 
 def study_alarms(fitted: FittedComparison, identifiers: Sequence[ColumnRef]) -> list[Alarm]:
     checked = CheckedRows.of(fitted, identifiers)
+    if leaks := find_leaks(checked):
+        checked = replace(checked, leaks=leaks)
     alarms = [
         leak_alarm(checked),
         *assignment_alarms(checked),

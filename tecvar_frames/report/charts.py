@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -222,7 +223,7 @@ def rollout(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
 def segments(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
     shown = rows.head(MOST_BARS)
     labels = [
-        "\nAND ".join(one_line(part, 34) for part in rule.split(" AND ", 1))
+        "\nAND ".join(_condition(part) for part in rule.split(" AND ", 1))
         + ("" if share is None else f"  ({share:.0%})")
         for rule, share in shown.select("segment", "share").rows()
     ]
@@ -230,6 +231,12 @@ def segments(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
     _mark_margin(ax.axvline, chart)
     cut = f"The first {shown.height} of {rows.height:,}" if shown.height < rows.height else ""
     style.dress(ax, "Average effect in the segment" + chart.unit, cut)
+
+
+def _condition(text: str) -> str:
+    """The name and the value are shortened apart, so that the sign between them stays."""
+    pieces = re.split(r"( (?:<=|<>|>|=) )", text, maxsplit=1)
+    return "".join(one_line(piece, 24 if len(pieces) > 1 else 44) for piece in pieces)
 
 
 def effect_modifiers(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:

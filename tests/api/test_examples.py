@@ -9,14 +9,14 @@ EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 
 
 @pytest.fixture
-def run(monkeypatch, tmp_path, capsys):
+def run(monkeypatch, tmp_path, capfd):
     """Runs an example in an empty folder, and gives what it printed as one line."""
 
     def run(name, *arguments):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         runpy.run_path(str(EXAMPLES / name), run_name="__main__")
-        return " ".join(capsys.readouterr().out.split())
+        return " ".join(capfd.readouterr().out.split())
 
     return run
 
@@ -27,10 +27,10 @@ def number_after(label, text):
 
 def test_quickstart(run, tmp_path):
     text = run("quickstart.py", "--plot", "curve.png", "--report", "risk.html")
-    # The difference in reply rates between the arms, give or take one standard error.
-    assert number_after("on 'responded' is", text) == pytest.approx(-0.266, abs=0.013)
+    # The difference between the arms' rates, give or take half a standard error.
+    assert number_after("on 'collected' is", text) == pytest.approx(0.45, abs=0.012)
     assert "ci_high" in text
-    assert "Harm was found" in text
+    assert "Within the margin" in text
     assert {path.name for path in tmp_path.iterdir()} == {"curve.png", "risk.html"}
 
 
@@ -38,6 +38,14 @@ def test_warehouse_finds_harm_in_the_one_segment_that_has_it(run):
     verdicts = run("warehouse.py").split("[segment=")[1:]
     found = {text.split("'")[1]: "Harm was found" in text for text in verdicts}
     assert found == {"desktop": False, "mobile": True, "tablet": False}
+
+
+def test_rollout_spares_the_harmed_from_another_process(run):
+    text = run("rollout.py")
+    assert "('harm'," in text
+    # A sixth of the users lose 3.
+    assert number_after("gains", text) == pytest.approx(0.5, abs=0.15)
+    assert int(re.search(r"(\d+)% of the harmed", text)[1]) > 85
 
 
 def test_observational(run):
@@ -61,7 +69,7 @@ def test_case_study(run, data_file, tmp_path):
     assert re.search(r"In-sample, shuffled: harm at 25% in \d of 1", text)
 
 
-def test_case_study_says_where_to_get_its_data(run, capsys):
+def test_case_study_says_where_to_get_its_data(run, capfd):
     with pytest.raises(SystemExit):
         run("case_study.py", "absent.csv")
-    assert "github.com/CausalML/TreatmentEffectRisk" in capsys.readouterr().err
+    assert "github.com/CausalML/TreatmentEffectRisk" in capfd.readouterr().err

@@ -102,6 +102,16 @@ def test_a_function_or_the_parts_of_a_continuous_outcome_give_it_away():
     withheld(frame.with_columns(net=pl.col("y") - pl.col("x1")), "net")
 
 
+def test_a_later_step_of_a_funnel_is_named_and_an_earlier_state_is_not():
+    frame, rng = trial(0, 20_000), noise()
+    before = rng.random(20_000) < 0.02
+    visited = before | (rng.random(20_000) < 0.1 + 0.05 * frame["a"].to_numpy())
+    frame = frame.with_columns(y=visited)
+    assert_near(bounds(frame.with_columns(before=before), alphas=1), 0.049)
+    frame = frame.with_columns(bought=visited & (rng.random(20_000) < 0.15))
+    assert_mended(frame, withheld(frame, "bought"), 0.049)
+
+
 @pytest.mark.parametrize("correlation", [0.9, 0.99])
 def test_an_earlier_value_of_the_outcome_is_welcome(correlation):
     frame = trial(0, 5_000, ate=0, slope=0)
