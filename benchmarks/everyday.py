@@ -79,12 +79,13 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path, help="another checkout")
-    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", default="", help="the calls whose names hold this text")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         parquet = Path(folder) / "trial.parquet"
         write_parquet(parquet, 10)
+        os.sync()  # Else the first call would share the disk with this file.
         (Path(folder) / "benchmarks").symlink_to(ROOT / "benchmarks")
 
         def row(call):

@@ -48,9 +48,7 @@ def serve(threshold):
     cate = tecvar_frames.load(PATH).predict(tomorrow)["cate"]
     spared = tomorrow.filter(cate <= threshold)
     reached = spared.filter(HARMED).height / tomorrow.filter(HARMED).height
-    print(
-        f"Tomorrow {spared.height:,} of 5,000 keep the old checkout: {reached:.0%} of the harmed."
-    )
+    print(f"Tomorrow {spared.height:,} of 5,000 are spared: {reached:.0%} of the harmed.")
 
 
 if __name__ == "__main__":

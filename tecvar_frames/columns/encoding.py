@@ -40,7 +40,7 @@ class Numeric:
 
     def standardise(self, values: Floats, out: Floats) -> Floats:
         for piece in chunks(len(values), _CACHE_ROWS):
-            inside = values[piece].clip(self.low, self.high)
+            inside = values[piece].astype(np.float64, copy=False).clip(self.low, self.high)
             inside -= self.center
             np.multiply(inside, 1 / self.scale, out=out[piece], casting="same_kind")
         return out
@@ -217,7 +217,8 @@ class Encoder:
         def fill(index: int) -> None:
             numeric, out = self.numerics[index], numbers[index]
             if gather_last:
-                whole = rows.frame.get_column(numeric.covariate.key).cast(pl.Float64).to_numpy()
+                own = rows.frame.get_column(numeric.covariate.key)
+                whole = (own if own.dtype == pl.Float32 else own.cast(pl.Float64)).to_numpy()
                 standard = numeric.standardise(whole, np.empty(len(whole), np.float32))
                 standard.take(place, out=out, mode="clip")
             else:

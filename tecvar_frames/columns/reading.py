@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.column_stats import ColumnStats, column_stats
+from tecvar_frames.columns.precision import in_single_precision
 from tecvar_frames.columns.projection import BLANK, empty_frame_error, projected_batches
 from tecvar_frames.columns.roles import Roles
 from tecvar_frames.core.errors import TecvarError, listing
@@ -84,7 +85,9 @@ def load(
     progress: Progress,
     *,
     concurrent: bool,
+    models_only: bool,
 ) -> Loaded:
+    """`models_only` says that nothing but the built-in models will read the covariates."""
     batches = projected_batches(source, roles)
     if not source.in_memory:
         batches = _within_budget(progress.track(_rebatch(batches), "Reading"), store)
@@ -95,6 +98,8 @@ def load(
             batch.with_columns(pl.int_range(start, start + batch.height, dtype=pl.Int64).alias(ROW))
         )
         stats = column_stats(kept, roles, batch.height - kept.height)
+        if models_only and store.spilling:
+            kept = in_single_precision(kept, roles.covariates)
         groups = split_groups(kept, roles)
         return stats, {key: (store.put(piece), _size(piece)) for key, piece in groups.items()}
 

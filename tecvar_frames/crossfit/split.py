@@ -132,7 +132,8 @@ def cross_fit(
         scores = folded.map(partial(_score, context, models, variance_models))
         if not rows.whole:
             scores = scores.map(partial(coarsen, grids=rank_grids(sample_scores, splitter.count)))
-    if store.spilling:
+    # A sample that was drawn from batches has a frame of its own already.
+    if store.spilling and rows.whole:
         sample = replace(sample, rows=sample.rows.compact())
     load_sample = store.put((sample, sample_scores))
     return FittedSplit(

@@ -91,7 +91,9 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
 def _load(request: Request, store: SpillStore, progress: Progress) -> Loaded:
     source, roles = request.source, request.roles
     if source.dask is None:
-        return load(source, roles, store, progress, concurrent=all_built_in(request.options))
+        built_in = all_built_in(request.options)
+        models_only = built_in and not request.is_kept
+        return load(source, roles, store, progress, concurrent=built_in, models_only=models_only)
     from tecvar_frames.columns.cluster_reading import load_on_cluster
 
     if roles.by or roles.outcomes_listed:

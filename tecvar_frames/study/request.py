@@ -25,6 +25,8 @@ class Request:
     roles: Roles
     options: StudyOptions
     sklearn_config: Mapping[str, Any]
+    # Whether the rows outlive the call, to be asked further questions.
+    is_kept: bool
 
     def schema(self, table: Schema) -> pl.Schema:
         return result_schema(self.roles, self.options["treated"], table)
@@ -42,4 +44,4 @@ def make_request(
     source = as_source(data, snapshot=snapshot)
     roles = assign_roles(source, treatment, outcome, options)
     check_dtypes(roles)
-    return Request(source, roles, options, current_config())
+    return Request(source, roles, options, current_config(), snapshot)

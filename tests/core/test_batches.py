@@ -18,6 +18,7 @@ from tests.support.scale import (
     coarse_study,
     supplied_options,
 )
+from tests.support.studies import trial
 
 LINEAR = {"randomized": True, "learner": "linear"}
 
@@ -197,3 +198,12 @@ def test_labels_that_look_partly_like_numbers_stay_labels_over_many_batches():
     )
     profile = sizes.lazy().tecvar.fit("a", "y", **LINEAR).profile()
     assert set(profile.filter(covariate="size")["level"]) == {"1", "2", "3+"}
+
+
+@pytest.mark.parametrize("shift", [0, 1e3, 1e9])
+def test_spilling_in_single_precision_changes_no_result(shift):
+    """A fit spills its covariates whole, and a one-step call only where that matters."""
+    frame = trial(0, 8_000).with_columns(pl.col("x0") + shift).lazy()
+    one_step = frame.tecvar.cvar_bounds("a", "y", **LINEAR).collect()
+    whole = frame.tecvar.fit("a", "y", **LINEAR).cvar_bounds()
+    np.testing.assert_allclose(one_step["estimate"], whole["estimate"], atol=1e-4)
