@@ -28,13 +28,19 @@ def _thread_count() -> int:
         return min(pool.submit(pl.thread_pool_size).result(), _MOST_THREADS)
 
 
+def _in_a_pool() -> bool:
+    """Ours, or one that Python did not start. Under `collect_all` or `concat` that is Polars' own,
+    and if all its workers waited for threads that need Polars, none would ever finish."""
+    return getattr(_thread, "busy", False) or threading.current_thread().name.startswith("Dummy-")
+
+
 def side_by_side(function: Callable[[T], U], items: Iterable[T], size: float) -> Iterator[U]:
     """`map` on as many threads as Polars is allowed, in order and never far ahead of the reader.
 
     Work of a small `size`, or inside other such work, stays on its thread.
     """
     threads = _thread_count()
-    if size < _THREADED_FROM_VALUES or threads == 1 or getattr(_thread, "busy", False):
+    if size < _THREADED_FROM_VALUES or threads == 1 or _in_a_pool():
         yield from map(function, items)
         return
     pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_thread, "busy", True))

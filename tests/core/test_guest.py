@@ -44,6 +44,17 @@ def test_the_blas_limit_is_lifted_after_overlapping_calls(frame):
         assert threads() == before
 
 
+def test_lazy_calls_that_fill_polars_pool_do_not_wait_for_each_other():
+    script = """
+import polars as pl, tecvar_frames
+frame = tecvar_frames.simulate(120_000).frame.lazy()
+options = {"randomized": True, "learner": "linear", "alphas": 1, "bounds": "upper"}
+calls = [frame.tecvar.cvar_bounds("a", "y", seed=seed, **options) for seed in range(4)]
+print(len(pl.collect_all(calls, engine="in-memory")), pl.concat(calls).collect().height)
+"""
+    assert run(script).split() == ["4", "4"]
+
+
 class UsesTheGlobalGenerator:
     def fit(self, x, y):
         self.slopes = np.array([np.random.normal() for _ in range(2_000)])[-x.shape[1] :]  # noqa: NPY002
