@@ -22,6 +22,7 @@ from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.core.threads import single_threaded_blas
 from tecvar_frames.questions.query import make_query
+from tecvar_frames.sources.polars_frames import unique_mark
 from tecvar_frames.storage.fits import read_fit
 from tecvar_frames.study.answers import RESULT, bounds_table
 from tecvar_frames.study.fitting import fit_comparisons
@@ -110,12 +111,16 @@ def cvar_bounds(
     if request.source.lazy is None:
         return request.source.export(run())
     # Unlike pl.defer, this lets errors and interrupts through with their own types.
-    return pl.LazyFrame({"start": [0]}).map_batches(
-        run,
-        schema=request.schema(RESULT),
-        predicate_pushdown=False,
-        projection_pushdown=False,
-        slice_pushdown=False,
+    return (
+        pl.LazyFrame({"start": [0]})
+        .with_columns(unique_mark())
+        .map_batches(
+            run,
+            schema=request.schema(RESULT),
+            predicate_pushdown=False,
+            projection_pushdown=False,
+            slice_pushdown=False,
+        )
     )
 
 

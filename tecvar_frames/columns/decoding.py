@@ -59,7 +59,7 @@ def _recode(column: pl.Series, code: Callable[[Any], int | None], null: int | No
         if values.min() >= 0 and (top := int(values.max())) < MAX_ARMS:
             table = [code(label) for label in range(top + 1)]
             if None not in table:
-                return pl.Series(column.name, np.array(table, np.int8).take(values))
+                return pl.Series(column.name, np.array(table, np.int8)[values])
     labels = column.unique().drop_nulls()
     codes = pl.Series([code(label) for label in as_labels(labels)], dtype=pl.Int8)
     if len(labels) > 2:

@@ -1,10 +1,17 @@
 """Polars frames, eager and lazy."""
 
+import uuid
 from collections.abc import Iterator, Sequence
 
 import polars as pl
 
 from tecvar_frames.sources.source import BATCH_ROWS, Source, frame_of
+
+
+def unique_mark() -> pl.Expr:
+    """For the input of a Python step. Some versions of Polars take two such steps on the same input
+    for the same step, and give both the result of one."""
+    return pl.lit(False).alias(uuid.uuid4().hex)
 
 
 def stream(lazy: pl.LazyFrame) -> Iterator[pl.DataFrame]:

@@ -22,6 +22,7 @@ from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.core.threads import single_threaded_blas
 from tecvar_frames.crossfit.models import EffectModel
 from tecvar_frames.sources.detect import as_source
+from tecvar_frames.sources.polars_frames import unique_mark
 from tecvar_frames.sources.source import Source, frame_of, is_instance
 from tecvar_frames.study.answers import by_block, with_index
 from tecvar_frames.study.study import Comparison, Study
@@ -69,7 +70,7 @@ class CatePredictor:
     def _lazily(self, lazy: pl.LazyFrame, columns: dict[str, int]) -> pl.LazyFrame:
         names, used = list(columns), lazy.select(pl.nth(list(columns.values()) or [0]))
         blocks = [
-            used.map_batches(
+            used.with_columns(unique_mark()).map_batches(
                 partial(self._predict, names=names, block=block),
                 schema=self.schema,
                 streamable=True,

@@ -1,5 +1,7 @@
 """Every frame gives finite numbers or a TecvarError. Any other warning or error fails."""
 
+import pickle
+import re
 import warnings
 from contextlib import suppress
 
@@ -37,9 +39,13 @@ QUESTIONS = {
     "effect_modifiers": {},
     "diagnostics": {},
     "scores": {},
+    "verdict": {"margin": 0.5},
+    "segments": {},
+    "sensitivity": {},
+    "rollout": {},
 }
 # These tables hold nulls where a row or a term has no value.
-MAY_HOLD_NULLS = {"scores", "diagnostics", "effect_modifiers", "profile"}
+MAY_HOLD_NULLS = {"scores", "diagnostics", "effect_modifiers", "profile", "verdict"}
 
 
 def column(draw, rng, arm, dtypes, shapes=tuple(SHAPES), gaps=(0, 0, 0.1, 0.9, 1, "arm")):
@@ -108,3 +114,5 @@ def test_every_question_to_a_fit(study):
         for name, asked in QUESTIONS.items():
             with suppress(TecvarError):
                 check(getattr(fitted, name)(**asked), nulls_allowed=name in MAY_HOLD_NULLS)
+        assert not re.search(r"\b(nan|inf)\b", fitted.summary())
+        check(pickle.loads(pickle.dumps(fitted)).predict(data), nulls_allowed=False)

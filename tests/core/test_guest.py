@@ -50,7 +50,7 @@ import polars as pl, tecvar_frames
 frame = tecvar_frames.simulate(120_000).frame.lazy()
 options = {"randomized": True, "learner": "linear", "alphas": 1, "bounds": "upper"}
 calls = [frame.tecvar.cvar_bounds("a", "y", seed=seed, **options) for seed in range(4)]
-print(len(pl.collect_all(calls, engine="in-memory")), pl.concat(calls).collect().height)
+print(len(pl.collect_all(calls, engine="in-memory")), pl.concat(calls).collect().n_unique())
 """
     assert run(script).split() == ["4", "4"]
 

@@ -72,6 +72,12 @@ def test_lazy_frames_stay_lazy(fitted):
     assert hasattr(fitted.predict(to_dask(NEW)), "dask")
 
 
+def test_two_fits_in_one_query_keep_their_own_predictions(fitted):
+    fits, lazy = [fitted, fit(FRAME)], NEW.lazy()
+    together = pl.concat([item.predict(lazy) for item in fits]).collect()
+    assert_frame_equal(together, pl.concat([item.predict(NEW) for item in fits]))
+
+
 def test_text_is_decoded_as_in_training_whatever_the_new_rows_could_prove():
     rng, count = noise(), 2_000
     amount, day, a = rng.integers(1_000, 3_000, count), rng.integers(28, size=count), FRAME["a"]
