@@ -166,6 +166,8 @@ def _round_cut(
     )
     # The window's top value would bring its own rows along, so the cut stays below it.
     low, high = values[first], values[max(final, first + 1)]
+    if max(abs(low), abs(high)) > 1e300:
+        return None
     if unit := _unit(covariate):
         steps = [seconds / unit for seconds in (86_400, 3_600, 60, 1)]
     else:

@@ -88,6 +88,7 @@ def odd_columns(count):
         "single": pl.Series(number.round(1), dtype=pl.Float32),
         "tiny": pl.Series(number * 1e-9),
         "huge": pl.Series(number * 1e22),
+        "extreme": pl.Series(np.where(step < 1_500, -1.7e308, number)),
         "flag": pl.Series(number > 0.5).set(pl.Series(step < 700), None),
         "decimal": pl.Series(step / 100).cast(pl.Decimal(10, 2)),
         "date": times.dt.date(),
