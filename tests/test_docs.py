@@ -45,6 +45,8 @@ def test_the_readme_shows_what_its_code_prints(tmp_path):
     shown = numbers(blocks(PAGES[0], "text")[0])
     assert shown
     np.testing.assert_allclose(numbers(done.stdout), shown, atol=0.011)
+    verdict = " ".join(blocks(PAGES[0], "text")[0].split("┘")[1].split()).removesuffix(" …")
+    assert re.sub(r"[\d.]+", "", verdict) in re.sub(r"[\d.]+", "", done.stdout)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

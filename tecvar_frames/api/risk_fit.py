@@ -28,7 +28,7 @@ from tecvar_frames.questions.query import (
     make_decision,
     make_query,
 )
-from tecvar_frames.questions.segments import SEGMENTS
+from tecvar_frames.questions.segment_table import SEGMENTS
 from tecvar_frames.questions.verdict import VERDICT
 from tecvar_frames.report import figures, page
 from tecvar_frames.report.contents import make_page
@@ -181,10 +181,8 @@ class RiskFit(Generic[Frame]):
         Without a margin it is 0, and a list that mixes 0/1 outcomes with others reports only
         the 0/1 ones.
         """
-        level, loss = (
-            option_checks.confidence_level(level),
-            loss_margin(0 if margin is None else margin),
-        )
+        level = option_checks.confidence_level(level)
+        loss = loss_margin(0 if margin is None else margin)
         binary = [comparison for comparison in self._comparisons if comparison.binary]
         return self._answer(
             curves.FRACTION_HARMED | COUNT,

@@ -67,9 +67,8 @@ class Bands:
     def locate(self, scores: Scores) -> tuple[Ints, Floats]:
         """Each row's stratum and z."""
         z = scores.outcome - (scores.pooled_mean if self.origin is None else self.origin)
-        return np.where(
-            scores.policy > 0, self.partition(scores), self.strata - 1
-        ), z * scores.policy
+        stratum = np.where(scores.policy > 0, self.partition(scores), self.strata - 1)
+        return stratum, z * scores.policy
 
     def band_of(self, group: Ints, z: Floats) -> Ints:
         return count_below(self.knots.reshape(2 * self.strata, -1)[:, 1:-1], group, z)
@@ -209,9 +208,8 @@ def _band_effects(bands: Bands, sums: Floats) -> tuple[Floats, Floats, Floats]:
     mass, first, second, square, weight = np.moveaxis(sums, -1, 0)[..., None]
     total = np.maximum(mass.sum(axis=2), 1e-300)
     mean = (intercept * mass + slope * first).sum(axis=2) / total
-    raw = (intercept**2 * mass + 2 * intercept * slope * first + slope**2 * second).sum(
-        axis=2
-    ) / total
+    squares = intercept**2 * mass + 2 * intercept * slope * first + slope**2 * second
+    raw = squares.sum(axis=2) / total
     variance = np.maximum(raw - mean**2, 0) * (square.sum(axis=2) / total) / total
     shares = weight.sum(axis=(1, 2)) / max(weight.sum(), 1e-300) * np.diff(bands.edges)
     # A stratum that lacks an arm says nothing, so it comes last. The policy's needs no data.

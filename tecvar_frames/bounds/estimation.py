@@ -117,9 +117,8 @@ class _Split:
             phis = [curve.phi(scores) for curve in curves]
             parts = zip(curves, phis, matrices, strict=True)
             skews = [_skew_sums(*part, scores, by_design, arms) for part in parts]
-            return sum_phi(
-                reduce(joined, phis), scores.weight, scores.cluster, clusters
-            ), np.hstack(skews)
+            sums = sum_phi(reduce(joined, phis), scores.weight, scores.cluster, clusters)
+            return sums, np.hstack(skews)
 
         sums, skews = scored.parts(self.variances).reduce(
             total, lambda left, right: (left[0] + right[0], left[1] + right[1]), "Summing"

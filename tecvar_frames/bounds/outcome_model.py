@@ -107,9 +107,8 @@ def fit_outcome_model(sample: Scores, folds: int) -> OutcomeModel:
         [_losses(_Noise(judged, form, partitions[form.layout], origin), folds) for form in forms]
     )
     # A later form is less plain, so it must win by more than rounding.
-    others = (losses.sum(axis=1, keepdims=True) - losses) * (1 + 1e-9 * np.arange(len(forms)))[
-        :, None
-    ]
+    handicap = 1 + 1e-9 * np.arange(len(forms))[:, None]
+    others = (losses.sum(axis=1, keepdims=True) - losses) * handicap
     chosen = [forms[index] for index in others.argmin(axis=0)]
     noises = {form: _Noise(sample, form, partitions[form.layout], origin) for form in set(chosen)}
     rows = fold_slices(sample, folds)
@@ -155,10 +154,8 @@ class _Noise:
             found[:, 1], rows[:, 1] = found[:, 0], rows[:, 0]
         if (scarce := rows < _FEWEST_ROWS).any():
             by_arm = self._by_value[np.argsort(self.arm[self._by_value], kind="stable")]
-            overall = self._within(self.arm, 2, by_arm, used, ranks)[0][
-                [0, int(not self.form.shared)]
-            ]
-            found = np.where(scarce[:, :, None], overall, found)
+            overall, _ = self._within(self.arm, 2, by_arm, used, ranks)
+            found = np.where(scarce[:, :, None], overall[[0, int(not self.form.shared)]], found)
         return found, rows
 
     def _within(

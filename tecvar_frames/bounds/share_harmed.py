@@ -38,9 +38,8 @@ def shares_harmed(scored: ScoredRows, margin: float) -> Curve:
     def terms(scores: Scores) -> tuple[Ints, Floats]:
         cell, z = model.locate(scores)
         arm = scores.treated.astype(np.intp)
-        return cell, ((z <= knots[:, cell, arm]) - guesses[:, cell, arm]) * used[
-            :, cell
-        ] * scores.policy
+        residuals = (z <= knots[:, cell, arm]) - guesses[:, cell, arm]
+        return cell, residuals * used[:, cell] * scores.policy
 
     gaps = (guesses[:, :, 1] - guesses[:, :, 0]) * used + np.array([[0], [1]])
 

@@ -100,9 +100,8 @@ class Arms:
 def too_many_arms(name: str) -> TecvarError:
     return TecvarError(
         f"Treatment column {name!r} looks continuous: it has more distinct values than the limit "
-        f"of {MAX_ARMS} arms. "
-        f"Define two arms, for example treatment=pl.col({name!r}) > 0, or name the doses "
-        "to compare with control= and treated=."
+        f"of {MAX_ARMS} arms. Define two arms, for example treatment=pl.col({name!r}) > 0, or name "
+        "the doses to compare with control= and treated=."
     )
 
 

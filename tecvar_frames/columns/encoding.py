@@ -107,11 +107,9 @@ class Features:
         bins = self.bins
         if bins is not None:
             bins = bins[index] if isinstance(index, slice) else bins.take(index, axis=0)
-        numbers, codes, large = (
-            columns(self.numbers),
-            columns(self.codes),
-            columns(self.large_codes),
-        )
+        numbers = columns(self.numbers)
+        codes = columns(self.codes)
+        large = columns(self.large_codes)
         return Features(numbers, codes, large, self.encoder, self.rows.take(index), bins)
 
     def dense(self, index: slice = slice(None), out: Floats | None = None) -> Floats:

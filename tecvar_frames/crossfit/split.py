@@ -56,10 +56,8 @@ class FittedSplit:
 
     def again(self, repeat: int) -> "FittedSplit":
         """The same rows in other folds, as `repeats` would have split them."""
-        old, trainer = (
-            self.context.splitter,
-            replace(self.trainer, seed=(self.trainer.seed[0], repeat)),
-        )
+        old = self.context.splitter
+        trainer = replace(self.trainer, seed=(self.trainer.seed[0], repeat))
         splitter = make_splitter(self.counts, old.count, old.covariates, old.sign, trainer.seed)
         return cross_fit(
             self.rows,

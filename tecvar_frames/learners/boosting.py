@@ -105,10 +105,8 @@ def fit_trees(
         np.zeros((leaves, 4)),
         np.zeros((leaves, 2, 2), np.int64),
     )
-    splits, values = (
-        np.zeros((_MOST_TREES, leaves - 1, 4), np.int64),
-        np.zeros((_MOST_TREES, leaves)),
-    )
+    splits = np.zeros((_MOST_TREES, leaves - 1, 4), np.int64)
+    values = np.zeros((_MOST_TREES, leaves))
     held_weight = weight[training:].sum()
     losses = [float((weight[training:] * left[training:] ** 2).sum() / held_weight)]
     for tree in range(_MOST_TREES):

@@ -191,11 +191,9 @@ def fit_logistic(features: Features, target: Floats, weight: Floats | None) -> L
             candidate, chance = loss(coefficients + step / 2**halving)
             if candidate <= current:
                 break
-        coefficients, gain, current = (
-            coefficients + step / 2**halving,
-            current - candidate,
-            candidate,
-        )
+        coefficients = coefficients + step / 2**halving
+        gain = current - candidate
+        current = candidate
         if gain < 0.05:
             break
     return Linear(coefficients)

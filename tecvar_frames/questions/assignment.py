@@ -4,32 +4,27 @@ import re
 
 import numpy as np
 
-from tecvar_frames.columns.identifiers import is_named_as_id
 from tecvar_frames.core.arrays import Floats, Ints, constant, sums_by
 from tecvar_frames.core.errors import as_code, listing
 from tecvar_frames.core.option_checks import CERTAIN
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.questions.alarms import Alarm, CheckedRows, beyond_chance
 from tecvar_frames.questions.design_checks import overlap, sample_ratio
-from tecvar_frames.questions.levels import Levels, columns_with_ties
+from tecvar_frames.questions.levels import DECISIVE, Levels, columns_with_ties
+from tecvar_frames.questions.units import assigned_together, names_units, units_in_both_arms
 
-# A Bayes factor this large, times the number of columns, is far beyond chance.
-_DECISIVE = 2_000
-# Rows of a unit share their arm if this few units, of what chance would give, hold both.
-_NEARLY_NONE = 0.2
-_FEWEST_UNITS, _FEW_LEVELS = 3, 20
+_FEW_LEVELS, _FEW_TIES = 20, 3
 _DESIGN_NAME = re.compile(r"(?i)(^|[\W_])(day|week|month|wave|phase|cohort|block|site|stratum)s?$")
-_NEGLIGIBLE_REPEATS = 0.05
 _NO_OVERLAP_SHARE = 0.1
 
 
 def assignment_alarms(checked: CheckedRows) -> list[Alarm]:
     """The likeliest cause comes first, and hides what only follows from it."""
     options, (columns, rarely_tied) = checked.fitted.options, columns_with_ties(checked)
-    bar = np.log(_DECISIVE * max(len(columns) + len(rarely_tied), 1))
-    if checked.units is None and (alarm := _assigned_together(checked, columns + rarely_tied, bar)):
+    bar = np.log(DECISIVE * max(len(columns) + len(rarely_tied), 1))
+    if checked.units is None and (alarm := assigned_together(checked, columns + rarely_tied, bar)):
         return [alarm]
-    alarms = [_units_in_both_arms(checked), _sample_ratio(checked)]
+    alarms = [units_in_both_arms(checked), _sample_ratio(checked)]
     some = _independent_rows(checked)
     columns = [levels.take(some) for levels in columns]
     if estimates_propensity(options):
@@ -37,71 +32,6 @@ def assignment_alarms(checked: CheckedRows) -> list[Alarm]:
     else:
         alarms += [_imbalance(checked, columns, some, bar), _overlap(checked, columns, bar)]
     return [alarm for alarm in alarms if alarm]
-
-
-def _assigned_together(checked: CheckedRows, columns: list[Levels], bar: float) -> Alarm | None:
-    treated = checked.rows.treated
-    share, thinning = float(treated.mean()), checked.fitted.counts.total / len(treated)
-    found = []
-    for levels in columns:
-        sizes, shared = levels.sizes, levels.one_armed & (levels.sizes > 1)
-        arms = levels.treated_sizes[shared] > 0
-        # A rule such as age > 40 also gives levels of one arm, but not in turns.
-        in_turns = np.count_nonzero(np.diff(arms)) >= _FEWEST_UNITS or levels.kind in (
-            "identifier",
-            "label",
-        )
-        if (
-            min(arms.sum(), (~arms).sum()) >= _FEWEST_UNITS
-            and in_turns
-            and thinning * (sizes * (sizes - 1.0))[shared].sum()
-            > _NEGLIGIBLE_REPEATS * len(treated)
-            and levels.mixed_as_share_of_chance(share) < _NEARLY_NONE
-            and levels.evidence(constant(share, len(levels.code))) > bar
-        ):
-            found.append(levels)
-    if not found:
-        return None
-    # Users may lie within stores. The coarsest unit that has a name is the one assigned.
-    unit = min(found, key=lambda levels: (not _names_units(checked, levels), len(levels.sizes)))
-    if _names_units(checked, unit):
-        day = f"pl.col({unit.name!r}).dt.date()" if unit.kind == "timestamp" else repr(unit.name)
-        fix = f"Pass cluster={day}."
-    else:
-        fix = f"Pass cluster= with the column that names the unit, or else cluster={unit.name!r}."
-    text = (
-        f"Rows are not independent: those with the same {unit.name!r} share their arm far beyond "
-        f"chance, so the intervals are too narrow. {fix}"
-    )
-    return Alarm("units", text, withholds=True)
-
-
-def _names_units(checked: CheckedRows, levels: Levels) -> bool:
-    dtypes = {covariate.name: covariate.dtype for covariate in checked.covariates}
-    return (
-        levels.kind != "number" or dtypes[levels.name].is_integer() or is_named_as_id(levels.name)
-    )
-
-
-def _units_in_both_arms(checked: CheckedRows) -> Alarm | None:
-    if checked.units is None:
-        return None
-    rows = checked.fitted.splits[0].load_sample()[0].rows
-    code = np.unique(rows.given.get("unit", rows.given["cluster"]), return_inverse=True)[1]
-    units = Levels("", code, rows.treated, "identifier")
-    mixed = int((~units.one_armed).sum())
-    if not mixed or units.mixed_as_share_of_chance(float(rows.treated.mean())) >= _NEARLY_NONE:
-        return None
-    if units.evidence(constant(float(rows.treated.mean()), len(rows))) < np.log(_DECISIVE):
-        return None
-    name = checked.fitted.options["cluster"]
-    some = "At least " * (len(rows) < checked.fitted.counts.total)
-    text = (
-        f"{some}{mixed:,} of {len(units.sizes):,} units of cluster={as_code(name)} are seen in "
-        "both arms, where nearly all others are in one. If they crossed over, give each the arm "
-        "that it was first assigned, or filter them out."
-    )
-    return Alarm("crossed", text)
 
 
 def _independent_rows(checked: CheckedRows) -> Ints:
@@ -162,7 +92,7 @@ def _is_a_label(checked: CheckedRows, levels: Levels) -> bool:
     """A count that treatment moved has a steady trend in the treated share. Sites have none."""
     if levels.kind != "number" or _DESIGN_NAME.search(levels.name):
         return True
-    if not _names_units(checked, levels) or len(levels.sizes) <= 2:
+    if not names_units(checked, levels) or len(levels.sizes) <= 2:
         return False
     shares = (levels.treated_sizes / levels.sizes)[levels.code]
     return bool(np.corrcoef(levels.code, shares)[0, 1] ** 2 < 0.3)
@@ -170,8 +100,8 @@ def _is_a_label(checked: CheckedRows, levels: Levels) -> bool:
 
 def _is_a_measurement(checked: CheckedRows, levels: Levels) -> bool:
     """Its few ties mark no stratum, so only its mean in each arm is worth comparing."""
-    fine = len(levels.code) < _FEWEST_UNITS * len(levels.sizes)
-    return fine and not _names_units(checked, levels) and not _gives_arm_away(levels)
+    fine = len(levels.code) < _FEW_TIES * len(levels.sizes)
+    return fine and not names_units(checked, levels) and not _gives_arm_away(levels)
 
 
 def _imbalance(checked: CheckedRows, columns: list[Levels], some: Ints, bar: float) -> Alarm | None:
@@ -283,10 +213,9 @@ def _unmodelled(
         if abs(biases.sum()) > max(se, 2 * np.sqrt((biases**2).sum()) * (len(biases) > 20)):
             text = (
                 f"The treated share and the outcome both vary with {levels.name!r} in ways that "
-                "the models do not capture, which biases the result. If treatment "
-                "was random within "
-                f"its levels, pass {_strata_fix(checked, levels)}. Otherwise make it a categorical "
-                "covariate, or group its rare levels."
+                "the models do not capture, which biases the result. If treatment was random "
+                f"within its levels, pass {_strata_fix(checked, levels)}. Otherwise make it a "
+                "categorical covariate, or group its rare levels."
             )
             return Alarm("balance", text, withholds=True)
     return None

@@ -12,6 +12,8 @@ from tecvar_frames.core.arrays import Bools, Floats, Ints, sort, sums_by, value_
 from tecvar_frames.inference.sums import compacted
 from tecvar_frames.questions.alarms import CheckedRows
 
+# A Bayes factor this large, times the number of columns, is far beyond chance.
+DECISIVE = 2_000
 # The alternatives: each level's log-odds of treatment is off by one of these.
 _SHIFTS = np.array([0, *np.outer([0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 8], [1, -1]).ravel()])
 # Priors over them: most levels off by about this much, or only a few off by any amount.

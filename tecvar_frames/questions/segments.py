@@ -6,8 +6,6 @@ from functools import reduce
 from operator import add
 
 import numpy as np
-import polars as pl
-from numpy.typing import NDArray
 
 from tecvar_frames.bounds.estimation import across_splits, same_rows
 from tecvar_frames.columns.plan import Covariate
@@ -19,29 +17,18 @@ from tecvar_frames.core.arrays import (
     added_pairwise,
     chunks,
     is_constant,
-    retied,
     sums_by,
 )
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.inference.design import ArmWeights, design_weights
 from tecvar_frames.inference.skew import Skew, from_design
-from tecvar_frames.questions.comparison import INTERVAL, FittedComparison
-from tecvar_frames.questions.segment_sums import SegmentGrid, some_rows
+from tecvar_frames.questions.comparison import FittedComparison
+from tecvar_frames.questions.segment_sums import SegmentGrid
 from tecvar_frames.questions.thin_tails import FEWEST_CLUSTERS, FEWEST_ROWS
-
-SEGMENTS = {
-    "segment": pl.String,
-    "share": pl.Float64,
-    "control_mean": pl.Float64,
-    **INTERVAL,
-    "n": pl.Int64,
-}
 
 # Clusters are pooled at random down to this many, as each pool needs a table of its own.
 _MOST_POOLS = 200
 _JOINT_FROM_ROWS = 50_000
-# Two segments are near copies if they share more than this part of their union.
-_NEAR_COPY = 0.5
 
 
 @dataclass(frozen=True)
@@ -127,11 +114,9 @@ def scan_segments(
     if percent:
         ratio, scale = estimate / base.mean[0], 100 / base.mean[0]
         variance += ratio**2 * base.se[0] ** 2 - 2 * ratio * shared / (weight * totals["weight"])
-        estimate, variance, skew = (
-            100 * ratio,
-            np.maximum(variance, 0) * scale**2,
-            skew.scaled(scale),
-        )
+        estimate = 100 * ratio
+        variance = np.maximum(variance, 0) * scale**2
+        skew = skew.scaled(scale)
     control_mean = base.mean[0] + sums["control"] / weight
     return Segments(
         grid,
@@ -168,10 +153,8 @@ def _row_values(
         return values if is_constant(weight) and (weight[:1] == 1).all() else weight * values
 
     design = design_weights(weight, first.propensity, first.treated, arms)
-    square, own = (
-        error * error,
-        {"weight": weighted(ones), "score": weighted(score), "control": weighted(control)},
-    )
+    square = error * error
+    own = {"weight": weighted(ones), "score": weighted(score), "control": weighted(control)}
     return own | {
         "rows": ones,
         "weight²": weighted(own["weight"]),
@@ -201,11 +184,9 @@ def _sum_segments(
     joint = fitted.counts.total >= _JOINT_FROM_ROWS
 
     def total(rows: Rows, each: list[Scores]) -> list[Floats]:
-        rows, values, cluster = (
-            in_score_order(rows, each[0]),
-            _row_values(each, *settings),
-            each[0].cluster,
-        )
+        rows = in_score_order(rows, each[0])
+        values = _row_values(each, *settings)
+        cluster = each[0].cluster
         distinct = list({id(column): column for column in values.values()}.values())
         which = [
             next(i for i, item in enumerate(distinct) if item is column)
@@ -262,56 +243,3 @@ def _event_size(sample: Scores) -> float:
     """How far one event moves an outcome that is mostly the same: 1, were it a 0/1 outcome."""
     error = np.abs(sample.thinned(200_000).error)
     return float(2 * (error**2).sum() / error.sum()) if error.any() else 0.0
-
-
-def segments_table(
-    fitted: FittedComparison | None, found: Segments | None, top: int, tail: float
-) -> pl.DataFrame:
-    """Lowest `ci_high` first. A comparison that could not be analysed gets one row of nulls."""
-    if fitted is None:
-        return pl.DataFrame([[None]] * len(SEGMENTS), SEGMENTS, orient="col")
-    if found is None:
-        return pl.DataFrame(schema=SEGMENTS)
-    low, high = (
-        found.estimate + side * found.margin(side, tail, searched=True) for side in (-1, 1)
-    )
-    listed = distinct_segments(fitted, found, np.where(found.searchable, high, np.inf), top)
-    columns = (
-        found.share,
-        found.control_mean,
-        found.estimate,
-        found.se,
-        low,
-        high,
-        np.rint(found.rows).astype(np.int64),
-    )
-    names = pl.Series([found.name(segment) for segment in listed], dtype=pl.String)
-    return pl.DataFrame(
-        dict(zip(SEGMENTS, [names, *(column[listed] for column in columns)], strict=True)), SEGMENTS
-    )
-
-
-def distinct_segments(
-    fitted: FittedComparison, found: Segments, priority: Floats, top: int
-) -> Ints:
-    """Those of lowest finite priority, without near copies of one that is already listed."""
-    grid = found.grid
-    sample = some_rows(fitted.splits[0], min(5_000, 10_000_000 // len(grid.conditions)))
-    members = grid.members(sample).astype(np.float32)
-    first, second = (side[found.index] for side in grid.pairs)
-
-    def within(rows: NDArray[np.float32]) -> Floats:
-        return np.asarray(
-            ((members * rows) @ members.T)[first, second]
-            if grid.paired
-            else (members @ rows)[first]
-        )
-
-    sizes, left = within(np.ones(len(sample), np.float32)), retied(priority.clip(max=1e300))
-    listed: list[int] = []
-
-    while len(listed) < top and left[best := int(left.argmin())] < 1e299:
-        listed.append(best)
-        shared = within(members[first[best]] * members[second[best]])
-        left[shared > _NEAR_COPY * (sizes + sizes[best] - shared)] = left[best] = np.inf
-    return np.array(listed, np.intp)

@@ -93,9 +93,8 @@ def _is_close(searched: Searched, decision: Decision) -> bool:
         return False
     if any(group.ci_high - leeway(group.evidence, group.se) < -margin for group in groups):
         return True
-    return searched.floor is not None and abs(searched.floor + margin) < leeway(
-        "floor", searched.floor_se
-    )
+    floor = searched.floor
+    return floor is not None and abs(floor + margin) < leeway("floor", searched.floor_se)
 
 
 def _rows_needed(searched: Searched, decision: Decision) -> int | None:

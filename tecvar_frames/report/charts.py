@@ -256,10 +256,8 @@ def effect_modifiers(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
 
 def _intervals(ax: Axes, rows: pl.DataFrame, labels: list[str], harmed: Iterable[bool]) -> None:
     estimate, low, high = rows.select("estimate", "ci_low", "ci_high").to_numpy().T
-    places, colors = (
-        range(rows.height),
-        [style.VERMILION if flag else style.BLUE for flag in harmed],
-    )
+    places = range(rows.height)
+    colors = [style.VERMILION if flag else style.BLUE for flag in harmed]
     ax.hlines(places, low, high, color=colors, linewidth=6, alpha=0.35)
     ax.scatter(estimate, places, color=colors, s=22, zorder=3)
     _label_rows(ax, labels)

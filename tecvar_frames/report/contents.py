@@ -17,7 +17,7 @@ from tecvar_frames.questions import curves, diagnostics, modifiers, profile, rol
 from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.query import SHARP, Decision, make_query
 from tecvar_frames.questions.searches import scan_error
-from tecvar_frames.questions.segments import segments_table
+from tecvar_frames.questions.segment_table import segments_table
 from tecvar_frames.questions.verdict import Verdict
 from tecvar_frames.report.page import Details, Page, Section
 from tecvar_frames.report.summary import findings, headline, other_warnings, study_notes

@@ -129,10 +129,8 @@ def _new_axes(kind: Kind, found: list[Panel]) -> list[Axes]:
     width, height = (6.4, 4.2) if count == 1 else (4.4, 3.5)
     if kind.name in ("profile", "effect_modifiers", "segments"):
         bars = min(max(panel.rows.height for panel in found), MOST_BARS)
-        width, height = (
-            max(width, 5.4),
-            1.5 + (0.42 if kind.name == "segments" else 0.26) * max(bars, 4),
-        )
+        width = max(width, 5.4)
+        height = 1.5 + (0.42 if kind.name == "segments" else 0.26) * max(bars, 4)
     figure = pyplot.figure(figsize=(columns * width, rows * height), layout="constrained")
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 

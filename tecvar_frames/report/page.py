@@ -144,10 +144,9 @@ def _pictures(details: Details, decision: Decision, *, plots: bool) -> Iterator[
     confidence = f"{percent(decision.level)} confidence"
     if details.segments is not None and details.segments.height:
         caption = (
-            f"The bars hold at {confidence} for all the segments searched at once, "
-            "so one that lies "
-            "wholly left of the margin shows harm. The verdict's floor needs no such allowance, so "
-            "a bar may reach past it."
+            f"The bars hold at {confidence} for all the segments searched at once, so one that "
+            "lies wholly left of the margin shows harm. The verdict's floor needs no such "
+            "allowance, so a bar may reach past it."
         )
         yield _figure(details.segments, "The segments that fare worst", caption, decision)
     if details.curve is not None:
@@ -165,10 +164,8 @@ def _pictures(details: Details, decision: Decision, *, plots: bool) -> Iterator[
 
 
 def _tables(details: Details, decision: Decision) -> Iterator[str]:
-    level, units = (
-        percent(decision.level),
-        " Effects are in percent of the control mean." * decision.percent,
-    )
+    level = percent(decision.level)
+    units = " Effects are in percent of the control mean." * decision.percent
     if details.segments is not None and details.segments.height:
         explanation = f"Each is a SQL predicate. The {level} intervals allow for the search.{units}"
         yield _block("The worst segments", explanation, tables.segments(details.segments))

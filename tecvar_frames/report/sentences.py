@@ -160,10 +160,8 @@ class Wording:
         floor, size = self.searched.floor, f"of {_share(self.decision.min_share)} or more"
         assert floor is not None
         if self.searched.segments is None:
-            who, claim = (
-                "the population as a whole",
-                ("gains at least" if floor >= 0 else "loses no more than"),
-            )
+            who = "the population as a whole"
+            claim = "gains at least" if floor >= 0 else "loses no more than"
         else:
             who, claim = (
                 (f"every segment {size}", "gains at least")
@@ -186,9 +184,8 @@ class Wording:
             return [f"The verdict is open. {verdict.reason}"], []
         beyond = f" beyond the margin of {self._amount(decision.margin)}" * bool(decision.margin)
         opening = (
-            f"The verdict is open: no harm{beyond} was shown {self._confidence}, but "
-            "that does not rule "
-            f"out harm, as a group of {_share(decision.min_share)} or more may lose up to "
+            f"The verdict is open: no harm{beyond} was shown {self._confidence}, but that does not "
+            f"rule out harm, as a group of {_share(decision.min_share)} or more may lose up to "
             f"{self._amount(-floor)} of {self._outcome} on average."
         )
         closing = [self._searched()]
@@ -202,10 +199,8 @@ class Wording:
         return [opening], closing
 
     def _searched(self) -> str:
-        found, tail = (
-            self.searched.segments,
-            f"the {_share(self.decision.min_share)} that the model ranks lowest",
-        )
+        found = self.searched.segments
+        tail = f"the {_share(self.decision.min_share)} that the model ranks lowest"
         if found is None:
             return "The covariates give no segment of that size to search."
         keys = {binning.key for binning in found.grid.binnings}
@@ -259,9 +254,7 @@ class Wording:
             return []
         control, treated = self._fitted.counts.rows
         return [
-            f"All of this is about the {treated:,} treated and {control:,} control rows "
-            "whose propensity "
-            f"lies from {trim:g} to {1 - trim:g}; trimming left out "
-            f"{left_out.trimmed_treated:,} and "
-            f"{left_out.trimmed_control:,}."
+            f"All of this is about the {treated:,} treated and {control:,} control rows whose "
+            f"propensity lies from {trim:g} to {1 - trim:g}; trimming left out "
+            f"{left_out.trimmed_treated:,} and {left_out.trimmed_control:,}."
         ]

@@ -230,9 +230,8 @@ def _rebuild_split(
         folded = FoldedRows(
             Rows(frame, **sample["rows"]), sample["fold"], sample["draw"], sample["slice"]
         )
-        return folded, collect(scores, "Loading")[0] if sample["scores"] is None else sample[
-            "scores"
-        ]
+        own = collect(scores, "Loading")[0] if sample["scores"] is None else sample["scores"]
+        return folded, own
 
     trainer = Trainer(options, (options["seed"], repeat), study.progress, study.sklearn_config)
     splitter = Population(rows, counts, models.encoder.covariates).splitter(trainer)

@@ -15,12 +15,8 @@ def describe_pandas_type(dtype: Any) -> Any:
     if isinstance(dtype, pd.CategoricalDtype):
         return {"categories": describe_index(dtype.categories), "ordered": bool(dtype.ordered)}
     if isinstance(dtype, pd.ArrowDtype):
-        return {
-            "arrow": pl.DataFrame(pa.schema({"column": dtype.pyarrow_dtype}).empty_table()).dtypes[
-                0
-            ],
-            "name": str(dtype),
-        }
+        empty = pa.schema({"column": dtype.pyarrow_dtype}).empty_table()
+        return {"arrow": pl.DataFrame(empty).dtypes[0], "name": str(dtype)}
     return str(dtype)
 
 

@@ -14,33 +14,14 @@ from tecvar_frames.storage.records import Described
 
 # Nodes and functions that hold nothing but other nodes and plain data. The rest may hold pickles.
 _PLAIN_NODES = {
-    "Column",
-    "Literal",
-    "Alias",
-    "BinaryExpr",
-    "Cast",
+    *("Alias", "BinaryExpr", "Cast", "Column", "Function", "KeepName", "Literal", "Selector"),
     "Ternary",
-    "Function",
-    "Selector",
-    "KeepName",
 }
 _PLAIN_FUNCTIONS = {
-    *(
-        "Abs",
-        "Boolean",
-        "Ceil",
-        "Clip",
-        "Coalesce",
-        "Cut",
-        "Exp",
-        "FillNull",
-        "Floor",
-        "Log",
-        "Log1p",
-    ),
-    *("FillNullWithStrategy", "MaxHorizontal", "MeanHorizontal", "MinHorizontal", "Negate", "Pow"),
-    *("Replace", "ReplaceStrict", "Round", "Sign", "StringExpr", "SumHorizontal", "TemporalExpr"),
-    *("ToPhysical", "Trigonometry", "AsStruct"),
+    *("Abs", "AsStruct", "Boolean", "Ceil", "Clip", "Coalesce", "Cut", "Exp", "FillNull", "Floor"),
+    *("FillNullWithStrategy", "Log", "Log1p", "MaxHorizontal", "MeanHorizontal", "MinHorizontal"),
+    *("Negate", "Pow", "Replace", "ReplaceStrict", "Round", "Sign", "StringExpr", "SumHorizontal"),
+    *("TemporalExpr", "ToPhysical", "Trigonometry"),
 }
 
 

@@ -83,9 +83,8 @@ def tabulate(
         keys.append(comparison.keys)
         tables.append(found)
         warnings.append((comparison.label, own))
-    return stack(study.schema(columns), keys, tables), study.warnings * first_time + gather(
-        warnings
-    )
+    messages = study.warnings * first_time + gather(warnings)
+    return stack(study.schema(columns), keys, tables), messages
 
 
 def check_outcomes(study: Study, query: Query) -> None:

@@ -11,7 +11,8 @@ from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.query import Decision
 from tecvar_frames.questions.searches import scan_error
 from tecvar_frames.questions.segment_sums import MOST_PAIRED_BINS, make_grid
-from tecvar_frames.questions.segments import scan_segments, search_covariates, segments_table
+from tecvar_frames.questions.segment_table import segments_table
+from tecvar_frames.questions.segments import scan_segments, search_covariates
 from tecvar_frames.questions.verdict import Verdict, find_verdict
 from tecvar_frames.study.answers import no_percent
 from tecvar_frames.study.preparation import NOT_CROSS_FITTED

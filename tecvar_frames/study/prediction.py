@@ -86,10 +86,8 @@ class CatePredictor:
 
         from tecvar_frames.sources.dask_frames import to_frame
 
-        names, used = (
-            list(columns),
-            data[[data.columns[place] for place in columns.values() or [0]]],
-        )
+        names = list(columns)
+        used = data[[data.columns[place] for place in columns.values() or [0]]]
 
         def predict(partition: Any, block: int) -> Any:
             table = self._predict(to_frame(partition, names or ["any"]), names, block)
@@ -132,9 +130,8 @@ class CatePredictor:
             parsed.get(read_as or ""),
         ):
             raise TecvarError(
-                f"Column {ref.name!r} held {_family(ref.dtype)} ({ref.dtype.base_type()}) in "
-                "the fit, and now "
-                f"holds {_family(dtype)} ({dtype.base_type()}). Cast it back to the "
+                f"Column {ref.name!r} held {_family(ref.dtype)} ({ref.dtype.base_type()}) in the "
+                f"fit, and now holds {_family(dtype)} ({dtype.base_type()}). Cast it back to the "
                 "type that it had."
             )
 
@@ -202,9 +199,8 @@ def _as_in_training(column: pl.Series, covariate: Covariate) -> pl.Series:
         unread = column.filter(tidy(column).is_not_null() & decoded.is_null())
         if len(unread):
             raise TecvarError(
-                f"Column {covariate.name!r} holds {unread[0]!r}, which is not "
-                "written as its values "
-                f"were in the fit ({covariate.from_text}). Correct it, or make it null."
+                f"Column {covariate.name!r} holds {unread[0]!r}, which is not written as its "
+                f"values were in the fit ({covariate.from_text}). Correct it, or make it null."
             )
     return decoded
 
