@@ -11,7 +11,7 @@ import tecvar_frames
 from benchmarks.pools import single_threaded_pool
 
 CATE_LEARNERS = {'`"linear"`': "linear", "`LinearRegression()`": LinearRegression()}
-CASES = [('`"linear"`', 5), *(("`LinearRegression()`", folds) for folds in (3, 4, 5))]
+CASES = [('`"linear"`', 5), ("`LinearRegression()`", 4)]
 
 
 def misses(learner: str, folds: int, run: int) -> list[bool]:
@@ -24,7 +24,7 @@ def misses(learner: str, folds: int, run: int) -> list[bool]:
     for relative in (False, True):
         row = fit.cvar_bounds(alphas=0.25, bounds="upper", relative=relative).row(0, named=True)
         found += [row["ci_high"] < 0, row["ci_low"] > 0]
-    return [*found, "Harm was found" in str(fit.summary())]
+    return found
 
 
 def main() -> None:
@@ -32,8 +32,8 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=5_000)
     runs = range(parser.parse_args().runs)
     print("| `cate_learner` | `folds` | `upper` below 0 | above ", end="")
-    print("| CVaR − ATE below 0 | above | `summary()` finds harm |")
-    print("|---" * 7 + "|")
+    print("| CVaR − ATE below 0 | above |")
+    print("|---" * 6 + "|")
     with single_threaded_pool() as pool:
         for learner, folds in CASES:
             studies = list(pool.map(partial(misses, learner, folds), runs, chunksize=50))

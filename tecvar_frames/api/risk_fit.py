@@ -45,7 +45,13 @@ from tecvar_frames.study.answers import (
     thin_at,
     thin_between,
 )
-from tecvar_frames.study.deciding import decide, list_segments, shared_decision, unpaired_warning
+from tecvar_frames.study.deciding import (
+    decide,
+    list_segments,
+    margin_warnings,
+    shared_decision,
+    unpaired_warning,
+)
 from tecvar_frames.study.messages import warn_all
 from tecvar_frames.study.prediction import CatePredictor, make_predictor
 from tecvar_frames.study.study import Comparison, Study
@@ -402,9 +408,9 @@ class RiskFit(Generic[Frame]):
         self, margin: Any, min_share: Any, among: Any, level: Any, percent: Any
     ) -> Decision:
         names = [covariate.name for covariate in self._study.plan.covariates]
-        return shared_decision(
-            *self._fit, make_decision(margin, min_share, among, level, percent, names)
-        )
+        decision = make_decision(margin, min_share, among, level, percent, names)
+        warn_all(margin_warnings(self._study, decision))
+        return shared_decision(*self._fit, decision)
 
     def _answer(
         self,

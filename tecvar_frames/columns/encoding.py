@@ -12,16 +12,15 @@ from numpy.typing import NDArray
 
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.columns.rows import Rows
-from tecvar_frames.core.arrays import Floats, Ints, chunks, sort
+from tecvar_frames.core.arrays import Floats, Ints, chunks
 from tecvar_frames.core.threads import threaded
 
 MISSING, OTHER = "(missing)", "(other)"
-# A category gets a term per level up to these limits: of its own, and of all categories together.
+# A category with more levels gets no term for each.
 MAX_LEVELS = 254
-_MODEL_LEVELS, _SHOWN_LEVELS = 400, 1_000
+_SHOWN_LEVELS = 1_000
 _MOST_PATTERNS = 48
-_MOST_BINS, _FINE_BINS_FROM_ROWS = 128, 40_000
-_PROBE_ROWS = 10_000
+MOST_BINS = 128
 _CACHE_ROWS = 65_536
 
 
@@ -37,6 +36,11 @@ class Numeric:
     signature: float
     # Where trees may split it, in standard units.
     cuts: Floats
+    # If any, it is their product in standard units, and no column of the frame.
+    factors: Sequence["Numeric"] = ()
+
+    def read(self, rows: Rows) -> Floats:
+        return product_of(self.factors, rows) if self.factors else rows.numbers(self.covariate.key)
 
     def standardise(self, values: Floats, out: Floats) -> Floats:
         for piece in chunks(len(values), _CACHE_ROWS):
@@ -44,6 +48,11 @@ class Numeric:
             inside -= self.center
             np.multiply(inside, 1 / self.scale, out=out[piece], casting="same_kind")
         return out
+
+
+def product_of(factors: Sequence[Numeric], rows: Rows) -> Floats:
+    standard = (item.standardise(item.read(rows), np.empty(len(rows))) for item in factors)
+    return np.asarray(np.nan_to_num(np.prod(list(standard), axis=0)))
 
 
 @dataclass(frozen=True)
@@ -151,14 +160,14 @@ class Encoder:
     @cached_property
     def bins(self) -> int:
         """How many bins a tree's histograms need, with room for the levels of a category."""
-        return max([_MOST_BINS // 2, *(len(numeric.cuts) + 1 for numeric in self.numerics)])
+        return max([MOST_BINS // 2, *(len(numeric.cuts) + 1 for numeric in self.numerics)])
 
     @cached_property
     def bin_edges(self) -> NDArray[np.float32]:
         """A row per row of `Features.numbers`, filled out with infinities."""
         cuts = [numeric.cuts for numeric in self.numerics]
         cuts += [np.array([0.5]) for numeric in self.numerics if numeric.has_gaps]
-        edges = np.full((len(cuts), _MOST_BINS - 1), np.inf, np.float32)
+        edges = np.full((len(cuts), MOST_BINS - 1), np.inf, np.float32)
         for row, own in zip(edges, cuts, strict=True):
             row[: len(own)] = own
         return edges
@@ -174,7 +183,7 @@ class Encoder:
         return self._only(lambda covariate: covariate.in_effect)
 
     def _only(self, wanted: Callable[[Covariate], bool]) -> "Encoder":
-        if all(map(wanted, self.covariates)):
+        if all(map(wanted, [*self.covariates, *(item.covariate for item in self.numerics)])):
             return self
         return Encoder(
             list(filter(wanted, self.covariates)),
@@ -214,13 +223,13 @@ class Encoder:
 
         def fill(index: int) -> None:
             numeric, out = self.numerics[index], numbers[index]
-            if gather_last:
+            if gather_last and not numeric.factors:
                 own = rows.frame.get_column(numeric.covariate.key)
                 whole = (own if own.dtype == pl.Float32 else own.cast(pl.Float64)).to_numpy()
                 standard = numeric.standardise(whole, np.empty(len(whole), np.float32))
                 standard.take(place, out=out, mode="clip")
             else:
-                numeric.standardise(rows.numbers(numeric.covariate.key), out)
+                numeric.standardise(numeric.read(rows), out)
             gaps = np.isnan(out)
             out[gaps] = 0
             if numeric.has_gaps:
@@ -237,71 +246,6 @@ class Encoder:
         """A row per term in the user's own units, with NaN for gaps and infinities."""
         dense = self.encode(rows).dense()
         for index, numeric in enumerate(self.numerics):
-            dense[index] = rows.numbers(numeric.covariate.key)
+            dense[index] = numeric.read(rows)
         dense[np.isinf(dense)] = np.nan
         return dense
-
-
-def fit_encoder(rows: Rows, covariates: Sequence[Covariate]) -> Encoder:
-    """Learn scales and levels from rows in a random order. No outcome is looked at."""
-    probe = rows.take(slice(None, None, max(1, len(rows) // _PROBE_ROWS)))
-    described = [_numeric(rows, probe, item) for item in covariates if not item.categorical]
-    numerics = sorted(filter(None, described), key=lambda numeric: numeric.signature)
-    textual = [covariate for covariate in covariates if covariate.categorical]
-    counted = [_category(rows, covariate) for covariate in textual]
-    categories = sorted(filter(None, counted), key=lambda category: category.counts)
-    sizes = np.sort(np.array([len(category.levels) for category in categories], np.int64))
-    most = min(MAX_LEVELS, sizes[np.cumsum(sizes) > _MODEL_LEVELS].min(initial=10**6) - 1)
-    small = [category for category in categories if len(category.levels) <= most]
-    large = [category for category in categories if len(category.levels) > most]
-    return Encoder(covariates, numerics, small, large)
-
-
-def _numeric(rows: Rows, probe: Rows, covariate: Covariate) -> Numeric | None:
-    values = probe.numbers(covariate.key)
-    finite = sort(values[np.isfinite(values)])
-    if len(probe) < len(rows) and (not len(finite) or finite[0] == finite[-1]):
-        return _numeric(rows, rows, covariate)
-    has_gaps = bool(np.isnan(values).any())
-    if not len(finite) or (finite[0] == finite[-1] and not has_gaps):
-        return None
-    low, high = _fences(finite)
-    inside = np.clip(finite, low, high)
-    reach = max(inside[-1] - inside[0], np.finfo(float).tiny ** 0.5)
-    unit = (inside - inside[0]) / reach
-    center, scale = inside[0] + reach * unit.mean(), reach * unit.std() or 1.0
-    standard = np.nan_to_num((np.clip(values[:1000], low, high) - center) / scale)
-    signature = float((standard * np.sin(np.arange(len(standard)))).sum())
-    cuts = _cuts((inside - center) / scale, _MOST_BINS // (1 + (len(rows) < _FINE_BINS_FROM_ROWS)))
-    return Numeric(covariate, center, scale, low, high, has_gaps, round(signature, 6), cuts)
-
-
-def _cuts(ordered: Floats, bins: int) -> Floats:
-    """Midway between distinct values: all of them if few, else quantiles finer in the tails."""
-    after = np.flatnonzero(np.diff(ordered) > 1e-6) + 1
-    if len(after) >= bins:
-        wanted = np.sin(np.arange(1, bins) * np.pi / (2 * bins)) ** 2 * len(ordered)
-        after = np.unique(after[np.searchsorted(after, wanted).clip(max=len(after) - 1)])
-    return np.asarray((ordered[after - 1] + ordered[after]) / 2)
-
-
-def _fences(ordered: Floats) -> tuple[float, float]:
-    """Limits set by the central 90% range, or by that of the rest if one value rules."""
-    ordered = np.clip(ordered, -1e300, 1e300)
-    tail = len(ordered) // 20
-    low, high = float(ordered[tail]), float(ordered[-1 - tail])
-    if low == high and len(rest := ordered[ordered != low]):
-        tail = len(rest) // 20
-        low, high = min(low, float(rest[tail])), max(high, float(rest[-1 - tail]))
-    reach = high - low
-    inside = ordered[(ordered >= low - 3 * reach) & (ordered <= high + 3 * reach)]
-    # Values far from all others, such as 99999 for "unknown", land just past the last sane one.
-    return float(inside[0] - reach / 4), float(inside[-1] + reach / 4)
-
-
-def _category(rows: Rows, covariate: Covariate) -> Category | None:
-    counted = rows.column(covariate.key).cast(pl.String).alias("level").value_counts()
-    common = counted.sort("count", "level", descending=[True, False]).filter(pl.col("count") > 1)
-    if counted.height < 2 or common.is_empty():
-        return None
-    return Category(covariate, common["level"].to_list(), common["count"].to_list())

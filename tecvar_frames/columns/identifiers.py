@@ -11,6 +11,8 @@ _ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uid|uuid|key)([\W_]*$)|^id[\W_]|^(user|customer|session|visitor|order)id$)"
     r"|[a-z](Id|ID)$"
 )
+_UNIT_NAME = re.compile(r"(?i)user|customer|account|household|store|shop|school|clinic|village")
+_DESIGN_WORDS = "day|week|month|wave|phase|cohort|block|site|stratum"
 # What readers call the row numbers that pandas or R wrote into a file. Where the rows were sorted,
 # these give away the arm or the outcome.
 SAVED_INDEX = r"|Unnamed: 0(\.\d+)?|__index_level_\d+__"
@@ -20,6 +22,20 @@ _ROWS_PER_LEVEL = _FEW_LEVELS = 20
 
 def is_named_as_id(name: str) -> bool:
     return bool(_ID_NAME.search(name.strip()))
+
+
+def names_a_unit(name: str) -> bool:
+    return is_named_as_id(name) or bool(_UNIT_NAME.fullmatch(name.strip()))
+
+
+def ends_like_a_design(name: str) -> bool:
+    return bool(re.search(rf"(?i)(^|[\W_])({_DESIGN_WORDS})s?$", name))
+
+
+def names_a_design(name: str, dtype: pl.DataType) -> bool:
+    """Strict, as a column such as order_day is measured after treatment."""
+    entry = dtype in (pl.Date, pl.Datetime) and re.search("(?i)enrol|assign|randomi[sz]", name)
+    return bool(entry or re.fullmatch(f"(?i)date|{_DESIGN_WORDS}", name.strip()))
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,7 @@ def make_plan(stats: ColumnStats, control: Any, treated: Any) -> DecodingPlan:
     }
     labels = sorted(stats.folds - set(LABEL_GAPS), key=lambda label: (len(label), label))
     skipped = _skipped([ref.name for ref in identifiers], roles.nested)
+    identifiers += roles.watched
     return DecodingPlan(
         roles, arms, covariates, identifiers, stats.amounts, offsets, labels, skipped
     )

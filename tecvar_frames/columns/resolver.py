@@ -11,12 +11,15 @@ import polars as pl
 
 from tecvar_frames.columns import expressions
 from tecvar_frames.columns.expressions import columns_read, output_schema
+from tecvar_frames.columns.identifiers import names_a_design, names_a_unit
+from tecvar_frames.columns.text import is_text
 from tecvar_frames.core.errors import TecvarError, listing, nearest
 from tecvar_frames.sources.source import Source, is_instance
 
 PREDICTIONS = ("propensity", "cate", "mu0", "mu1", "var0", "var1", "residual_variance")
 # Functions of the covariates, so they may share a column with them and with each other.
 _DERIVED = {*PREDICTIONS, "policy", "covariates", "effect_covariates"}
+_MOST_WATCHED = 5
 # An expression for one of these keeps the columns it reads out of the default covariates.
 _HIDES_ITS_INPUTS = {"treatment", "outcome", "weights", "cluster", "folds"}
 
@@ -117,6 +120,22 @@ class ColumnResolver:
             else:
                 nested.append(self.source.names[position])
         return refs, nested
+
+    def watched(self, *, units: bool, design: bool) -> list[ColumnRef]:
+        """Columns with no role, whose names say that they may show how rows were assigned."""
+        refs: list[ColumnRef] = []
+        for position, name in enumerate(self.source.names):
+            if position in self.needed or self.source.labels[position] in self._repeated:
+                continue
+            is_unit = units and names_a_unit(name)
+            # A type can be costly to find, so the name is asked first.
+            if not (is_unit or (design and names_a_design(name, pl.Date()))):
+                continue
+            dtype = self.source.dtype(position)
+            plain = dtype.is_integer() or is_text(dtype) or dtype in (pl.Date, pl.Datetime)
+            if plain and (is_unit or names_a_design(name, dtype)) and len(refs) < _MOST_WATCHED:
+                refs.append(self._column("watched", position))
+        return refs
 
     def among(self, asked: Any, covariates: list[ColumnRef]) -> list[ColumnRef] | None:
         """The effect covariates, each of which is one of the covariates."""

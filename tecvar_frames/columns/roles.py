@@ -27,6 +27,8 @@ class Roles:
     covariates_named: bool
     covariates_ordered: bool
     nested: list[str]
+    # Not in use, and read only for the checks on the study.
+    watched: list[ColumnRef]
     positions: list[int]
 
     @property
@@ -37,7 +39,7 @@ class Roles:
     @property
     def refs(self) -> list[ColumnRef]:
         others = [*self.outcomes, *self.covariates, *self.by, *self.strata, *self.optional.values()]
-        return [self.treatment, *others]
+        return [self.treatment, *others, *self.watched]
 
 
 def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[str, Any]) -> Roles:
@@ -69,11 +71,14 @@ def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[
             f"There are {len(covariates):,} covariates, and the limit is "
             f"{MAX_COVARIATES:,}. Choose fewer with covariates=[...]."
         )
+    effect_covariates = resolver.among(options["effect_covariates"], covariates)
+    randomized = options["randomized"] or options["propensity"] is not None
+    watched = resolver.watched(units=options["cluster"] is None, design=randomized)
     return Roles(
         arm,
         outcomes,
         covariates,
-        resolver.among(options["effect_covariates"], covariates),
+        effect_covariates,
         by,
         strata,
         optional,
@@ -82,5 +87,6 @@ def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[
         covariates_named=named,
         covariates_ordered=named and resolver.is_list(options["covariates"]),
         nested=nested,
+        watched=watched,
         positions=sorted(resolver.needed),
     )

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from tecvar_frames.columns.encoding import Encoder, fit_encoder
+from tecvar_frames.columns.encoder_fitting import fit_encoder
+from tecvar_frames.columns.encoding import Encoder
 from tecvar_frames.columns.rows import Rows
 from tecvar_frames.core.arrays import Floats, constant
 from tecvar_frames.core.errors import TooSmallError
@@ -15,6 +16,7 @@ from tecvar_frames.core.options import StudyOptions, estimates_propensity
 from tecvar_frames.core.parts import LocalParts, Parts, collect
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.crossfit.arm_counts import ArmCounts
+from tecvar_frames.crossfit.confounders import with_products, without_fine_modifiers
 from tecvar_frames.crossfit.folds import (
     FoldedRows,
     FoldSplitter,
@@ -26,7 +28,7 @@ from tecvar_frames.crossfit.models import FoldModels, predict_folds
 from tecvar_frames.crossfit.sample import draw_sample, sample_size
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.crossfit.scoring import Predictor, ScoringContext, coarsen, rank_grids
-from tecvar_frames.crossfit.trainer import Trainer, uses_trees
+from tecvar_frames.crossfit.trainer import Trainer, all_built_in, uses_trees
 from tecvar_frames.crossfit.training import needs_models, train, train_propensity
 from tecvar_frames.crossfit.variances import VarianceModels, fit_variances, with_variances
 from tecvar_frames.learners.boosting import binned
@@ -176,6 +178,10 @@ def _start(
     sample = draw_sample(folded, counts.total, size)
     context = scoring_context(splitter, counts, options, binary=binary)
     encoder = fit_encoder(sample.rows, splitter.covariates)
+    if estimates_propensity(options) and options["effect_covariates"] is None:
+        encoder = without_fine_modifiers(encoder)
+    if estimates_propensity(options) and all_built_in(options):
+        encoder = with_products(encoder, sample.rows)
     return folded, Predictor(context, sample, FoldModels(encoder))
 
 

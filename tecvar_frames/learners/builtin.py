@@ -18,7 +18,7 @@ _MOST_TREE_ROWS = {"cate": 200_000, "outcome": 100_000, "propensity": 100_000, "
 _MOST_LOGISTIC_ROWS = 200_000
 _FEWEST_TREE_ROWS = 100
 # A line through a skewed covariate sends the propensity of its tail to 0 or 1. Where trees
-# follow, the line levels off at this many standard deviations and leaves the tails to them.
+# follow, the line may level off at this many standard deviations and leave the tails to them.
 _LOGISTIC_REACH = 2.0
 # On few rows the ranking holds out each slice in turn, so that every row trains and validates.
 _FEW_ROWS = 20_000
@@ -53,9 +53,10 @@ class Nudged:
 
 def fit_builtin(name: str, task: Task) -> Model:
     linear: Model
+    reach = np.inf
     if task.role == "propensity":
-        reach = np.inf if name == "linear" else _LOGISTIC_REACH
-        linear, _ = _fit_linear(task, task.examples(_MOST_LOGISTIC_ROWS), reach)
+        reaches = [np.inf] if name == "linear" else [_LOGISTIC_REACH, np.inf]
+        linear, reach = _best_logistic(task, reaches)
     elif task.gram_sums is None:
         linear = fit_linear(task.examples(None), task.center)
     else:
@@ -68,7 +69,7 @@ def fit_builtin(name: str, task: Task) -> Model:
         return linear
     if task.role != "cate" or len(rows.target) > _FEW_ROWS:
         slices = slices[:1]
-    trials = _Trials(task, rows, slices)
+    trials = _Trials(task, rows, slices, reach)
     if name == "boosting":
         return trials.alone()[0]
     model, error, share = trials.on_top(linear)
@@ -82,7 +83,18 @@ def fit_builtin(name: str, task: Task) -> Model:
     return blend([(1 - share, model), (share, rival)])
 
 
-def _fit_linear(task: Task, rows: Examples, reach: float = _LOGISTIC_REACH) -> tuple[Model, Linear]:
+def _best_logistic(task: Task, reaches: Sequence[float]) -> tuple[Model, float]:
+    """The reach that fits best. They have the same terms, so none is flattered."""
+    rows = task.examples(_MOST_LOGISTIC_ROWS)
+
+    def deviance(fitted: tuple[Model, float]) -> float:
+        chance = np.abs(fitted[0](rows.features) + rows.target - 1).clip(min=1e-12)
+        return float(np.average(-np.log(chance), weights=rows.weight))
+
+    return min(((_fit_linear(task, rows, reach)[0], reach) for reach in reaches), key=deviance)
+
+
+def _fit_linear(task: Task, rows: Examples, reach: float) -> tuple[Model, Linear]:
     """The model, and the linear part that orders category levels for the trees."""
     if task.role == "propensity":
         log_odds = fit_log_odds(replace(rows, features=_within(rows.features, reach)))
@@ -94,10 +106,12 @@ def _fit_linear(task: Task, rows: Examples, reach: float = _LOGISTIC_REACH) -> t
 class _Trials:
     """Fits trees once per held-out slice, and gives their mean with its held-out errors."""
 
-    def __init__(self, task: Task, rows: Examples, slices: Ints) -> None:
+    def __init__(self, task: Task, rows: Examples, slices: Ints, reach: float) -> None:
         self.task, self.rows = task, rows
         self.held_out = [rows.slice == held for held in slices]
-        self.lines = [_fit_linear(task, rows.take(np.flatnonzero(~held))) for held in self.held_out]
+        self.lines = [
+            _fit_linear(task, rows.take(np.flatnonzero(~held)), reach) for held in self.held_out
+        ]
         weight = np.ones(len(rows.target)) if rows.weight is None else rows.weight
         self.weight = np.concatenate([weight[held] for held in self.held_out])
 

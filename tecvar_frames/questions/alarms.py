@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tecvar_frames.columns.encoding import Features
-from tecvar_frames.columns.plan import Covariate
+from tecvar_frames.columns.plan import Covariate, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.rows import Rows
 from tecvar_frames.core.arrays import Bools, Floats
@@ -45,6 +45,7 @@ class CheckedRows:
 
     fitted: FittedComparison
     identifiers: Sequence[ColumnRef]
+    watched: Sequence[ColumnRef]
     rows: Rows
     scores: Scores
     # Uniform on (0, 1), and independent of all else.
@@ -53,14 +54,16 @@ class CheckedRows:
     leaks: Sequence[str] = ()
 
     @classmethod
-    def of(cls, fitted: FittedComparison, identifiers: Sequence[ColumnRef]) -> "CheckedRows":
+    def of(cls, fitted: FittedComparison, plan: DecodingPlan) -> "CheckedRows":
         folded, scores = fitted.splits[0].load_sample()
         most = min(_CHECKED_ROWS, _CHECKED_VALUES // max(fitted.splits[0].encoder.width, 1))
         # Enough to hold a few hundred pairs, if every unit has two rows.
         most = max(most, int(20 * np.sqrt(fitted.counts.total)))
         some = np.flatnonzero(folded.draw < most / len(scores))
         chance = np.random.default_rng(fitted.options["seed"]).random(len(some))
-        return cls(fitted, identifiers, folded.rows.take(some).compact(), scores.take(some), chance)
+        watched, rows = plan.roles.watched, folded.rows.take(some).compact()
+        identifiers = [ref for ref in plan.identifiers if ref not in watched]
+        return cls(fitted, identifiers, watched, rows, scores.take(some), chance)
 
     @cached_property
     def covariates(self) -> list[Covariate]:

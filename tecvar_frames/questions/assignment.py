@@ -1,36 +1,45 @@
 """Checks that treatment was assigned as the call says it was."""
 
-import re
-
 import numpy as np
 
+from tecvar_frames.columns.identifiers import ends_like_a_design
 from tecvar_frames.core.arrays import Floats, Ints, constant, sums_by
 from tecvar_frames.core.errors import as_code, listing
 from tecvar_frames.core.option_checks import CERTAIN
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.questions.alarms import Alarm, CheckedRows, beyond_chance
 from tecvar_frames.questions.design_checks import overlap, sample_ratio
-from tecvar_frames.questions.levels import DECISIVE, Levels, columns_with_ties
+from tecvar_frames.questions.extrapolation import absent_arm
+from tecvar_frames.questions.levels import DECISIVE, Levels, columns_with_ties, watched_columns
 from tecvar_frames.questions.units import assigned_together, names_units, units_in_both_arms
 
 _FEW_LEVELS, _FEW_TIES = 20, 3
-_DESIGN_NAME = re.compile(r"(?i)(^|[\W_])(day|week|month|wave|phase|cohort|block|site|stratum)s?$")
 _NO_OVERLAP_SHARE = 0.1
 
 
 def assignment_alarms(checked: CheckedRows) -> list[Alarm]:
     """The likeliest cause comes first, and hides what only follows from it."""
     options, (columns, rarely_tied) = checked.fitted.options, columns_with_ties(checked)
-    bar = np.log(DECISIVE * max(len(columns) + len(rarely_tied), 1))
-    if checked.units is None and (alarm := assigned_together(checked, columns + rarely_tied, bar)):
+    units, strata = watched_columns(checked)
+    units += columns + rarely_tied
+    bar = np.log(DECISIVE * max(len(units) + len(strata), 1))
+    if checked.units is None and (alarm := assigned_together(checked, units, bar)):
         return [alarm]
     alarms = [units_in_both_arms(checked), _sample_ratio(checked)]
     some = _independent_rows(checked)
     columns = [levels.take(some) for levels in columns]
     if estimates_propensity(options):
-        alarms.append(_overlap(checked, columns, bar) or _unmodelled(checked, columns, some, bar))
+        poor = _overlap(checked, columns, bar)
+        if not (poor and poor.withholds):
+            absent = absent_arm(checked, columns, some)
+            alarms.append(absent or _unmodelled(checked, columns, some, bar))
+        alarms.append(poor)
     else:
-        alarms += [_imbalance(checked, columns, some, bar), _overlap(checked, columns, bar)]
+        strata = [levels.take(some) for levels in strata]
+        alarms += [
+            _imbalance(checked, columns + strata, some, bar),
+            _overlap(checked, columns, bar),
+        ]
     return [alarm for alarm in alarms if alarm]
 
 
@@ -90,7 +99,7 @@ def _gives_arm_away(levels: Levels) -> bool:
 
 def _is_a_label(checked: CheckedRows, levels: Levels) -> bool:
     """A count that treatment moved has a steady trend in the treated share. Sites have none."""
-    if levels.kind != "number" or _DESIGN_NAME.search(levels.name):
+    if levels.kind != "number" or ends_like_a_design(levels.name):
         return True
     if not names_units(checked, levels) or len(levels.sizes) <= 2:
         return False
@@ -115,7 +124,8 @@ def _imbalance(checked: CheckedRows, columns: list[Levels], some: Ints, bar: flo
         misfits[0] if misfits else next((item for item in columns if item.name == names[0]), None)
     )
     # An identifier is no covariate, so there is nothing to leave out.
-    covariate, kind = lead is None or lead.kind != "identifier", "balance"
+    covariate = lead is None or any(item.name == lead.name for item in checked.covariates)
+    kind = "balance"
     leave_out = f"leave it out, as it biases the result: {checked.without(names[:1])}."
     if lead is not None and covariate and _gives_arm_away(lead):
         advice = (
@@ -229,5 +239,8 @@ def _sample_ratio(checked: CheckedRows) -> Alarm | None:
     text = (
         f"Sample-ratio mismatch: {share:.1%} of rows are treated, where the given propensity "
         f"implies {share - ratio.mean[0]:.1%}. Check the propensity, and for lost rows."
+    )
+    text += " Among several arms, it is the chance within the two that are compared." * (
+        fitted.options["treated"] is not None
     )
     return Alarm("ratio", text, withholds=True)

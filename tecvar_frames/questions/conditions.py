@@ -67,6 +67,8 @@ def make_binning(
     has_nulls, has_nans = gaps
     cuts, levels = None, list[str]()
     if covariate.categorical:
+        if covariate.respelt:  # Padded labels were read as one, and blank ones as gaps.
+            column = f"NULLIF(TRIM(CAST({column} AS VARCHAR)), '')"
         levels, conditions, masks = _level_conditions(covariate, column, sample, rarest)
     else:
         cuts, conditions, masks = _cut_conditions(covariate, column, sample)

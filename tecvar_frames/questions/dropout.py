@@ -1,5 +1,6 @@
 """The check that the arms lost equal shares of their outcomes."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -33,11 +34,28 @@ def dropout_alarm(
     text = (
         f"The arms lost unequal shares of {name!r}: it is missing in {shares[1]:.1%} of arm "
         f"{labels[arm]!r} and {shares[0]:.1%} of arm {labels[0]!r}, so the rows that are left are "
-        "not alike. If a gap means that nothing happened, pass "
-        f"outcome=pl.col({name!r}).fill_null(0). Otherwise fill the gaps once with a bad value and "
-        "once with a good one, and see whether the answer holds."
+        f"not alike. {_fix(name)}"
     )
     return Alarm("dropout", text, withholds=True)
+
+
+def with_dropout(alarms: list[Alarm], dropout: Alarm | None, outcome: str) -> list[Alarm]:
+    """Losing rows unbalances the covariates, and leaving those out would only hide it."""
+    if dropout:
+        return [dropout, *(alarm for alarm in alarms if alarm.kind != "balance")]
+    lead = f"The arms may have lost different people to gaps in {outcome!r}. {_fix(outcome)}"
+    return [
+        replace(alarm, text=f"{lead} {alarm.text}") if alarm.kind == "balance" else alarm
+        for alarm in alarms
+    ]
+
+
+def _fix(outcome: str) -> str:
+    return (
+        f"If a gap means that nothing happened, pass outcome=pl.col({outcome!r}).fill_null(0). "
+        "Otherwise fill the gaps once with a bad value and once with a good one, and see whether "
+        "the answer holds."
+    )
 
 
 def _tally(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm: int) -> pl.DataFrame:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
+from tecvar_frames.columns.identifiers import names_a_design
 from tecvar_frames.columns.text import is_text
 from tecvar_frames.core.arrays import Bools, Floats, Ints, sort, sums_by, value_codes
 from tecvar_frames.inference.sums import compacted
@@ -22,7 +23,7 @@ _PRIORS = [
     for size in (0.15, 0.5, 2, 8)
 ]
 _PRIORS.append(np.where(_SHIFTS == 0, 200.0, 1.0))
-_FEW_TIES = 0.02
+_FEW_TIES, _FEWEST_WATCHED_UNITS = 0.02, 20
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,25 @@ def columns_with_ties(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]
             found.append(Levels(covariate.name, code, rows.treated, "number"))
     many = [levels for levels in found if 1 < len(levels.sizes) < len(rows)]
     return many, [levels for levels in rare if len(levels.sizes) > 1]
+
+
+def watched_columns(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]:
+    """Those that may be units, and those that may be strata. One that only restates the arm, such
+    as variant_id, is neither."""
+    units, strata = [], []
+    for ref in checked.watched:
+        column = checked.rows.column(ref.key)
+        timed = column.dtype == pl.Datetime
+        code = _label_codes(column.dt.date() if timed else column, gaps_alike=False)
+        levels = Levels(
+            ref.name, code, checked.rows.treated, "timestamp" if timed else "identifier"
+        )
+        if _FEWEST_WATCHED_UNITS <= len(levels.sizes) < len(code):
+            units.append(levels)
+        mostly_mixed = 2 * levels.sizes[levels.one_armed].sum() < len(code)
+        if names_a_design(ref.name, ref.dtype) and len(levels.sizes) > 1 and mostly_mixed:
+            strata.append(levels)
+    return units, strata
 
 
 def _label_codes(column: pl.Series, *, gaps_alike: bool) -> Ints:

@@ -8,6 +8,7 @@ import numpy as np
 from tecvar_frames.bounds.aligned import upper_by_shape
 from tecvar_frames.bounds.estimation import estimate_curves
 from tecvar_frames.core.arrays import Bools, Floats, retied
+from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import Intervals, Maxima
 from tecvar_frames.questions.comparison import FittedComparison
@@ -20,8 +21,9 @@ from tecvar_frames.questions.thin_tails import FEWEST_ROWS, thin_tails
 Evidence = Literal["segment", "ranking", "shape"]
 
 # Each search's part of the chance of a false alarm.
-ERROR_SHARES = {"segment": 0.35, "small segment": 0.15, "ranking": 0.4, "shape": 0.1}
-_RANKING_ALPHAS = np.array([0.01, 0.02, *np.arange(1, 21) / 20])
+ERROR_SHARES = {"segment": 0.25, "small segment": 0.1, "ranking": 0.55, "shape": 0.1}
+# Each further level widens the band, and its neighbours would see nearly the same harm.
+_RANKING_ALPHAS = np.array([0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.5, 1])
 _SHAPE_ALPHAS = np.array([0.1, 0.15, 0.25, 0.5, 0.75])
 
 
@@ -71,7 +73,9 @@ def _large_enough(scan: Segments, decision: Decision) -> Bools:
 
 
 def search(fitted: FittedComparison, grid: SegmentGrid, decision: Decision) -> Searched:
-    alphas = np.union1d(_RANKING_ALPHAS, [decision.min_share])
+    # The far tail is where an estimated propensity and the outcome model are most often both wrong.
+    smallest = 0.05 if estimates_propensity(fitted.options) else 0
+    alphas = np.union1d(_RANKING_ALPHAS[smallest <= _RANKING_ALPHAS], [decision.min_share])
     upper = upper_estimates(fitted, alphas, percent=decision.percent)
     trusted = ~thin_tails(fitted, alphas).where
     tails = _under_a_band(

@@ -1,9 +1,8 @@
 """All the checks that run with every fit."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
-from tecvar_frames.columns.resolver import ColumnRef
+from tecvar_frames.columns.plan import DecodingPlan
 from tecvar_frames.core.errors import listing
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.crossfit.trainer import all_built_in
@@ -16,8 +15,8 @@ from tecvar_frames.questions.leakage import find_leaks, leak_alarm
 _NOTABLE_POOLING = 0.05
 
 
-def study_alarms(fitted: FittedComparison, identifiers: Sequence[ColumnRef]) -> list[Alarm]:
-    checked = CheckedRows.of(fitted, identifiers)
+def study_alarms(fitted: FittedComparison, plan: DecodingPlan) -> list[Alarm]:
+    checked = CheckedRows.of(fitted, plan)
     if leaks := find_leaks(checked):
         checked = replace(checked, leaks=leaks)
     alarms = [

@@ -129,5 +129,7 @@ def _deepest_limit(fitted: FittedComparison, segments: Segments, decision: Decis
     luck = np.array(sums) / np.sqrt(np.maximum(counts, 1))
     # With more rows the limits are normal, and each segment's error is nearer its true one.
     se = np.maximum(segments.se, segments.skew.design_se)
+    if fitted.clusters:  # The largest of many errors that rest on few clusters is partly luck.
+        se = se / (1 + 1 / np.sqrt(2 * segments.freedom.clip(1)))
     depth = (luck + critical((1 - decision.level) / 2, np.inf)) * se
     return float(np.quantile(depth.max(axis=1), _POWER))

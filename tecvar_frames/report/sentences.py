@@ -55,7 +55,10 @@ class Wording:
         assumed = ", if the covariates hold every confounder" * estimates_propensity(
             self.study.options
         )
-        return f"at {percent(self.decision.level)} confidence{assumed}"
+        left_out, kept = self._fitted.left_out, self.comparison.rows
+        trimmed = left_out.trimmed_control + left_out.trimmed_treated
+        scope = f", among the {_share(kept / (kept + trimmed))} of rows that trimming kept"
+        return f"at {percent(self.decision.level)} confidence{scope * bool(trimmed)}{assumed}"
 
     @property
     def _outcome(self) -> str:
@@ -68,10 +71,19 @@ class Wording:
         arms = f"{labels[self.comparison.arm]!r} against {labels[0]!r}"
         return f"{self.study.roles.treatment.name!r} ({arms}){scope}"
 
-    def _amount(self, value: float) -> str:
+    def _amount(self, value: float, sign: str = "") -> str:
         if self.decision.percent:
-            return f"{signed(value, '')}%"
-        return f"{signed(100 * value, '')} points" if self.comparison.binary else signed(value, "")
+            return f"{signed(value, sign)}%"
+        if not self.comparison.binary:
+            return signed(value, sign)
+        points = signed(100 * value, sign)
+        return f"{points} point{'s' * (points != '1')}"
+
+    def _fares(self, limit: str, benefit: float, ending: str = "s") -> str:
+        amount = f"{limit} {self._amount(abs(benefit))}"
+        if self.study.options["higher_is_better"]:
+            return f"{'gain' if benefit >= 0 else 'lose'}{ending} {amount} of {self._outcome}"
+        return f"see{ending} {self._outcome} {'fall' if benefit >= 0 else 'rise'} by {amount}"
 
     def _moves(self, benefit: float) -> str:
         rises = (benefit >= 0) == self.study.options["higher_is_better"]
@@ -108,7 +120,7 @@ class Wording:
             text = (
                 f"On average, {self._treatment} {self._moves(estimate)}, which is "
                 f"{'better' if estimate >= 0 else 'worse'} ({interval} for the change "
-                f"{signed(-high)}{unit} to {signed(-low)}{unit}; {rows})."
+                f"{self._amount(-high, '+')} to {self._amount(-low, '+')}; {rows})."
             )
         return f"{text} {self._against_control(estimate)}"
 
@@ -161,16 +173,14 @@ class Wording:
         assert floor is not None
         if self.searched.segments is None:
             who = "the population as a whole"
-            claim = "gains at least" if floor >= 0 else "loses no more than"
+            claim = self._fares("at least" if floor >= 0 else "no more than", floor)
+        elif floor >= 0:
+            who, claim = f"every segment {size}", self._fares("at least", floor)
         else:
-            who, claim = (
-                (f"every segment {size}", "gains at least")
-                if floor >= 0
-                else (f"no segment {size}", "loses over")
-            )
+            who, claim = f"no segment {size}", self._fares("over", floor)
         opening = (
             f"Within the margin of {self._amount(self.decision.margin)} {self._confidence}: {who} "
-            f"{claim} {self._amount(abs(floor))} of {self._outcome} on average."
+            f"{claim} on average."
         )
         limit = (
             "This is about those groups' averages and not about individuals, some of "
@@ -185,8 +195,8 @@ class Wording:
         beyond = f" beyond the margin of {self._amount(decision.margin)}" * bool(decision.margin)
         opening = (
             f"The verdict is open: no harm{beyond} was shown {self._confidence}, but that does not "
-            f"rule out harm, as a group of {_share(decision.min_share)} or more may lose up to "
-            f"{self._amount(-floor)} of {self._outcome} on average."
+            f"rule out harm, as a group of {_share(decision.min_share)} or more may "
+            f"{self._fares('up to', floor, ending='')} on average."
         )
         closing = [self._searched()]
         if verdict.rows_needed:
@@ -242,7 +252,7 @@ class Wording:
             fitted.scored, [("lower_sharp", None)], alphas, percent=decision.percent
         )
         worst = float(lowest.intervals(decision.level).ci_low[0])
-        fare = f"lose {self._amount(-worst)}" if worst < 0 else f"gain {self._amount(worst)}"
+        fare = self._fares("as much as" if worst < 0 else "at least", worst, ending="")
         return [
             "In the worst case that the data allow, the worst-affected "
             f"{_share(decision.min_share)} {fare} on average."

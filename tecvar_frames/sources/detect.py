@@ -22,6 +22,11 @@ def as_source(data: Any, *, snapshot: bool) -> Source:
 
         return dask_source(data)
     scans = any(is_instance(data, "pyarrow.dataset", name) for name in ("Dataset", "Scanner"))
+    is_column = isinstance(data, pl.Series) or is_instance(data, "pandas", "Series")
+    if is_column and not (isinstance(data, pl.Series) and data.dtype == pl.Struct):
+        raise TecvarError(
+            "Cannot read a Series. Pass a frame; for one pandas row, frame.iloc[[row]] gives one."
+        )
     if scans or hasattr(data, "__arrow_c_stream__"):
         from tecvar_frames.sources.arrow_frames import arrow_source
 

@@ -38,6 +38,16 @@ def shared_decision(
     return replace(decision, comparisons=max(len(fitted), 1), most_splits=most_splits)
 
 
+def margin_warnings(study: Study, decision: Decision) -> list[str]:
+    margin = decision.margin
+    return [
+        f"{ref.name!r} is 0/1, so nothing can lose a margin of {margin:g}. For {margin:g} points, "
+        f"pass margin={margin / 100:g}; for {margin:g}% of the control mean, add percent=True."
+        for ref in study.roles.outcomes
+        if study.binary[ref.key] and margin > 1 and not decision.percent
+    ]
+
+
 def decide(study: Study, comparison: Comparison, decision: Decision) -> Verdict:
     reasons = [alarm.text for alarm in comparison.alarms if alarm.withholds]
     reasons += [NOT_CROSS_FITTED] * ranks_in_sample(study.options)

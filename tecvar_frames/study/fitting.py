@@ -11,7 +11,7 @@ from tecvar_frames.crossfit.population import Population, settle_population
 from tecvar_frames.crossfit.split import cross_fit
 from tecvar_frames.crossfit.trainer import Trainer, all_built_in
 from tecvar_frames.questions.comparison import FittedComparison
-from tecvar_frames.questions.dropout import dropout_alarm
+from tecvar_frames.questions.dropout import dropout_alarm, with_dropout
 from tecvar_frames.questions.study_checks import study_alarms
 from tecvar_frames.study.messages import too_small_alarm
 from tecvar_frames.study.preparation import Pending
@@ -38,11 +38,10 @@ def _fit(study: Study, pending: Pending, variances: bool) -> Comparison:
         fitted = _cross_fit(study, pending, variances)
     except TooSmallError as error:
         return replace(comparison, alarms=[too_small_alarm(study, comparison, error)])
-    alarms = study_alarms(fitted, study.plan.identifiers)
+    alarms = study_alarms(fitted, study.plan)
     if pending.lost_outcomes:
         lost = dropout_alarm(pending.batches, study.plan, comparison.outcome, comparison.arm)
-        if lost:  # Losing rows unbalances the covariates, and dropping those would not help.
-            alarms = [lost, *(alarm for alarm in alarms if alarm.kind != "balance")]
+        alarms = with_dropout(alarms, lost, comparison.outcome.name)
     return replace(comparison, rows=fitted.counts.total, fitted=fitted, alarms=alarms)
 
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+import warnings
 
 import numpy as np
 import polars as pl
@@ -190,3 +191,74 @@ def test_what_is_pooled_or_ignored_is_reported():
         checks = fit(frame, randomized=False, outcome_learner=Ridge()).diagnostics()
     assert checks.filter(check="pooled")["term"].to_list() == ["shop"]
     assert checks.filter(check="ignored")["term"].to_list() == ["same"]
+
+
+def test_naming_the_covariates_does_not_hide_the_design(any_scale):
+    assert withheld(any_scale(visits()), "user_id", covariates=["age"])["cluster"] == "user_id"
+    rng, frame = noise(), trial(0, 8_000, ate=0, slope=0)
+    day = rng.integers(14, size=8_000)
+    frame = frame.with_columns(
+        enrolled_at=np.datetime64("2026-01-01T12:00:00", "us") + day * 86_400_000_000,
+        a=rng.random(8_000) < np.where(day < 4, 0.1, 0.5),
+        y=pl.col("y") + (day < 4),
+    )
+    assert_mended(frame, withheld(any_scale(frame), "enrolled_at", covariates=["x0"]), 0)
+
+
+def test_unused_columns_that_follow_from_the_arm_are_left_alone():
+    frame = trial(0, 4_000).with_columns(
+        variant_id=pl.col("a") + 7,
+        creative_id=pl.col("a") * 5 + pl.int_range(4_000) % 5,
+        phase=pl.col("a"),
+        order_day=(pl.col("y") * 3).cast(pl.Int64),
+        user_id=pl.int_range(4_000),
+    )
+    assert_near(bounds(frame, covariates=["x0"], alphas=1), 0.3)
+
+
+@pytest.mark.parametrize("learner", ["linear", "auto"])
+@pytest.mark.parametrize("kind", ["range", "number", "label"])
+def test_a_group_that_is_never_treated_is_not_called_harmed(kind, learner):
+    rng, count = noise(), 8_000
+    value = rng.integers(14, size=count)
+    barred = value == (0 if kind == "range" else 5)
+    column = {
+        "range": value + rng.random(count),
+        "number": value,
+        "label": np.char.add("r", value.astype(str)),
+    }
+    frame = pl.DataFrame({"x": column[kind].tolist(), "a": ~barred & (rng.random(count) < 0.4)})
+    frame = frame.with_columns(y=2 * barred + rng.normal(size=count))
+    with pytest.warns(TecvarWarning, match="overlap"):
+        row = fit(frame, randomized=False, learner=learner).verdict().row(0, named=True)
+    assert row["verdict"] == "withheld"
+    assert "'x'" in row["reason"]
+
+
+@pytest.mark.parametrize("learner", ["linear", "auto"])
+def test_confounding_by_a_product_is_adjusted_for(learner, any_scale):
+    rng, count = noise(), 10_000
+    x, z, other = rng.normal(size=(3, count))
+    a = rng.random(count) < 1 / (1 + np.exp(-x * z))
+    frame = pl.DataFrame(
+        {"x": x, "z": z, "other": other, "a": a, "y": rng.normal(size=count) - x * z}
+    )
+    assert_mended(any_scale(frame), {"randomized": False, "learner": learner}, 0)
+
+
+def test_a_confounder_with_few_rows_to_a_level_does_not_rank():
+    rng, count = noise(), 10_000
+    shop, quality = rng.integers(2_500, size=count), rng.normal(size=2_500)
+    a = rng.random(count) < 1 / (1 + np.exp(-quality[shop]))
+    y = rng.normal(size=count) - quality[shop]
+    frame = pl.DataFrame({"shop": np.char.add("s", shop.astype(str)), "a": a, "y": y})
+    with warnings.catch_warnings(action="ignore"):
+        assert fit(frame, randomized=False).verdict(0.1)["verdict"].item() != "harm"
+
+
+def test_gaps_that_differ_only_within_a_group_are_not_blamed_on_its_covariate():
+    rng, frame = noise(), trial(0, 20_000)
+    lost = rng.random(20_000) < 0.3 + 0.25 * np.sign(frame["x1"].to_numpy()) * frame["a"].to_numpy()
+    frame = frame.with_columns(y=pl.when(pl.Series(~lost)).then("y"))
+    with pytest.warns(TecvarWarning, match="^The arms may have lost different people"):
+        bounds(frame, missing="drop")

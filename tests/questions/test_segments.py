@@ -89,6 +89,7 @@ def odd_columns(count):
         "tiny": pl.Series(number * 1e-9),
         "huge": pl.Series(number * 1e22),
         "extreme": pl.Series(np.where(step < 1_500, -1.7e308, number)),
+        "padded": pl.Series(rng.choice(["free", "free ", " pro", "pro", "", "team"], count)),
         "flag": pl.Series(number > 0.5).set(pl.Series(step < 700), None),
         "decimal": pl.Series(step / 100).cast(pl.Decimal(10, 2)),
         "date": times.dt.date(),

@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import binom
 
 from tecvar_frames import TecvarWarning, simulate
+from tests.support.studies import trial
 
 QUICK = {"randomized": True, "learner": "linear"}
 
@@ -124,3 +125,23 @@ def test_a_notebook_shows_names_as_text(trial):
     assert "&lt;b&gt;$y$" in shown
     assert "<b>" not in shown
     assert "mathjax_ignore" in shown
+
+
+def test_the_first_sentence_says_that_rows_were_trimmed():
+    frame = trial(0, 4_000).with_columns(
+        e=pl.when(pl.int_range(4_000) < 1_000).then(0.05).otherwise(0.5)
+    )
+    text = frame.tecvar.fit("a", "y", propensity="e", trim=0.1, learner="linear").summary()
+    assert "among the 75% of rows that trimming kept" in text.split(". ")[0]
+
+
+def test_where_lower_is_better_a_benefit_is_a_fall():
+    frame = trial(0, 8_000, ate=-1, slope=0)
+    text = frame.tecvar.fit("a", "y", higher_is_better=False, randomized=True).summary()
+    assert "every segment of 10% or more sees 'y' fall by at least 0." in text.split(". ")[0]
+
+
+def test_a_margin_that_no_binary_outcome_can_lose_draws_a_warning():
+    frame = trial(0, 2_000).with_columns(pl.col("y") > 0)
+    with pytest.warns(TecvarWarning, match=r"margin=0\.02.*percent=True"):
+        frame.tecvar.fit("a", "y", randomized=True, learner="linear").summary(2)

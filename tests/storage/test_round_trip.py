@@ -182,3 +182,12 @@ def test_a_joblib_worker_returns_a_fit():
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_a_file_of_each_format_version_opens(version):
     frozen.check(Path(__file__).parent / f"version_{version}")
+
+
+def test_a_fit_whose_models_use_a_product(reload):
+    frame = FRAME.with_columns(
+        a=(pl.col("other") * (pl.col("tenure") - 30) / 30 + pl.col("w") * 3 > 3.75)
+    )
+    fitted = fit(frame, covariates=COVARIATES, randomized=False, trim=0.1)
+    assert any(item.factors for item in fitted._comparisons[0].fitted.splits[0].encoder.numerics)
+    assert_same_answers(reload(fitted), fitted)

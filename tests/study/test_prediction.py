@@ -132,6 +132,11 @@ def test_a_missing_or_retyped_column_is_named(fitted, source):
         fitted.predict(source(NEW.with_columns(pl.col("tenure").cast(pl.String))))
 
 
+def test_one_row_as_a_series_is_refused(fitted):
+    with pytest.raises(TecvarError, match="Series"):
+        fitted.predict(NEW.to_pandas().iloc[0])
+
+
 def test_an_expression_across_rows_and_a_supplied_cate_cannot_predict():
     with pytest.raises(TecvarError, match="across rows"):
         fit(FRAME, covariates=[pl.col("other").rank()]).predict(NEW)

@@ -70,3 +70,14 @@ def test_both_emails_on_all_three_outcomes_in_one_call(data_file):
         )
         assert row["n"] == len(treated) + len(control)
         assert row["estimate"] == pytest.approx(treated.mean() - control.mean(), abs=row["se"] / 2)
+
+
+@unwarned
+def test_acic_set_one_treats_no_one_in_half_of_its_rows(data_file):
+    truth = pl.read_csv(data_file("acic2016_zymu_1.csv"))
+    frame = pl.read_csv(data_file("acic2016_x.csv"), infer_schema_length=None).hstack(
+        truth.select("z", y=pl.when(z=1).then("y1").otherwise("y0"))
+    )
+    assert frame.filter(pl.col("x_23") >= 60)["z"].sum() == 0
+    assert "'x_23', none is treated" in frame.tecvar.fit("z", "y").verdict()["reason"].item()
+    assert frame.tecvar.fit("z", "y", trim=0.1).verdict()["verdict"].item() != "withheld"

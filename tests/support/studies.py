@@ -128,7 +128,7 @@ def with_study_columns(frame, seed=0):
     rng, count = np.random.default_rng([9, seed]), frame.height
     return frame.with_columns(
         w=rng.uniform(0.5, 2, count),
-        school=2 * rng.integers(count // 20, size=count) + frame["a"].cast(pl.Int64).to_numpy(),
+        batch=2 * rng.integers(count // 20, size=count) + frame["a"].cast(pl.Int64).to_numpy(),
         site=rng.integers(4, size=count),
         everyone=True,
     )
@@ -137,7 +137,7 @@ def with_study_columns(frame, seed=0):
 # For a frame from `with_study_columns`.
 STUDY_OPTIONS = [
     {"weights": "w"},
-    {"cluster": "school"},
+    {"cluster": "batch"},
     {"strata": "site"},
     {"by": "site"},
     {"policy": "everyone"},
