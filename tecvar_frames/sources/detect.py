@@ -22,10 +22,9 @@ def as_source(data: Any, *, snapshot: bool) -> Source:
 
         return dask_source(data)
     scans = any(is_instance(data, "pyarrow.dataset", name) for name in ("Dataset", "Scanner"))
-    is_column = isinstance(data, pl.Series) or is_instance(data, "pandas", "Series")
-    if is_column and not (isinstance(data, pl.Series) and data.dtype == pl.Struct):
+    if is_instance(data, "pandas", "Series"):
         raise TecvarError(
-            "Cannot read a Series. Pass a frame; for one pandas row, frame.iloc[[row]] gives one."
+            "Pass a frame, not one column or row. In pandas, frame.iloc[[row]] is a frame."
         )
     if scans or hasattr(data, "__arrow_c_stream__"):
         from tecvar_frames.sources.arrow_frames import arrow_source

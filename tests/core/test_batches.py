@@ -104,11 +104,11 @@ def test_every_row_is_scored_by_models_that_never_saw_it(lazy):
 
 
 def test_clusters_that_span_batches_stay_in_one_fold():
-    frame = coarse_study().select("a", "y", "x", "school")
-    fit = frame.lazy().tecvar.fit("a", "y", cluster="school", **LINEAR)
+    frame = coarse_study().select("a", "y", "x", "team")
+    fit = frame.lazy().tecvar.fit("a", "y", cluster="team", **LINEAR)
     assigned = frame.hstack(fit.scores())
-    assert assigned.n_unique(["school", "fold"]) == frame["school"].n_unique()
-    whole = frame.tecvar.cvar_bounds("a", "y", cluster="school", **LINEAR)
+    assert assigned.n_unique(["team", "fold"]) == frame["team"].n_unique()
+    whole = frame.tecvar.cvar_bounds("a", "y", cluster="team", **LINEAR)
     assert_within_sampling_error(fit.cvar_bounds(), whole)
 
 

@@ -49,16 +49,16 @@ def test_supplied_predictions_give_the_in_memory_result_to_rounding(client, extr
 
 
 def test_fitted_models_with_clusters_across_partitions(client):
-    frame = coarse_study().select("a", "y", "plan", "school").sort("plan")
+    frame = coarse_study().select("a", "y", "plan", "team").sort("plan")
     fit, whole = (
-        data.tecvar.fit("a", "y", cluster="school", **LINEAR) for data in (uneven(frame), frame)
+        data.tecvar.fit("a", "y", cluster="team", **LINEAR) for data in (uneven(frame), frame)
     )
     assert_within_sampling_error(as_polars(fit.cvar_bounds()), whole.cvar_bounds())
     assert fit.profile().iloc[0][["covariate", "level"]].tolist() == ["plan", "free"]
     assert not fit.diagnostics().query("check == 'balance'").empty
     scores = fit.scores()
     pd.testing.assert_index_equal(scores.index, pd.RangeIndex(frame.height), exact=False)
-    assert scores.groupby(frame["school"].to_numpy())["fold"].nunique().max() == 1
+    assert scores.groupby(frame["team"].to_numpy())["fold"].nunique().max() == 1
     means = np.where(frame["a"], scores["mu1"], scores["mu0"])
     signed = (frame["y"].to_numpy() - means) / (scores["propensity"] - (frame["a"].to_numpy() == 0))
     np.testing.assert_allclose(scores["dr_score"], scores["mu1"] - scores["mu0"] + signed)
@@ -135,7 +135,7 @@ def tagged(request):
     """Each row carries its own index label as `tag`."""
     if request.param == "cluster":
         request.getfixturevalue("client")
-    frame = coarse_study(4_000).select("a", "y", key=pl.col("school") % 97)
+    frame = coarse_study(4_000).select("a", "y", key=pl.col("team") % 97)
     return dd.from_pandas(frame.with_columns(tag=np.arange(4_000.0)).to_pandas(), npartitions=8)
 
 
@@ -164,13 +164,13 @@ def test_partitions_are_not_cast_to_a_wrong_meta(tagged):
 
 
 def test_without_a_client_each_partition_is_read_once():
-    table, reads = coarse_study(4_000).select("a", "y", "school").to_pandas(), []
+    table, reads = coarse_study(4_000).select("a", "y", "team").to_pandas(), []
 
     def read(number):
         reads.append(number)
         return table.iloc[number::20]
 
-    frame = dd.from_map(read, range(20), meta=table.iloc[:0]).shuffle("school")
+    frame = dd.from_map(read, range(20), meta=table.iloc[:0]).shuffle("team")
     assert frame.tecvar.cvar_bounds("a", "y", covariates=[], **LINEAR)["n"][0] == 4_000
     assert sorted(reads) == list(range(20))
 

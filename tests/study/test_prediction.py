@@ -133,7 +133,7 @@ def test_a_missing_or_retyped_column_is_named(fitted, source):
 
 
 def test_one_row_as_a_series_is_refused(fitted):
-    with pytest.raises(TecvarError, match="Series"):
+    with pytest.raises(TecvarError, match="iloc"):
         fitted.predict(NEW.to_pandas().iloc[0])
 
 

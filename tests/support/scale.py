@@ -20,15 +20,15 @@ EVERY_BOUND = {
     "residual_range": 0.3,
     "rho": [-1, 0.5],
 }
-EXTRAS = [{}, {"weights": "w", "policy": "target"}, {"cluster": "school", "by": "site"}]
+EXTRAS = [{}, {"weights": "w", "policy": "target"}, {"cluster": "team", "by": "site"}]
 
 
 def coarse_study(rows=12_000):
-    """Supplied predictions with few distinct values, and schools spread over the whole frame."""
+    """Supplied predictions with few distinct values, and teams spread over the whole frame."""
     rng = np.random.default_rng(0)
-    level, school = rng.integers(6, size=rows), rng.integers(400, size=rows)
-    a, cate, mu0 = school % 2, 0.2 * level - 0.4, 0.1 * level
-    y = mu0 + a * cate + rng.normal(size=rows) + 0.3 * rng.normal(size=400)[school]
+    level, team = rng.integers(6, size=rows), rng.integers(400, size=rows)
+    a, cate, mu0 = team % 2, 0.2 * level - 0.4, 0.1 * level
+    y = mu0 + a * cate + rng.normal(size=rows) + 0.3 * rng.normal(size=400)[team]
     columns = {
         "a": a,
         "y": y,
@@ -42,7 +42,7 @@ def coarse_study(rows=12_000):
         "var1": np.full(rows, 1.2),
         "w": rng.uniform(0.5, 2, rows),
         "target": level != 2,
-        "school": school,
+        "team": team,
         "site": np.array(["east", "west"])[rng.integers(2, size=rows)],
     }
     return pl.DataFrame(columns)
