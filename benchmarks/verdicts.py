@@ -12,7 +12,7 @@ from benchmarks.calibration import allowed
 from benchmarks.designs import CALIBRATION
 from benchmarks.pools import print_table, single_threaded_pool
 
-# The calibration study's other designs differ from the first only in their effect.
+# The calibration study's other designs differ from the first only in what is added to the noise.
 DESIGNS = [
     "no effect",
     "discrete",
