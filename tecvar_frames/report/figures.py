@@ -176,6 +176,9 @@ def _legend(axes: list[Axes], *, below: bool) -> None:
         widest = 0.65 + 0.06 * max(map(len, entries))
         fitting = max(1, int(figure.get_figwidth() / widest))
         columns = math.ceil(len(entries) / math.ceil(len(entries) / fitting))
+        # A long legend must not squeeze the panels.
+        extra_rows = max(math.ceil(len(entries) / columns) - 2, 0)
+        figure.set_figheight(figure.get_figheight() + 0.2 * extra_rows)
         place: Any = "outside lower center"
         legend = figure.legend(*contents, loc=place, ncols=columns, frameon=False, **look)
     else:
