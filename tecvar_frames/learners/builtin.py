@@ -87,11 +87,12 @@ def _best_logistic(task: Task, reaches: Sequence[float]) -> tuple[Model, float]:
     """The reach that fits best. They have the same terms, so none is flattered."""
     rows = task.examples(_MOST_LOGISTIC_ROWS)
 
-    def deviance(fitted: tuple[Model, float]) -> float:
-        chance = np.abs(fitted[0](rows.features) + rows.target - 1).clip(min=1e-12)
+    def deviance(candidate: tuple[Model, float]) -> float:
+        chance = np.abs(candidate[0](rows.features) + rows.target - 1).clip(min=1e-12)
         return float(np.average(-np.log(chance), weights=rows.weight))
 
-    return min(((_fit_linear(task, rows, reach)[0], reach) for reach in reaches), key=deviance)
+    fitted = [(_fit_linear(task, rows, reach)[0], reach) for reach in reaches]
+    return fitted[0] if len(fitted) == 1 else min(fitted, key=deviance)
 
 
 def _fit_linear(task: Task, rows: Examples, reach: float) -> tuple[Model, Linear]:

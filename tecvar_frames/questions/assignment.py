@@ -11,9 +11,9 @@ from tecvar_frames.questions.alarms import Alarm, CheckedRows, beyond_chance
 from tecvar_frames.questions.design_checks import overlap, sample_ratio
 from tecvar_frames.questions.extrapolation import absent_arm
 from tecvar_frames.questions.levels import DECISIVE, Levels, columns_with_ties, watched_columns
-from tecvar_frames.questions.units import assigned_together, names_units, units_in_both_arms
+from tecvar_frames.questions.units import assigned_together, is_discrete, units_in_both_arms
 
-_FEW_LEVELS, _FEW_TIES = 20, 3
+_FEW_LEVELS, _FEW_ROWS_PER_LEVEL = 20, 3
 _NO_OVERLAP_SHARE = 0.1
 
 
@@ -101,7 +101,7 @@ def _is_a_label(checked: CheckedRows, levels: Levels) -> bool:
     """A count that treatment moved has a steady trend in the treated share. Sites have none."""
     if levels.kind != "number" or ends_like_a_design(levels.name):
         return True
-    if not names_units(checked, levels) or len(levels.sizes) <= 2:
+    if not is_discrete(checked, levels) or len(levels.sizes) <= 2:
         return False
     shares = (levels.treated_sizes / levels.sizes)[levels.code]
     return bool(np.corrcoef(levels.code, shares)[0, 1] ** 2 < 0.3)
@@ -109,8 +109,8 @@ def _is_a_label(checked: CheckedRows, levels: Levels) -> bool:
 
 def _is_a_measurement(checked: CheckedRows, levels: Levels) -> bool:
     """Its few ties mark no stratum, so only its mean in each arm is worth comparing."""
-    fine = len(levels.code) < _FEW_TIES * len(levels.sizes)
-    return fine and not names_units(checked, levels) and not _gives_arm_away(levels)
+    fine = len(levels.code) < _FEW_ROWS_PER_LEVEL * len(levels.sizes)
+    return fine and not is_discrete(checked, levels) and not _gives_arm_away(levels)
 
 
 def _imbalance(checked: CheckedRows, columns: list[Levels], some: Ints, bar: float) -> Alarm | None:

@@ -37,8 +37,8 @@ def assigned_together(checked: CheckedRows, columns: list[Levels], bar: float) -
     if not found:
         return None
     # Users may lie within stores. The coarsest unit that has a name is the one assigned.
-    unit = min(found, key=lambda levels: (not names_units(checked, levels), len(levels.sizes)))
-    if names_units(checked, unit):
+    unit = min(found, key=lambda levels: (not is_discrete(checked, levels), len(levels.sizes)))
+    if is_discrete(checked, unit):
         day = f"pl.col({unit.name!r}).dt.date()" if unit.kind == "timestamp" else repr(unit.name)
         fix = f"Pass cluster={day}."
     else:
@@ -50,7 +50,7 @@ def assigned_together(checked: CheckedRows, columns: list[Levels], bar: float) -
     return Alarm("units", text, withholds=True)
 
 
-def names_units(checked: CheckedRows, levels: Levels) -> bool:
+def is_discrete(checked: CheckedRows, levels: Levels) -> bool:
     dtypes = {covariate.name: covariate.dtype for covariate in checked.covariates}
     return (
         levels.kind != "number" or dtypes[levels.name].is_integer() or is_named_as_id(levels.name)
