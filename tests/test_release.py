@@ -1,12 +1,16 @@
-"""A user's program, written against releases cb23803 and 976e13c. Later releases may add, but never
-take away.
+"""A user's program, written against releases cb23803, 976e13c and 134f98d. Later releases may add,
+but never take away.
 
 Nothing here may be edited to make a change pass.
 """
 
 import inspect
+import io
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -306,3 +310,156 @@ def test_strata_and_trim(shop):
     for design in ({"strata": "region"}, {"trim": 0.1}):
         ate = frame.tecvar.cvar_bounds("a", "y", learner="linear", alphas=1, **design)
         assert ate["estimate"][0] == pytest.approx(0.3, abs=4 * ate["se"][0])
+
+
+# Release 134f98d.
+
+CENSORING = {"event": None, "horizon": None}
+SEQUENTIAL = SEARCH | {"planned_rows": None}
+LAUNCH = SEQUENTIAL | {"goal": None}
+SIGNATURES_134F98D = [
+    (tecvar_frames.cvar_bounds, {"data": NEEDED} | ROLES, CENSORING),
+    (tecvar_frames.fit, {"data": NEEDED} | ROLES, CENSORING),
+    *((accessor.cvar_bounds, ROLES, CENSORING) for accessor in ACCESSORS),
+    *((accessor.fit, ROLES, CENSORING) for accessor in ACCESSORS),
+    (RiskFit.decide, {"margin": 0}, LAUNCH),
+    (RiskFit.summary, {"margin": 0}, LAUNCH),
+    (RiskFit.report, {"path": NEEDED, "margin": 0}, LAUNCH),
+    (RiskFit.verdict, {"margin": 0}, SEQUENTIAL),
+    (RiskFit.segments, {"top": 10}, SEQUENTIAL),
+    (RiskFit.breakdown, {"covariates": None}, LEVEL | PERCENT),
+    (RiskFit.rule, {"segment": NEEDED}, {}),
+    (tecvar_frames.Rule.mask, {"frame": NEEDED}, {}),
+    (tecvar_frames.Rule.sql, {"dialect": NEEDED}, {}),
+]
+TABLES_134F98D = {
+    "decide": dict.fromkeys(["decision", "outcome", "segment"], pl.String)
+    | floats("share", "cleared_share")
+    | {"rows_needed": pl.Int64, "reason": pl.String}
+    | COUNT,
+    "breakdown": TERM
+    | {"segment": pl.String, "n_control": pl.Int64, "n_treated": pl.Int64}
+    | floats("control_mean", "treated_mean")
+    | INTERVAL
+    | floats("p_interaction"),
+}
+MARGINS = {"orders": "5%", "latency": 20}
+LEGACY = pl.col("browser") == "legacy"
+
+
+@pytest.fixture(scope="module")
+def launch():
+    """Orders rise by 0.5 for everyone, and latency by 80 in a browser with 5% of the rows."""
+    rng, count = np.random.default_rng(0), 8_000
+    a, x = rng.integers(2, size=count), rng.normal(size=count)
+    browser = rng.choice(["chrome", "safari", "legacy"], count, p=[0.6, 0.35, 0.05])
+    frame = pl.DataFrame({"a": a, "x": x, "browser": browser}).with_columns(
+        orders=10 + x + 0.5 * a + rng.normal(size=count),
+        latency=200 + 80 * a * (browser == "legacy") + 20 * rng.normal(size=count),
+    )
+    lower = {"latency": False}
+    return frame, frame.tecvar.fit("a", ["orders", "latency"], higher_is_better=lower, **QUICK)
+
+
+@pytest.mark.parametrize(("function", "by_position", "by_name"), SIGNATURES_134F98D)
+def test_the_arguments_of_the_third_release(function, by_position, by_name):
+    test_arguments_and_defaults(function, by_position, by_name)
+
+
+@pytest.mark.parametrize("method", TABLES_134F98D)
+def test_the_columns_of_the_third_release(method, fits):
+    schema = getattr(fits["won"], method)().schema
+    assert list(schema.items()) == list(TABLES_134F98D[method].items())
+
+
+def test_the_five_decisions(launch):
+    frame, fit = launch
+    row = fit.decide(MARGINS, goal="orders").row(0, named=True)
+    assert (row["decision"], row["outcome"], row["n"]) == ("ship_except", "latency", frame.height)
+    assert row["share"] == pytest.approx(frame.select(LEGACY.mean()).item())
+    assert "Harm was found" in fit.summary(MARGINS, goal="orders")
+    row = fit.decide(MARGINS | {"latency": 120}, goal="orders").row(0, named=True)
+    assert (row["decision"], row["segment"]) == ("ship", None)
+    assert row["cleared_share"] <= 0.1
+    orders = frame.drop("latency")
+    worse = orders.tecvar.fit("a", "orders", higher_is_better=False, **QUICK)
+    assert worse.decide(0.1)["decision"].item() == "hold"
+    small = frame.head(1_000).tecvar.fit("a", "x", covariates=["browser"], **QUICK)
+    assert small.decide(0.05)["decision"].item() == "open"
+    with pytest.warns(TecvarWarning):
+        leaky = orders.with_columns(copy="orders").tecvar.fit("a", "orders", **QUICK)
+    row = leaky.decide().row(0, named=True)
+    assert row["decision"] == "withheld"
+    assert "'copy'" in row["reason"]
+
+
+def test_a_rule_selects_its_rows_in_frames_and_in_sql(launch):
+    frame, fit = launch
+    rule = fit.rule(fit.decide(MARGINS)["segment"].item())
+    expected = frame.select(LEGACY).to_series().to_list()
+    assert "Rule" in tecvar_frames.__all__
+    assert isinstance(rule, tecvar_frames.Rule)
+    assert "legacy" in str(rule)
+    assert rule.mask(frame).to_list() == rule.mask(frame.to_pandas()).tolist() == expected
+    assert frame.lazy().filter(rule.mask(frame.lazy())).collect().equals(frame.filter(LEGACY))
+    with closing(sqlite3.connect(":memory:")) as database:
+        frame.to_pandas().to_sql("users", database)
+        selected = database.execute(f"SELECT {rule.sql('sqlite')} FROM users").fetchall()
+    assert [bool(flag) for (flag,) in selected] == expected
+    for dialect in ("duckdb", "postgres", "mysql", "spark", "databricks", "bigquery", "snowflake"):
+        assert "legacy" in rule.sql(dialect)
+
+
+def test_a_breakdown_has_a_row_for_each_level(launch):
+    frame, fit = launch
+    table = fit.breakdown(["browser"]).filter(outcome="latency")
+    assert table["level"].to_list() == ["chrome", "safari", "legacy"]
+    legacy = table.row(2, named=True)
+    control, treated = (frame.filter(LEGACY, a=arm)["latency"] for arm in (0, 1))
+    assert (legacy["n_control"], legacy["n_treated"]) == (len(control), len(treated))
+    assert legacy["estimate"] == pytest.approx(-80, abs=4 * legacy["se"])
+    assert legacy["p_interaction"] < 1e-6
+    own = fit.breakdown("browser", percent="own").filter(outcome="latency", level="legacy")
+    assert own["estimate"].item() == pytest.approx(
+        100 * legacy["estimate"] / legacy["control_mean"]
+    )
+
+
+def test_segments_list_a_small_harmed_group_unless_min_share_is_passed(launch):
+    _, fit = launch
+    assert fit.segments().filter(outcome="latency")["share"].min() < 0.1
+    assert fit.segments(min_share=0.1)["share"].min() >= 0.1
+
+
+def test_planned_rows_widen_the_limits(launch):
+    _, fit = launch
+    once, planned = (fit.verdict(MARGINS, planned_rows=rows) for rows in (None, 16_000))
+    assert once["verdict"].to_list() == planned["verdict"].to_list() == ["within_margin", "harm"]
+    assert (planned["floor"] < once["floor"]).all()
+    assert planned["ci_high"][1] > once["ci_high"][1]
+    assert fit.decide(MARGINS, planned_rows=16_000)["decision"].item() == "ship_except"
+
+
+def test_a_censored_time_is_compared_up_to_the_horizon():
+    rng, count = np.random.default_rng(0), 6_000
+    a = rng.integers(2, size=count)
+    lasts, followed = rng.exponential(20 - 8 * a), rng.exponential(30, count)
+    frame = pl.DataFrame({"a": a, "days": np.minimum(lasts, followed), "left": lasts <= followed})
+    fit = frame.tecvar.fit("a", "days", event="left", horizon=15, **QUICK)
+    row = fit.cvar_bounds(alphas=1, bounds="upper").row(0, named=True)
+    control, treated = (mean * (1 - np.exp(-15 / mean)) for mean in (20, 12))
+    assert row["estimate"] == pytest.approx(treated - control, abs=4 * row["se"])
+    assert fit.decide()["decision"].item() == "hold"
+
+
+def test_fits_and_reports_go_to_file_objects(launch):
+    frame, fit = launch
+    saved, models, page = io.BytesIO(), io.BytesIO(), io.BytesIO()
+    assert fit.save(saved) is saved
+    fit.save(models, rows=False)
+    decision = tecvar_frames.load(io.BytesIO(saved.getvalue())).decide(MARGINS)
+    assert decision.equals(fit.decide(MARGINS))
+    rule = tecvar_frames.load(io.BytesIO(models.getvalue())).rule(decision["segment"].item())
+    assert rule.mask(frame).sum() == frame.filter(LEGACY).height
+    assert fit.report(page, MARGINS, goal="orders") is page
+    assert "Harm was found" in page.getvalue().decode()
