@@ -104,6 +104,13 @@ def test_a_fit_with_no_effect_model_has_rules_and_they_can_be_pickled():
     assert rule.mask(FRAME).to_list() == INSIDE
 
 
+def test_a_rule_that_an_earlier_release_pickled_still_works():
+    """The file holds `fit(FRAME).rule(TEXT)`, and never changes."""
+    rule = pickle.loads((Path(__file__).parent / "rule_of_0_2_0.pickle").read_bytes())
+    assert rule.mask(FRAME).to_list() == INSIDE
+    assert rule.sql("postgres") == fit(FRAME).rule(TEXT).sql("postgres")
+
+
 def test_a_file_without_rows_holds_no_rare_spelling_and_no_extreme(tmp_path):
     frame = put(FRAME, paid=cycled(["$5.25", "$7.50"]).scatter(0, "$31,337.42"))
     frame = put(frame, plan=FRAME["plan"].clone().scatter(1, " ann@example.com"))
