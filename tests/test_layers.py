@@ -18,6 +18,7 @@ LOWEST_FIRST = [
     "learners",
     "crossfit",
     "bounds",
+    "comparison",
     "questions",
     "segments",
     "checks",

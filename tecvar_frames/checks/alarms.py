@@ -15,6 +15,7 @@ from tecvar_frames.checks.design_checks import Assigned, balance
 from tecvar_frames.columns.plan import Covariate, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.roles import Roles
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.parts import LocalParts
 from tecvar_frames.crossfit.scores import Scores
@@ -22,7 +23,6 @@ from tecvar_frames.features.encoding import Features
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import critical
-from tecvar_frames.questions.comparison import FittedComparison
 
 # A sound study draws one check's warning with at most this chance.
 FAR_BEYOND_CHANCE = 1e-5

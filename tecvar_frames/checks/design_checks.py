@@ -6,6 +6,7 @@ from operator import add
 import numpy as np
 
 from tecvar_frames.bounds.curve import ungrouped
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats, chunks
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.scores import Scores
@@ -14,7 +15,6 @@ from tecvar_frames.features.encoding import Encoder, Features
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.estimates import Estimates, from_sums
 from tecvar_frames.inference.sums import Sums, sum_values
-from tecvar_frames.questions.comparison import FittedComparison
 
 _CHUNK_VALUES = 2_000_000
 _POOR_OVERLAP_SHARE = 0.02

@@ -10,13 +10,13 @@ from tecvar_frames.bounds.distribution import rankings
 from tecvar_frames.checks.alarms import beyond_chance
 from tecvar_frames.checks.design_checks import Assigned, balance, overlap, sample_ratio
 from tecvar_frames.checks.study_checks import ignored_covariates, pooled_shares
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.crossfit.scoring import clip_limits
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import p_values
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.curves import upper_estimates
 
 DIAGNOSTICS = {

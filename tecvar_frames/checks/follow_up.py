@@ -9,10 +9,10 @@ from tecvar_frames.checks.alarms import Alarm
 from tecvar_frames.checks.cells import Cells
 from tecvar_frames.checks.contrasts import Assignment
 from tecvar_frames.checks.search import odd_segment
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.crossfit.censoring import Censoring, round_down, stopped_early
 from tecvar_frames.features.rows import Rows
-from tecvar_frames.questions.comparison import FittedComparison
 
 _LARGE_WEIGHT = 10
 # With large weights on fewer rows than this, a segment's result turns on whether it holds one.

@@ -11,13 +11,13 @@ from tecvar_frames.checks.contrasts import Assignment, split_scores
 from tecvar_frames.checks.search import SEARCH_CHANCE, contrast_scans
 from tecvar_frames.checks.splits import CHECK_THE_LOGGING, EVEN, OddSplit, takes_the_observed_share
 from tecvar_frames.checks.trimming import possible_shift
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.option_checks import is_number
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import critical
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.rules.condition import Segment, members
 from tecvar_frames.rules.words import words
 

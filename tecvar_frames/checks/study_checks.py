@@ -7,11 +7,11 @@ from tecvar_frames.checks.assignment import assignment_alarms
 from tecvar_frames.checks.event_flags import event_flag_alarm
 from tecvar_frames.checks.follow_up import large_weights_alarm, selective_stopping_alarm
 from tecvar_frames.checks.leakage import find_leaks, leak_alarm
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import listing
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.crossfit.censoring import Censoring
 from tecvar_frames.crossfit.trainer import all_built_in
-from tecvar_frames.questions.comparison import FittedComparison
 
 # Below this share of the rows, pooling a category's levels is only noted in the diagnostics.
 _NOTABLE_POOLING = 0.05

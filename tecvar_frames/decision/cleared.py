@@ -5,13 +5,13 @@ The claims are nested in the share, so the smallest that holds needs no further 
 
 import numpy as np
 
+from tecvar_frames.comparison.thin_tails import thin_tails
 from tecvar_frames.core.arrays import Bools
 from tecvar_frames.decision.floor import low_limits
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.decision.segment_search import SegmentSearch
 from tecvar_frames.decision.tails import ranking_tails
 from tecvar_frames.inference.effects import Effects
-from tecvar_frames.questions.thin_tails import thin_tails
 
 _SHARES = np.arange(1, 101) / 100
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.decision.criteria import Criteria
 from tecvar_frames.decision.floor import CoarseSegments, coarse_segments, far_ends, find_floor
 from tecvar_frames.decision.group import Group
@@ -17,7 +18,6 @@ from tecvar_frames.decision.tails import (
 )
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
 from tecvar_frames.inference.intervals import Intervals
-from tecvar_frames.questions.comparison import FittedComparison
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.decision.criteria import Criteria
 from tecvar_frames.decision.group import Group
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.segments import overlap
 from tecvar_frames.segments.candidates import find_candidates, search_covariates, some_rows
 from tecvar_frames.segments.contrasts import contrast

@@ -5,17 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
+from tecvar_frames.comparison.subsets import outside
 from tecvar_frames.core.arrays import Bools, Floats, Ints, chunks, retied
 from tecvar_frames.decision.group import Group
 from tecvar_frames.decision.naming import adds_to, name_harmed, name_lagging
 from tecvar_frames.decision.segment_search import SegmentSearch
 from tecvar_frames.inference.effects import ABOVE
-from tecvar_frames.questions.comparison import INTERVAL
+from tecvar_frames.questions.interval_columns import INTERVAL
 from tecvar_frames.rules.condition import members
 from tecvar_frames.segments.candidates import some_rows
 from tecvar_frames.segments.grid import SampleMembers
 from tecvar_frames.segments.scan import EVERYONE
-from tecvar_frames.segments.subsets import outside
 
 SEGMENTS = {
     "segment": pl.String,

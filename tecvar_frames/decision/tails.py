@@ -9,6 +9,8 @@ from tecvar_frames.bounds.aligned import upper_by_shape
 from tecvar_frames.bounds.curve import Curve
 from tecvar_frames.bounds.estimation import estimate_curves
 from tecvar_frames.bounds.ranked import tail_control_mean, tail_mean
+from tecvar_frames.comparison.fitted import FittedComparison
+from tecvar_frames.comparison.thin_tails import FEWEST_ROWS, thin_tails
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.criteria import Criteria
@@ -16,9 +18,7 @@ from tecvar_frames.decision.group import Group
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects, OwnMeans, Percent
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import band_critical, p_beyond
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.curves import upper_estimates
-from tecvar_frames.questions.thin_tails import FEWEST_ROWS, thin_tails
 
 # Each further level widens the band, and its neighbours would see nearly the same harm.
 _RANKING_ALPHAS = np.array([0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.5, 1])

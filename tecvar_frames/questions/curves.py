@@ -12,6 +12,7 @@ from tecvar_frames.bounds.estimation import estimate_curves
 from tecvar_frames.bounds.ranked import tail_mean
 from tecvar_frames.bounds.registry import estimate_bounds
 from tecvar_frames.bounds.share_harmed import shares_harmed
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.inference.estimates import Estimates, average
 from tecvar_frames.inference.intervals import (
@@ -22,7 +23,7 @@ from tecvar_frames.inference.intervals import (
     score_margin,
     variance_growth,
 )
-from tecvar_frames.questions.comparison import INTERVAL, FittedComparison, interval_columns
+from tecvar_frames.questions.interval_columns import INTERVAL, interval_columns
 from tecvar_frames.questions.query import Query
 
 CVAR_BOUNDS = {"alpha": pl.Float64, "bound": pl.String, "parameter": pl.Float64, **INTERVAL}

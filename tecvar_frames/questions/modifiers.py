@@ -7,6 +7,7 @@ from operator import add
 import numpy as np
 import polars as pl
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.core.options import orientation
@@ -16,8 +17,8 @@ from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.estimates import Estimates, average, from_sums
 from tecvar_frames.inference.intervals import Intervals, Maxima, critical
 from tecvar_frames.inference.sums import Sums, sum_values
-from tecvar_frames.questions.comparison import INTERVAL, FittedComparison, interval_columns
 from tecvar_frames.questions.curves import upper_estimates
+from tecvar_frames.questions.interval_columns import INTERVAL, interval_columns
 from tecvar_frames.questions.terms import (
     TERM,
     row_chunks,

@@ -7,11 +7,11 @@ import polars as pl
 
 from tecvar_frames.bounds.scored_rows import ScoredRows
 from tecvar_frames.bounds.tail import find_tail
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.features.rows import Rows
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.terms import (
     TERM,
     row_chunks,

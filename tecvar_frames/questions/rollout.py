@@ -6,11 +6,12 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.bounds.distribution import Distribution
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats, retied, sums_by, value_codes
 from tecvar_frames.core.errors import listing
 from tecvar_frames.crossfit.scores import Scores
-from tecvar_frames.questions.comparison import INTERVAL, FittedComparison, interval_columns
 from tecvar_frames.questions.curves import combined_upper
+from tecvar_frames.questions.interval_columns import INTERVAL, interval_columns
 from tecvar_frames.questions.query import Query
 
 ROLLOUT = {"alpha": pl.Float64, "threshold": pl.Float64, **INTERVAL}

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Ints
 from tecvar_frames.core.parts import collect
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.features.rows import Rows
-from tecvar_frames.questions.comparison import FittedComparison
 
 _NUMBERS = ("propensity", "mu0", "mu1", "cate", "dr_score")
 SCORES = {"fold": pl.Int64} | dict.fromkeys(_NUMBERS, pl.Float64)

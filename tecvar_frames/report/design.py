@@ -4,9 +4,9 @@ import numpy as np
 
 from tecvar_frames.checks.splits import nearest_usual, takes_the_observed_share
 from tecvar_frames.columns.plan import STRATUM
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Ints, sums_by, value_codes
 from tecvar_frames.inference.intervals import critical
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.study.study import Comparison, Study
 
 # These only add a sentence, so they need less evidence than a warning does.

@@ -5,9 +5,9 @@ from operator import add
 
 import numpy as np
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats, sums_by
 from tecvar_frames.crossfit.scores import Scores
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.report.advice import VERDICTS
 from tecvar_frames.report.tables import MetricRow
 from tecvar_frames.report.units import Units

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.decision.criteria import Criteria
 from tecvar_frames.inference.effects import Percent
-from tecvar_frames.questions.comparison import FittedComparison
 
 
 def signed(value: float, sign: str = "+") -> str:

@@ -9,6 +9,8 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.plan import Covariate
+from tecvar_frames.comparison.fitted import FittedComparison
+from tecvar_frames.comparison.thin_tails import FEWEST_ROWS
 from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.core.options import orientation
 from tecvar_frames.crossfit.scores import Scores, in_score_order
@@ -16,8 +18,7 @@ from tecvar_frames.features.encoding import MISSING, OTHER
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.effects import ABOVE, BELOW, Percent
 from tecvar_frames.inference.intervals import critical
-from tecvar_frames.questions.comparison import INTERVAL, FittedComparison
-from tecvar_frames.questions.thin_tails import FEWEST_ROWS
+from tecvar_frames.questions.interval_columns import INTERVAL
 from tecvar_frames.rules.condition import Condition, RuleColumn, Segment, rule_columns
 from tecvar_frames.rules.segment_text import segment_text
 from tecvar_frames.rules.words import words

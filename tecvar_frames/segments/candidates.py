@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.plan import Covariate
+from tecvar_frames.comparison.fitted import FittedComparison
+from tecvar_frames.comparison.thin_tails import FEWEST_ROWS
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.features.rows import Rows
-from tecvar_frames.questions.comparison import FittedComparison
-from tecvar_frames.questions.thin_tails import FEWEST_ROWS
 from tecvar_frames.rules.condition import Condition, RuleColumn, rule_columns
 from tecvar_frames.segments.binning import Binning
 from tecvar_frames.segments.cuts import Spread

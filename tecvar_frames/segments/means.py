@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tecvar_frames.comparison.fitted import FittedComparison
+from tecvar_frames.comparison.thin_tails import FEWEST_CLUSTERS, FEWEST_ROWS
 from tecvar_frames.core.arrays import Bools, Floats, chunks
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.effects import Effects, OwnMeans, Percent
 from tecvar_frames.inference.skew import from_design
-from tecvar_frames.questions.comparison import FittedComparison
-from tecvar_frames.questions.thin_tails import FEWEST_CLUSTERS, FEWEST_ROWS
 from tecvar_frames.segments.sums import MOST_POOLS, CellSums, ScoreSums
 
 # From sums[cell, value] to sums[group, value].

@@ -6,14 +6,14 @@ from itertools import compress
 
 import numpy as np
 
+from tecvar_frames.comparison.fitted import FittedComparison
+from tecvar_frames.comparison.subsets import within
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.inference.effects import Percent
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.segments.candidates import Candidates
 from tecvar_frames.segments.contrasts import contrast
 from tecvar_frames.segments.grid import Grid
 from tecvar_frames.segments.scan import Scan, scan_segments
-from tecvar_frames.segments.subsets import within
 from tecvar_frames.segments.sums import count_pools
 
 # These bound a scan's memory: its segments, and with clusters its cells times the pools.

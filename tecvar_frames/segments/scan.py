@@ -5,8 +5,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats, Ints
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.rules.condition import Segment
 from tecvar_frames.segments.grid import Grid
 from tecvar_frames.segments.means import GroupMeans, group_means

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tecvar_frames.bounds.estimation import across_splits, same_rows
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats, Ints, added_pairwise, constant, is_constant
 from tecvar_frames.core.shared_work import UNSHARED
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.design import ArmWeights, DesignTerms, design_weights
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.segments.grid import Grid
 
 # Clusters are pooled at random down to this many, as each pool needs tables of its own.

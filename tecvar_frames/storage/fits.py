@@ -9,6 +9,7 @@ import polars as pl
 from tecvar_frames.columns import reading
 from tecvar_frames.columns.plan import STRATUM
 from tecvar_frames.columns.reading import ROW, GroupKey
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TecvarError, as_code
 from tecvar_frames.core.option_checks import with_defaults
 from tecvar_frames.core.options import StudyOptions, for_outcome
@@ -23,7 +24,6 @@ from tecvar_frames.crossfit.split import FittedSplit, scoring_context
 from tecvar_frames.crossfit.trainer import Trainer, all_built_in
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.learners.task import ROLES
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.storage.codec import Pickled, Reader, Writer, known_settings, untrusted_error
 from tecvar_frames.storage.container import open_container, write_container
 from tecvar_frames.storage.records import Described

@@ -8,13 +8,13 @@ import polars as pl
 
 from tecvar_frames.checks.alarms import Alarm
 from tecvar_frames.columns.results import Schema, stack
+from tecvar_frames.comparison.fitted import FittedComparison
+from tecvar_frames.comparison.thin_tails import thin_tails
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.errors import TooSmallError, listing
 from tecvar_frames.questions import curves
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.questions.query import Query
 from tecvar_frames.questions.row_scores import SCORES, row_scores
-from tecvar_frames.questions.thin_tails import thin_tails
 from tecvar_frames.study.messages import gather, too_small_alarm
 from tecvar_frames.study.study import Comparison, Study
 

@@ -9,6 +9,7 @@ from tecvar_frames.checks.constant import constant_alarm
 from tecvar_frames.checks.contrasts import Assignment
 from tecvar_frames.checks.dropout import rows_before_gaps, with_dropout
 from tecvar_frames.checks.study_checks import study_alarms
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.core.options import for_outcome
 from tecvar_frames.core.shared_work import SharedWork
@@ -22,7 +23,6 @@ from tecvar_frames.crossfit.population import (
 from tecvar_frames.crossfit.split import cross_fit
 from tecvar_frames.crossfit.trainer import Trainer
 from tecvar_frames.features.rows import select_rows
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.study.messages import too_small_alarm
 from tecvar_frames.study.scheduling import each_comparison, shared_work
 from tecvar_frames.study.study import Comparison, Pending, Study

@@ -12,12 +12,12 @@ from tecvar_frames.columns.reading import GroupKey
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.results import Schema, result_schema
 from tecvar_frames.columns.roles import Roles
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.crossfit.arm_counts import ArmCounts
-from tecvar_frames.questions.comparison import FittedComparison
 
 
 @dataclass(frozen=True)

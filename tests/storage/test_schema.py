@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.crossfit.folds import FoldedRows
 from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.features.rows import Rows
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.storage.container import VERSION
 from tecvar_frames.storage.records import RECORDS
 from tecvar_frames.storage.schema import SCHEMA, Added, names, restored, stored

@@ -6,10 +6,10 @@ from operator import add
 import numpy as np
 
 from tecvar_frames.bounds.tail import find_tail
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats, Ints, effective_count
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.sums import Phi, Sums, sum_phi
-from tecvar_frames.questions.comparison import FittedComparison
 
 # What a tail needs in each arm for the normal approximation to hold.
 FEWEST_ROWS, FEWEST_EVENTS, FEWEST_CLUSTERS = 20, 5, 5

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import polars as pl
 
 from tecvar_frames.bounds.estimation import control_curve, estimate_curves
 from tecvar_frames.bounds.scored_rows import ScoredRows
@@ -16,9 +15,7 @@ from tecvar_frames.crossfit.models import EffectModel, FoldModels
 from tecvar_frames.crossfit.population import LeftOut
 from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.inference.estimates import Estimates
-from tecvar_frames.inference.intervals import Intervals
 
-INTERVAL = dict.fromkeys(("estimate", "se", "ci_low", "ci_high"), pl.Float64)
 # A ratio's error is near normal only if its denominator is this many standard errors above 0.
 _CLEARLY_POSITIVE = 4.0
 
@@ -104,14 +101,3 @@ class FittedComparison:
         """Undo the orientation and the offset of a level of the outcome."""
         level = outcome if self.options["higher_is_better"] else float(self.binary) - outcome
         return np.asarray(level + self.offset)
-
-
-def interval_columns(found: Intervals | None, count: int) -> dict[str, pl.Series]:
-    """Null for a comparison that was too small to analyse."""
-    return {
-        name: pl.Series(
-            np.full(count, np.nan) if found is None else getattr(found, name) + 0.0,
-            nan_to_null=True,
-        )
-        for name in INTERVAL
-    }

@@ -7,13 +7,13 @@ from operator import add
 
 import numpy as np
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.shared_work import UNSHARED
 from tecvar_frames.crossfit.folds import FoldedRows
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.features.rows import Rows
-from tecvar_frames.questions.comparison import FittedComparison
 from tecvar_frames.rules.condition import Segment, members
 
 Keep = Callable[[Rows], Bools]
