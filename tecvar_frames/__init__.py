@@ -3,13 +3,16 @@
 The names below are the public interface. Every folder inside the package is private.
 """
 
+import sys as _sys
+
 from tecvar_frames.api import accessor as _accessor
 from tecvar_frames.api.functions import cvar_bounds, fit, load
 from tecvar_frames.api.risk_fit import RiskFit
 from tecvar_frames.api.simulate import Simulation, simulate
 from tecvar_frames.core.errors import TecvarError, TecvarWarning
 from tecvar_frames.core.version import __version__
-from tecvar_frames.study.rule import Rule
+from tecvar_frames.new_rows import reader as _reader
+from tecvar_frames.new_rows.rule import Rule
 
 __all__ = [
     "RiskFit",
@@ -27,5 +30,7 @@ __all__ = [
 # Tracebacks, warnings and pickles should show the public path.
 TecvarError.__module__ = TecvarWarning.__module__ = __name__
 RiskFit.__module__ = Rule.__module__ = __name__
+# A Rule that release 0.2.0 pickled names this module by the path that it had then.
+_sys.modules[f"{__name__}.study.new_rows"] = _reader
 
 _accessor.register()

@@ -24,6 +24,7 @@ LOWEST_FIRST = [
     "checks",
     "decision",
     "study",
+    "new_rows",
     "storage",
     "report",
     "api",

@@ -11,6 +11,8 @@ from tecvar_frames.columns.results import Schema
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.core.forking import refuse_dead_fork
 from tecvar_frames.core.threads import single_threaded_blas
+from tecvar_frames.new_rows.prediction import CatePredictor, make_predictor, rule_basis
+from tecvar_frames.new_rows.rule import RuleBasis
 from tecvar_frames.questions.query import Query, make_query
 from tecvar_frames.storage.fits import Fit
 from tecvar_frames.study.answers import (
@@ -19,8 +21,6 @@ from tecvar_frames.study.answers import (
     tabulate,
 )
 from tecvar_frames.study.messages import warn_all
-from tecvar_frames.study.prediction import CatePredictor, make_predictor, rule_basis
-from tecvar_frames.study.rule import RuleBasis
 from tecvar_frames.study.study import Comparison, Study
 
 Frame = TypeVar("Frame", covariant=True)

@@ -4,7 +4,7 @@ from typing import Any
 
 from tecvar_frames.api.fit_content import FitContent, Frame
 from tecvar_frames.core.forking import refuse_dead_fork
-from tecvar_frames.study.rule import Rule
+from tecvar_frames.new_rows.rule import Rule
 
 
 class NewRowMethods(FitContent[Frame]):

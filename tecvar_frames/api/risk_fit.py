@@ -11,11 +11,11 @@ from tecvar_frames.api.fit_decisions import DecisionMethods
 from tecvar_frames.api.fit_new_rows import NewRowMethods
 from tecvar_frames.api.fit_tables import TableMethods
 from tecvar_frames.core import files, option_checks
+from tecvar_frames.new_rows.prediction import CatePredictor
 from tecvar_frames.report.summary import Summary
 from tecvar_frames.storage.fits import read_fit, write_fit
 from tecvar_frames.storage.scrubbing import scrubbed
 from tecvar_frames.study.messages import warn_all
-from tecvar_frames.study.prediction import CatePredictor
 
 
 class RiskFit(DecisionMethods[Frame], TableMethods[Frame], NewRowMethods[Frame]):

@@ -24,11 +24,11 @@ from tecvar_frames.crossfit.split import FittedSplit, scoring_context
 from tecvar_frames.crossfit.trainer import Trainer, all_built_in
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.learners.task import ROLES
+from tecvar_frames.new_rows.prediction import CatePredictor
 from tecvar_frames.storage.codec import Pickled, Reader, Writer, known_settings, untrusted_error
 from tecvar_frames.storage.container import open_container, write_container
 from tecvar_frames.storage.records import Described
 from tecvar_frames.storage.schema import names, restored, stored
-from tecvar_frames.study.prediction import CatePredictor
 from tecvar_frames.study.study import Comparison, Study
 
 # A loaded fit uses these, and only shows the other options that are not plain values.

@@ -18,8 +18,8 @@ from tecvar_frames.learners.builtin import Logistic, Nudged
 from tecvar_frames.learners.external import Inputs, UserModel
 from tecvar_frames.learners.ridge import Linear
 from tecvar_frames.learners.task import Blend, Constant
+from tecvar_frames.new_rows.prediction import CatePredictor
 from tecvar_frames.parsing.amounts import AmountStyle
-from tecvar_frames.study.prediction import CatePredictor
 
 
 @dataclass(frozen=True, repr=False)

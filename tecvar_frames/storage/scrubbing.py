@@ -17,9 +17,9 @@ from tecvar_frames.features.encoding import Category, Encoder, Numeric
 from tecvar_frames.learners.boosting import Trees
 from tecvar_frames.learners.external import UserModel
 from tecvar_frames.learners.ridge import Linear
+from tecvar_frames.new_rows.prediction import CatePredictor, make_predictor
 from tecvar_frames.storage.fits import Fit
 from tecvar_frames.storage.nested import find, replacing
-from tecvar_frames.study.prediction import CatePredictor, make_predictor
 
 # A label that fewer rows share may be one person's.
 FEWEST_ROWS = 20

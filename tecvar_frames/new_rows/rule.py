@@ -15,6 +15,8 @@ from tecvar_frames.core.arrays import Bools
 from tecvar_frames.core.errors import TecvarError, warn
 from tecvar_frames.core.forking import refuse_dead_fork
 from tecvar_frames.features.rows import unlabelled_rows
+from tecvar_frames.new_rows.drift import DriftWatch, Profile
+from tecvar_frames.new_rows.reader import RowReader
 from tecvar_frames.rules.condition import Segment, members
 from tecvar_frames.rules.segment_parser import parse_segments
 from tecvar_frames.rules.sql import predicate, unwritable
@@ -22,8 +24,6 @@ from tecvar_frames.rules.words import any_segment_words
 from tecvar_frames.sources.detect import as_source
 from tecvar_frames.sources.polars_frames import unique_mark
 from tecvar_frames.sources.source import is_instance
-from tecvar_frames.study.drift import DriftWatch, Profile
-from tecvar_frames.study.new_rows import RowReader
 
 _NAME = "in_segment"
 

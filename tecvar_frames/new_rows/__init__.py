@@ -1,0 +1,1 @@
+"""Applies a fit to other rows: predictions, rules, and warnings of drift."""
