@@ -22,6 +22,7 @@ LOWEST_FIRST = [
     "questions",
     "segments",
     "checks",
+    "harm",
     "decision",
     "study",
     "new_rows",

@@ -7,9 +7,9 @@ from typing import IO, Any, TypedDict, Unpack, overload
 
 from tecvar_frames.api.fit_content import FitContent, Frame
 from tecvar_frames.core import files, option_checks
-from tecvar_frames.decision.criteria import Names
-from tecvar_frames.decision.segment_table import SEGMENTS
 from tecvar_frames.decision.verdict import VERDICT
+from tecvar_frames.harm.criteria import Names
+from tecvar_frames.harm.segment_table import SEGMENTS
 from tecvar_frames.inference.effects import Percent
 from tecvar_frames.report import figures, page
 from tecvar_frames.report.contents import make_page

@@ -12,7 +12,7 @@ from tecvar_frames.checks import diagnostics
 from tecvar_frames.core import option_checks
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.core.options import DEFAULT_ALPHAS, Numbers, QueryOptions
-from tecvar_frames.decision.criteria import Names, covariate_names, percent_base
+from tecvar_frames.harm.criteria import Names, covariate_names, percent_base
 from tecvar_frames.inference.effects import Percent
 from tecvar_frames.questions import curves, modifiers, profile, rollout
 from tecvar_frames.questions.query import interval_bounds, loss_margin

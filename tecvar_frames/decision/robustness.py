@@ -10,9 +10,9 @@ from tecvar_frames.bounds.distribution import Distribution, rankings
 from tecvar_frames.bounds.scored_rows import ScoredRows
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.crossfit.scores import Scores
-from tecvar_frames.decision.criteria import Criteria
-from tecvar_frames.decision.group import Group
 from tecvar_frames.decision.searches import Searched
+from tecvar_frames.harm.criteria import Criteria
+from tecvar_frames.harm.group import Group
 from tecvar_frames.rules.condition import members
 
 MOST_SEARCHED_ODDS = 100.0

@@ -7,9 +7,9 @@ from statistics import NormalDist
 import numpy as np
 
 from tecvar_frames.core.arrays import Floats
-from tecvar_frames.decision.group import Group
 from tecvar_frames.decision.robustness import lowest_ranked
 from tecvar_frames.decision.searches import Searched
+from tecvar_frames.harm.group import Group
 from tecvar_frames.inference.effects import Effects
 from tecvar_frames.rules.condition import members
 from tecvar_frames.segments.grid import SampleMembers

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.decision.criteria import Criteria
 from tecvar_frames.decision.floor import CoarseSegments, coarse_segments, far_ends, find_floor
-from tecvar_frames.decision.group import Group
-from tecvar_frames.decision.naming import name_harmed, name_lagging
-from tecvar_frames.decision.segment_search import SegmentSearch
-from tecvar_frames.decision.tails import (
+from tecvar_frames.harm.criteria import Criteria
+from tecvar_frames.harm.group import Group
+from tecvar_frames.harm.naming import name_harmed, name_lagging
+from tecvar_frames.harm.segment_limits import SegmentSearch
+from tecvar_frames.harm.tails import (
     Tails,
     ranking_tails,
     search_ranking,

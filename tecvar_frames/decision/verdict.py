@@ -9,12 +9,12 @@ import polars as pl
 
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import thin_tails
-from tecvar_frames.decision.criteria import Criteria
-from tecvar_frames.decision.group import Group
-from tecvar_frames.decision.naming import name_harmed
 from tecvar_frames.decision.rows_needed import rows_needed
 from tecvar_frames.decision.searches import Searched, search
-from tecvar_frames.decision.segment_search import search_segments
+from tecvar_frames.harm.criteria import Criteria
+from tecvar_frames.harm.group import Group
+from tecvar_frames.harm.naming import name_harmed
+from tecvar_frames.harm.segment_limits import search_segments
 
 Outcome = Literal["harm", "within_margin", "open", "withheld"]
 

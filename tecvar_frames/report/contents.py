@@ -15,7 +15,7 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TooSmallError, as_code
 from tecvar_frames.core.options import StudyOptions, declared
 from tecvar_frames.core.version import __version__
-from tecvar_frames.decision.segment_table import segments_table
+from tecvar_frames.harm.segment_table import segments_table
 from tecvar_frames.questions import curves, modifiers, profile, rollout
 from tecvar_frames.questions.query import SHARP, make_query
 from tecvar_frames.report.advice import Advice

@@ -7,7 +7,7 @@ from html import escape
 
 import polars as pl
 
-from tecvar_frames.decision.criteria import Criteria
+from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.report import figures, tables
 from tecvar_frames.report.markup import aside, folded, warning
 from tecvar_frames.report.text import bound_label, percent

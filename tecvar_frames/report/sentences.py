@@ -6,9 +6,9 @@ from functools import cached_property
 
 from tecvar_frames.core.errors import listing
 from tecvar_frames.core.options import estimates_propensity
-from tecvar_frames.decision.group import Group
 from tecvar_frames.decision.robustness import MOST_SEARCHED_ODDS, odds_ratio_that_explains
 from tecvar_frames.decision.searches import Searched
+from tecvar_frames.harm.group import Group
 from tecvar_frames.questions import curves
 from tecvar_frames.report.text import percent, share_text
 from tecvar_frames.report.units import Units

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.decision.criteria import Criteria
+from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.inference.effects import Percent
 
 

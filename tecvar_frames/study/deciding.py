@@ -11,10 +11,10 @@ from tecvar_frames.columns.by_outcome import by_outcome, find_outcome
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TecvarError, listing
 from tecvar_frames.crossfit.trainer import all_built_in
-from tecvar_frames.decision.criteria import Criteria, covariate_names, make_criteria
-from tecvar_frames.decision.segment_search import search_segments
-from tecvar_frames.decision.segment_table import SEGMENTS, segments_table
 from tecvar_frames.decision.verdict import Verdict, harmed_on_its_own_mean
+from tecvar_frames.harm.criteria import Criteria, covariate_names, make_criteria
+from tecvar_frames.harm.segment_limits import search_segments
+from tecvar_frames.harm.segment_table import SEGMENTS, segments_table
 from tecvar_frames.rules.words import words
 from tecvar_frames.study.study import Comparison, Study
 

@@ -11,9 +11,9 @@ from tecvar_frames.columns.results import key_columns, result_schema, stack
 from tecvar_frames.comparison.subsets import outside
 from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.decision.cleared import cleared_share
-from tecvar_frames.decision.criteria import Criteria
 from tecvar_frames.decision.rows_needed import round_up, rows_to_improve
 from tecvar_frames.decision.verdict import Verdict
+from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.rules.condition import Segment, lies_within
 from tecvar_frames.rules.segment_text import any_segment_text
 from tecvar_frames.study.deciding import StudyCriteria, own_mean_alarms

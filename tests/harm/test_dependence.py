@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from tecvar_frames.decision.criteria import Criteria
-from tecvar_frames.decision.segment_search import search_segments
+from tecvar_frames.harm.criteria import Criteria
+from tecvar_frames.harm.segment_limits import search_segments
 from tecvar_frames.segments.candidates import some_rows
 from tecvar_frames.segments.grid import SampleMembers
 from tests.support.inputs import fit, noise

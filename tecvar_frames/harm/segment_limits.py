@@ -8,10 +8,10 @@ import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats, Ints
-from tecvar_frames.decision.criteria import Criteria
-from tecvar_frames.decision.group import Group
+from tecvar_frames.harm import dependence
+from tecvar_frames.harm.criteria import Criteria
+from tecvar_frames.harm.group import Group
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
-from tecvar_frames.segments import overlap
 from tecvar_frames.segments.candidates import find_candidates, search_covariates, some_rows
 from tecvar_frames.segments.contrasts import contrast
 from tecvar_frames.segments.grid import Grid
@@ -128,7 +128,7 @@ def _share_out_error(
     """`class_prior` and `tail_per_prior`."""
     rng = np.random.default_rng(fitted.options["seed"])
     (single_prior, singles), (pair_prior, pairs) = _draw_singles(scan, rng), _draw_pairs(scan, rng)
-    sample, rows = some_rows(fitted.splits[0], overlap.SAMPLE_ROWS), fitted.enrolled
+    sample, rows = some_rows(fitted.splits[0], dependence.SAMPLE_ROWS), fitted.enrolled
 
     def tail_per_prior(error: float, class_prior: float, drawn: Ints) -> float:
         if not class_prior:
@@ -138,7 +138,7 @@ def _share_out_error(
             # Bonferroni's limits are the higher, where segments miss together less often.
             return criteria.harm_quantile(prior * error / class_prior, rows)
 
-        share = overlap.distinct_share(scan.grid, drawn[0], drawn[1], sample, quantile, rng)
+        share = dependence.distinct_share(scan.grid, drawn[0], drawn[1], sample, quantile, rng)
         return error / (class_prior * share)
 
     single_error = criteria.error("singles") + (0 if pair_prior else criteria.error("pairs"))
@@ -167,16 +167,16 @@ def _draw_pairs(scan: Scan, rng: np.random.Generator) -> tuple[float, Ints]:
     if not is_wide(grid):
         return _draw(scan, scan.searchable & scan.is_pair, rng)
     prior = grid.prior * np.array([axis.may_pair for axis in grid.axes])[grid.axis_of]
-    first, second = rng.choice(len(prior), (2, 2 * overlap.DRAWS), p=prior / prior.sum())
+    first, second = rng.choice(len(prior), (2, 2 * dependence.DRAWS), p=prior / prior.sum())
     return float(prior.sum() ** 2 / 2), np.array([first, second])[:, first != second][
-        :, : overlap.DRAWS
+        :, : dependence.DRAWS
     ]
 
 
 def _draw(scan: Scan, in_class: Bools, rng: np.random.Generator) -> tuple[float, Ints]:
     """The sum of the class's priors, and the two conditions of some segments drawn by theirs."""
     cumulative = np.cumsum(_priors(scan) * in_class)
-    evenly = (np.arange(overlap.DRAWS) + rng.random()) / overlap.DRAWS
+    evenly = (np.arange(dependence.DRAWS) + rng.random()) / dependence.DRAWS
     places = np.searchsorted(cumulative, evenly * cumulative[-1])
     return float(cumulative[-1]), np.array([scan.first[places], scan.second[places]])
 

@@ -13,8 +13,8 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import FEWEST_ROWS, thin_tails
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.options import estimates_propensity
-from tecvar_frames.decision.criteria import Criteria
-from tecvar_frames.decision.group import Group
+from tecvar_frames.harm.criteria import Criteria
+from tecvar_frames.harm.group import Group
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects, OwnMeans, Percent
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import band_critical, p_beyond
