@@ -13,13 +13,13 @@ from tecvar_frames.core.forking import refuse_dead_fork
 from tecvar_frames.core.threads import single_threaded_blas
 from tecvar_frames.new_rows.prediction import CatePredictor, make_predictor, rule_basis
 from tecvar_frames.new_rows.rule import RuleBasis
-from tecvar_frames.questions.query import Query, make_query
-from tecvar_frames.storage.fits import Fit
-from tecvar_frames.study.answers import (
+from tecvar_frames.questions.answers import (
     Check,
     Table,
     tabulate,
 )
+from tecvar_frames.questions.query import Query, make_query
+from tecvar_frames.storage.fits import Fit
 from tecvar_frames.study.messages import warn_all
 from tecvar_frames.study.study import Comparison, Study
 

@@ -7,22 +7,22 @@ from typing import IO, Any, TypedDict, Unpack, overload
 
 from tecvar_frames.api.fit_content import FitContent, Frame
 from tecvar_frames.core import files, option_checks
-from tecvar_frames.decision.verdict import VERDICT
-from tecvar_frames.harm.criteria import Names
-from tecvar_frames.harm.segment_table import SEGMENTS
-from tecvar_frames.inference.effects import Percent
-from tecvar_frames.report import figures, page
-from tecvar_frames.report.contents import make_page
-from tecvar_frames.report.summary import summarise
-from tecvar_frames.study.answers import no_percent
-from tecvar_frames.study.deciding import (
+from tecvar_frames.decision.launch import each_metric, launch_table, launches, own_mean_warnings
+from tecvar_frames.decision.study_criteria import (
     StudyCriteria,
     list_segments,
     margin_warnings,
     own_mean_alarms,
     study_criteria,
 )
-from tecvar_frames.study.launch import each_metric, launch_table, launches, own_mean_warnings
+from tecvar_frames.decision.verdict import VERDICT
+from tecvar_frames.harm.criteria import Names
+from tecvar_frames.harm.segment_table import SEGMENTS
+from tecvar_frames.inference.effects import Percent
+from tecvar_frames.questions.answers import no_percent
+from tecvar_frames.report import figures, page
+from tecvar_frames.report.contents import make_page
+from tecvar_frames.report.summary import summarise
 from tecvar_frames.study.messages import gather, warn_all
 
 Margin = float | str | Mapping[str, float | str]

@@ -8,16 +8,13 @@ import numpy as np
 
 from tecvar_frames.api.fit_content import FitContent, Frame
 from tecvar_frames.api.signatures import documents
-from tecvar_frames.checks import diagnostics
 from tecvar_frames.core import option_checks
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.core.options import DEFAULT_ALPHAS, Numbers, QueryOptions
 from tecvar_frames.harm.criteria import Names, covariate_names, percent_base
 from tecvar_frames.inference.effects import Percent
-from tecvar_frames.questions import curves, modifiers, profile, rollout
-from tecvar_frames.questions.query import interval_bounds, loss_margin
-from tecvar_frames.segments.breakdown import BREAKDOWN, breakdown
-from tecvar_frames.study.answers import (
+from tecvar_frames.questions import curves, diagnostics, modifiers, profile, rollout
+from tecvar_frames.questions.answers import (
     COUNT,
     bounds_table,
     check_outcomes,
@@ -25,6 +22,8 @@ from tecvar_frames.study.answers import (
     thin_at,
     thin_between,
 )
+from tecvar_frames.questions.breakdown import BREAKDOWN, breakdown
+from tecvar_frames.questions.query import interval_bounds, loss_margin
 
 
 class TableMethods(FitContent[Frame]):

@@ -19,10 +19,10 @@ from tecvar_frames.core.options import AllOptions, Column, Columns, StudyOptions
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.core.threads import single_threaded_blas
+from tecvar_frames.questions.answers import RESULT, bounds_table
 from tecvar_frames.questions.query import make_query
 from tecvar_frames.sources.polars_frames import unique_mark
 from tecvar_frames.storage.fits import read_fit
-from tecvar_frames.study.answers import RESULT, bounds_table
 from tecvar_frames.study.fitting import fit_comparisons
 from tecvar_frames.study.messages import fit_warnings, warn_all
 from tecvar_frames.study.preparation import prepare

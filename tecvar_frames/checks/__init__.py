@@ -1,1 +1,1 @@
-"""The checks on a study, and the table of diagnostics."""
+"""Looks for mistakes in a study."""

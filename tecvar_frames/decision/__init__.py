@@ -1,1 +1,1 @@
-"""The searches for harm, and the verdict that they lead to."""
+"""The decision, from one outcome's verdict to the launch over all outcomes."""

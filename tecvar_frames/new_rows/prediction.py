@@ -21,10 +21,10 @@ from tecvar_frames.features.rows import unlabelled_rows
 from tecvar_frames.new_rows.drift import DriftWatch, Profile, make_profiles, usual_values
 from tecvar_frames.new_rows.reader import RowReader
 from tecvar_frames.new_rows.rule import RuleBasis
+from tecvar_frames.questions.answers import by_block, with_index
 from tecvar_frames.sources.detect import as_source
 from tecvar_frames.sources.polars_frames import unique_mark
 from tecvar_frames.sources.source import is_instance
-from tecvar_frames.study.answers import by_block, with_index
 from tecvar_frames.study.study import Comparison, Study
 
 CATE = {"cate": pl.Float64}

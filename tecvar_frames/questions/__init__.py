@@ -1,1 +1,1 @@
-"""Each question that a fit answers, as a small table for one comparison."""
+"""Each question that a fit answers with a table, and the stacking of those tables."""

@@ -5,11 +5,11 @@ from itertools import chain
 
 from tecvar_frames.core.errors import listing
 from tecvar_frames.core.options import estimates_propensity
+from tecvar_frames.decision.launch import Launch, Metric
 from tecvar_frames.report.design import arm_sizes, design_sentences
 from tecvar_frames.report.sentences import Wording, where
 from tecvar_frames.report.text import percent, share_text
 from tecvar_frames.rules.words import any_segment_words
-from tecvar_frames.study.launch import Launch, Metric
 from tecvar_frames.study.study import Study
 
 VERDICTS = {

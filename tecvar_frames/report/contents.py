@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks import diagnostics
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TooSmallError, as_code
 from tecvar_frames.core.options import StudyOptions, declared
 from tecvar_frames.core.version import __version__
+from tecvar_frames.decision.launch import Metric, launch_label, launches, own_mean_warnings
+from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.harm.segment_table import segments_table
-from tecvar_frames.questions import curves, modifiers, profile, rollout
+from tecvar_frames.questions import curves, diagnostics, modifiers, profile, rollout
+from tecvar_frames.questions.answers import thin_at
 from tecvar_frames.questions.query import SHARP, make_query
 from tecvar_frames.report.advice import Advice
 from tecvar_frames.report.evidence import PROFILE_ALPHA, Details
@@ -25,9 +27,6 @@ from tecvar_frames.report.page import Card, Page, Section
 from tecvar_frames.report.sentences import Wording
 from tecvar_frames.report.summary import headline, other_warnings, study_notes
 from tecvar_frames.report.units import Units
-from tecvar_frames.study.answers import thin_at
-from tecvar_frames.study.deciding import StudyCriteria
-from tecvar_frames.study.launch import Metric, launch_label, launches, own_mean_warnings
 from tecvar_frames.study.study import Comparison, Study
 
 _CURVE_ALPHAS = np.arange(1, 21) / 20

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from tecvar_frames.core.errors import listing
 from tecvar_frames.core.options import estimates_propensity
+from tecvar_frames.decision.launch import Metric
 from tecvar_frames.decision.robustness import MOST_SEARCHED_ODDS, odds_ratio_that_explains
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.harm.group import Group
@@ -13,7 +14,6 @@ from tecvar_frames.questions import curves
 from tecvar_frames.report.text import percent, share_text
 from tecvar_frames.report.units import Units
 from tecvar_frames.rules.words import words
-from tecvar_frames.study.launch import Metric
 from tecvar_frames.study.study import Study
 
 _LISTED_COVARIATES = 8

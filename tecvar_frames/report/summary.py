@@ -7,9 +7,15 @@ from typing import Any
 
 from tecvar_frames.core.errors import listing
 from tecvar_frames.core.options import estimates_propensity
+from tecvar_frames.decision.launch import (
+    Decision,
+    Launch,
+    launch_label,
+    launches,
+    own_mean_warnings,
+)
+from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.report.advice import Advice
-from tecvar_frames.study.deciding import StudyCriteria
-from tecvar_frames.study.launch import Decision, Launch, launch_label, launches, own_mean_warnings
 from tecvar_frames.study.messages import gather
 from tecvar_frames.study.preparation import NOT_CROSS_FITTED
 from tecvar_frames.study.study import Comparison, Study

@@ -1,1 +1,1 @@
-"""The loop over groups, outcomes and arms."""
+"""Reads a study's rows, and fits a comparison for each group, outcome and arm."""

@@ -9,7 +9,7 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.options import ranks_in_sample
 from tecvar_frames.decision.verdict import Verdict, find_verdict
 from tecvar_frames.harm.criteria import Criteria
-from tecvar_frames.study.answers import no_percent
+from tecvar_frames.questions.answers import no_percent
 from tecvar_frames.study.preparation import NOT_CROSS_FITTED
 from tecvar_frames.study.study import Comparison, Study
 

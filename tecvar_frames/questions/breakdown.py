@@ -18,6 +18,7 @@ from tecvar_frames.features.encoding import MISSING, OTHER
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.effects import ABOVE, BELOW, Percent
 from tecvar_frames.inference.intervals import critical
+from tecvar_frames.questions.interaction import interaction_p_value
 from tecvar_frames.questions.interval_columns import INTERVAL
 from tecvar_frames.rules.condition import Condition, RuleColumn, Segment, rule_columns
 from tecvar_frames.rules.segment_text import segment_text
@@ -31,7 +32,6 @@ from tecvar_frames.segments.candidates import (
 )
 from tecvar_frames.segments.cuts import Spread
 from tecvar_frames.segments.grid import Grid
-from tecvar_frames.segments.interaction import interaction_p_value
 from tecvar_frames.segments.means import group_means
 from tecvar_frames.segments.sums import sum_cells
 

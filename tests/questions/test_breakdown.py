@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from tecvar_frames import TecvarError
-from tecvar_frames.segments.breakdown import MOST_LEVELS
+from tecvar_frames.questions.breakdown import MOST_LEVELS
 from tests.support.inputs import fit, noise, to_polars
 from tests.support.rules import selected
 from tests.support.studies import (

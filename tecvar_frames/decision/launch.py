@@ -12,15 +12,15 @@ from tecvar_frames.comparison.subsets import outside
 from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.decision.cleared import cleared_share
 from tecvar_frames.decision.rows_needed import round_up, rows_to_improve
+from tecvar_frames.decision.study_criteria import StudyCriteria, own_mean_alarms
 from tecvar_frames.decision.verdict import Verdict
+from tecvar_frames.decision.withholding import comparison_verdict, possible_fall
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.rules.condition import Segment, lies_within
 from tecvar_frames.rules.segment_text import any_segment_text
-from tecvar_frames.study.deciding import StudyCriteria, own_mean_alarms
 from tecvar_frames.study.messages import gather, keys_label, too_small_alarm
 from tecvar_frames.study.scheduling import each_comparison
 from tecvar_frames.study.study import Comparison, Study
-from tecvar_frames.study.verdicts import comparison_verdict, possible_fall
 
 Decision = Literal["ship", "ship_except", "hold", "open", "withheld"]
 
