@@ -19,7 +19,7 @@ LOWEST_FIRST = [
     "crossfit",
     "bounds",
     "comparison",
-    "segments",
+    "search",
     "checks",
     "study",
     "questions",

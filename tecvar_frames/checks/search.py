@@ -19,7 +19,7 @@ from tecvar_frames.core.threads import threaded
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.rules.condition import Segment
-from tecvar_frames.segments.tables import joinable, joined_codes
+from tecvar_frames.search.tables import joinable, joined_codes
 
 # A sound study draws the warning of one search with at most this chance.
 SEARCH_CHANCE = 1e-4

@@ -15,12 +15,12 @@ from tecvar_frames.harm.segment_limits import SegmentSearch, is_wide
 from tecvar_frames.harm.tails import needs_no_events
 from tecvar_frames.inference.effects import BELOW, Effects
 from tecvar_frames.inference.intervals import critical
-from tecvar_frames.segments.binning import Binning
-from tecvar_frames.segments.candidates import Candidates
-from tecvar_frames.segments.cuts import Spread
-from tecvar_frames.segments.grid import Grid
-from tecvar_frames.segments.pairing import coarse_grid, has_coarse_pairs
-from tecvar_frames.segments.scan import Scan, scan_segments
+from tecvar_frames.search.binning import Binning
+from tecvar_frames.search.candidates import Candidates
+from tecvar_frames.search.cuts import Spread
+from tecvar_frames.search.grid import Grid
+from tecvar_frames.search.pairing import coarse_grid, has_coarse_pairs
+from tecvar_frames.search.scan import Scan, scan_segments
 
 # A cut is placed on a sample, so it aims at this part of the share that it must not exceed.
 _SURELY_INSIDE = 0.95

@@ -12,7 +12,7 @@ from tecvar_frames.decision.searches import Searched
 from tecvar_frames.harm.group import Group
 from tecvar_frames.inference.effects import Effects
 from tecvar_frames.rules.condition import members
-from tecvar_frames.segments.grid import SampleMembers
+from tecvar_frames.search.grid import SampleMembers
 
 POWER = 0.8
 _DRAWS, _SAMPLE_ROWS, _MOST_SEGMENTS = 100, 1_500, 2_000

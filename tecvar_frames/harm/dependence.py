@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.features.rows import Rows
-from tecvar_frames.segments.grid import Grid, SampleMembers
+from tecvar_frames.search.grid import Grid, SampleMembers
 
 DRAWS, SAMPLE_ROWS = 100, 2_000
 # On fewer of the sample's rows, a segment's likeness to another would be overstated.

@@ -13,12 +13,12 @@ from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.segment_limits import ByDepth, SegmentSearch
 from tecvar_frames.inference.effects import Effects
 from tecvar_frames.inference.intervals import critical
-from tecvar_frames.segments.binning import Binning
-from tecvar_frames.segments.candidates import Candidates
-from tecvar_frames.segments.contrasts import contrast
-from tecvar_frames.segments.cuts import REFINED_PIECES
-from tecvar_frames.segments.grid import Grid
-from tecvar_frames.segments.scan import EVERYONE, scan_segments
+from tecvar_frames.search.binning import Binning
+from tecvar_frames.search.candidates import Candidates
+from tecvar_frames.search.contrasts import contrast
+from tecvar_frames.search.cuts import REFINED_PIECES
+from tecvar_frames.search.grid import Grid
+from tecvar_frames.search.scan import EVERYONE, scan_segments
 
 # The chance that a second condition which changes nothing seems to earn its place.
 _NEEDLESS = 0.01

@@ -12,11 +12,11 @@ from tecvar_frames.harm import dependence
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
-from tecvar_frames.segments.candidates import find_candidates, search_covariates, some_rows
-from tecvar_frames.segments.contrasts import contrast
-from tecvar_frames.segments.grid import Grid
-from tecvar_frames.segments.pairing import fine_grid
-from tecvar_frames.segments.scan import EVERYONE, Scan, scan_segments
+from tecvar_frames.search.candidates import find_candidates, search_covariates, some_rows
+from tecvar_frames.search.contrasts import contrast
+from tecvar_frames.search.grid import Grid
+from tecvar_frames.search.pairing import fine_grid
+from tecvar_frames.search.scan import EVERYONE, Scan, scan_segments
 
 _SHARE_ERRORS = 3.0
 

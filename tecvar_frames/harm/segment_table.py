@@ -13,9 +13,9 @@ from tecvar_frames.harm.segment_limits import SegmentSearch
 from tecvar_frames.inference.effects import ABOVE
 from tecvar_frames.questions.interval_columns import INTERVAL
 from tecvar_frames.rules.condition import members
-from tecvar_frames.segments.candidates import some_rows
-from tecvar_frames.segments.grid import SampleMembers
-from tecvar_frames.segments.scan import EVERYONE
+from tecvar_frames.search.candidates import some_rows
+from tecvar_frames.search.grid import SampleMembers
+from tecvar_frames.search.scan import EVERYONE
 
 SEGMENTS = {
     "segment": pl.String,

@@ -23,17 +23,17 @@ from tecvar_frames.questions.interval_columns import INTERVAL
 from tecvar_frames.rules.condition import Condition, RuleColumn, Segment, rule_columns
 from tecvar_frames.rules.segment_text import segment_text
 from tecvar_frames.rules.words import words
-from tecvar_frames.segments.binning import Binning
-from tecvar_frames.segments.candidates import (
+from tecvar_frames.search.binning import Binning
+from tecvar_frames.search.candidates import (
     Candidates,
     count_levels,
     rows_for_cuts,
     search_covariates,
 )
-from tecvar_frames.segments.cuts import Spread
-from tecvar_frames.segments.grid import Grid
-from tecvar_frames.segments.means import group_means
-from tecvar_frames.segments.sums import sum_cells
+from tecvar_frames.search.cuts import Spread
+from tecvar_frames.search.grid import Grid
+from tecvar_frames.search.means import group_means
+from tecvar_frames.search.sums import sum_cells
 
 BREAKDOWN = {
     **dict.fromkeys(("covariate", "level", "segment"), pl.String),

@@ -6,8 +6,8 @@ from scipy.stats import norm
 
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.segment_limits import search_segments
-from tecvar_frames.segments.candidates import some_rows
-from tecvar_frames.segments.grid import SampleMembers
+from tecvar_frames.search.candidates import some_rows
+from tecvar_frames.search.grid import SampleMembers
 from tests.support.inputs import fit, noise
 from tests.support.studies import most_misses, trial
 

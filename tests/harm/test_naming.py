@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from benchmarks import naming
-from tecvar_frames.segments import candidates
+from tecvar_frames.search import candidates
 from tests.support.inputs import fit, noise, to_polars
 from tests.support.studies import conditions, every_option, with_study_columns
 

@@ -16,7 +16,7 @@ from tecvar_frames.core.shared_work import UNSHARED
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.design import ArmWeights, DesignTerms, design_weights
-from tecvar_frames.segments.grid import Grid
+from tecvar_frames.search.grid import Grid
 
 # Clusters are pooled at random down to this many, as each pool needs tables of its own.
 MOST_POOLS = 200

@@ -4,7 +4,7 @@ import numpy as np
 
 from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.inference.effects import Effects
-from tecvar_frames.segments.scan import EVERYONE, Scan
+from tecvar_frames.search.scan import EVERYONE, Scan
 
 
 def contrast(scan: Scan, effects: Effects, inner: Ints, outer: Ints | None = None) -> Floats:

@@ -10,7 +10,7 @@ import polars as pl
 from tecvar_frames.core.arrays import Bools, Floats, count_cuts_below
 from tecvar_frames.features.rows import Rows, as_floats
 from tecvar_frames.rules.condition import Condition, RuleColumn
-from tecvar_frames.segments.tables import Codes
+from tecvar_frames.search.tables import Codes
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tecvar_frames.segments import tables
-from tecvar_frames.segments.candidates import find_candidates, search_covariates, some_rows
+from tecvar_frames.search import tables
+from tecvar_frames.search.candidates import find_candidates, search_covariates, some_rows
 from tests.support.inputs import fit, noise
 
 

@@ -113,7 +113,7 @@ class Layout:
     def _sums(self, codes: Codes, values: Sequence[Floats], *, compiled: bool) -> Floats:
         if not compiled:
             return _sparse_product(self.addresses, codes, np.column_stack(values), self.starts[-1])
-        from tecvar_frames.segments.table_kernel import LANES
+        from tecvar_frames.search.table_kernel import LANES
 
         codes = np.ascontiguousarray(codes)
         blocks = [self._in_lanes(codes, values[own]) for own in chunks(len(values), LANES)]
@@ -121,7 +121,7 @@ class Layout:
 
     def _in_lanes(self, codes: Codes, values: Sequence[Floats]) -> Floats:
         """sums[cell, lane]. The lanes beyond the values stay 0."""
-        from tecvar_frames.segments.table_kernel import LANES, add_rows
+        from tecvar_frames.search.table_kernel import LANES, add_rows
 
         sums = _aligned_zeros(self.starts[-1], LANES)
 

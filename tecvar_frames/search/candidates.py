@@ -15,8 +15,8 @@ from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.rules.condition import Condition, RuleColumn, rule_columns
-from tecvar_frames.segments.binning import Binning
-from tecvar_frames.segments.cuts import Spread
+from tecvar_frames.search.binning import Binning
+from tecvar_frames.search.cuts import Spread
 
 # A number with no more values than this is cut between all of them, and each is a level too.
 _FEW_VALUES = 12

@@ -12,8 +12,8 @@ from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.core.threads import threaded
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.rules.condition import Condition, Segment
-from tecvar_frames.segments.candidates import Candidates
-from tecvar_frames.segments.tables import Codes, Layout
+from tecvar_frames.search.candidates import Candidates
+from tecvar_frames.search.tables import Codes, Layout
 
 
 @dataclass(frozen=True)

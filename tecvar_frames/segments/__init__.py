@@ -1,1 +1,0 @@
-"""Groups of one or two conditions, and the effect in each of them."""
