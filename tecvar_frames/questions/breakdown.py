@@ -31,9 +31,9 @@ from tecvar_frames.search.candidates import (
     search_covariates,
 )
 from tecvar_frames.search.cuts import Spread
+from tecvar_frames.search.effect_sums import sum_cells
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.means import group_means
-from tecvar_frames.search.sums import sum_cells
 
 BREAKDOWN = {
     **dict.fromkeys(("covariate", "level", "segment"), pl.String),

@@ -13,7 +13,7 @@ from tecvar_frames.core.arrays import Bools, Floats, chunks
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.effects import Effects, OwnMeans, Percent
 from tecvar_frames.inference.skew import from_design
-from tecvar_frames.search.sums import MOST_POOLS, CellSums, ScoreSums
+from tecvar_frames.search.effect_sums import MOST_POOLS, CellSums, ScoreSums
 
 # From sums[cell, value] to sums[group, value].
 Select = Callable[[Floats], Floats]

@@ -12,9 +12,9 @@ from tecvar_frames.core.arrays import Floats
 from tecvar_frames.inference.effects import Percent
 from tecvar_frames.search.candidates import Candidates
 from tecvar_frames.search.contrasts import contrast
+from tecvar_frames.search.effect_sums import count_pools
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.scan import Scan, scan_segments
-from tecvar_frames.search.sums import count_pools
 
 # These bound a scan's memory: its segments, and with clusters its cells times the pools.
 _MOST_PAIRED_CONDITIONS, _MOST_POOLED_CELLS = 1_000, 5_000_000

@@ -8,9 +8,9 @@ import numpy as np
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.rules.condition import Segment
+from tecvar_frames.search.effect_sums import ScoreSums, sum_cells
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.means import GroupMeans, group_means
-from tecvar_frames.search.sums import ScoreSums, sum_cells
 
 EVERYONE = -1
 
