@@ -18,9 +18,10 @@ from tecvar_frames.inference.intervals import critical
 from tecvar_frames.search.binning import Binning
 from tecvar_frames.search.candidates import Candidates
 from tecvar_frames.search.cuts import Spread
+from tecvar_frames.search.effect_score import EffectScan
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.pairing import coarse_grid, has_coarse_pairs
-from tecvar_frames.search.scan import Scan, scan_segments
+from tecvar_frames.search.scan import scan_segments
 
 # A cut is placed on a sample, so it aims at this part of the share that it must not exceed.
 _SURELY_INSIDE = 0.95
@@ -32,7 +33,7 @@ _NEEDLESS_ENDS = 0.05
 class CoarseSegments:
     """Those of `scan` that the floor vouches for, at `places`."""
 
-    scan: Scan
+    scan: EffectScan
     places: Ints
     effects: Effects
     paired: bool
@@ -42,12 +43,12 @@ def coarse_segments(search: SegmentSearch) -> CoarseSegments | None:
     scan, criteria = search.scan, search.criteria
     paired = has_coarse_pairs(scan.grid.axes)
     if paired and is_wide(scan.grid) and scan.grid.coarse.any():
-        scan = scan_segments(search.fitted, coarse_grid(scan.grid.axes))
+        scan = scan_segments(search.score, coarse_grid(scan.grid.axes))
     singles = ~scan.is_pair & scan.holds_at_least(search.least_large_share)
     pairs = paired & scan.holds_at_least(criteria.min_share)
     if not len(places := np.flatnonzero(scan.is_coarse & (singles | pairs))):
         return None
-    return CoarseSegments(scan, places, scan.means.effects(criteria.percent)[places], paired)
+    return CoarseSegments(scan, places, scan.effects[places], paired)
 
 
 def far_ends(search: SegmentSearch) -> Effects | None:
@@ -72,12 +73,12 @@ def far_ends(search: SegmentSearch) -> Effects | None:
             axes.append(Candidates(binning, np.ones(1), np.ones(1, bool)))
     if not axes:
         return None
-    found = scan_segments(search.fitted, Grid(axes, []))
+    found = scan_segments(search.score, Grid(axes, []))
     proper = np.flatnonzero(found.is_proper)
-    return found.means.effects(criteria.percent)[proper] if len(proper) else None
+    return found.effects[proper] if len(proper) else None
 
 
-def _ends_of_numbers(scan: Scan, least_share: float) -> Iterator[tuple[Spread, Ints]]:
+def _ends_of_numbers(scan: EffectScan, least_share: float) -> Iterator[tuple[Spread, Ints]]:
     """For each side of each number, the places of its coarse conditions that hold the share."""
     usable = scan.is_coarse & scan.holds_at_least(least_share)
     for axis, start in zip(scan.grid.axes, scan.grid.starts, strict=False):

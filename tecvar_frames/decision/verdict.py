@@ -76,7 +76,9 @@ def harmed_on_its_own_mean(verdict: Verdict) -> Group | None:
         return None
     if searched.criteria.percent is not True or not searched.criteria.margin:
         return None
-    own = replace(searched.segments, criteria=replace(searched.criteria, percent="own"))
+    segments, criteria = searched.segments, replace(searched.criteria, percent="own")
+    scan = replace(segments.scan, effects=segments.scan.means.effects(criteria.percent))
+    own = replace(segments, scan=scan, criteria=criteria)
     named = name_harmed(own, everyone_is_harmed=False)
     return named.group if named else None
 

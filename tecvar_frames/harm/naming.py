@@ -15,7 +15,6 @@ from tecvar_frames.inference.effects import Effects
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.search.binning import Binning
 from tecvar_frames.search.candidates import Candidates
-from tecvar_frames.search.contrasts import contrast
 from tecvar_frames.search.cuts import REFINED_PIECES
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.scan import EVERYONE, scan_segments
@@ -105,7 +104,7 @@ def _name(
 def adds_to(search: SegmentSearch, pairs: Ints, parents: Ints) -> Bools:
     """Whether each pair clearly fares worse than the other rows of one of its conditions."""
     beyond_chance = critical(_NEEDLESS / len(search.scan.grid.conditions), np.inf)
-    return contrast(search.scan, search.effects, pairs, parents) > beyond_chance
+    return search.scan.shortfall(pairs, parents) > beyond_chance
 
 
 def _strength(search: SegmentSearch, places: Ints, harmed: bool, noise: float | None) -> Floats:
@@ -141,7 +140,7 @@ def _refined(
     axes = [_nearby(scan.grid, number) for number in numbers]
     if all(len(axis.prior) == 1 for axis in axes):
         return None
-    local = scan_segments(search.fitted, Grid(axes, [0, 1] if len(axes) == 2 else []))
+    local = scan_segments(search.score, Grid(axes, [0, 1] if len(axes) == 2 else []))
     error = search.criteria.error("refined cuts") / 2
     tails = ByDepth(*(error / prior if prior else 0.0 for prior in search.class_prior))
     finer = replace(search, scan=local, tail_per_prior=tails)

@@ -13,10 +13,10 @@ from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
 from tecvar_frames.search.candidates import find_candidates, search_covariates, some_rows
-from tecvar_frames.search.contrasts import contrast
+from tecvar_frames.search.effect_score import EffectScan, EffectScore
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.pairing import fine_grid
-from tecvar_frames.search.scan import EVERYONE, Scan, scan_segments
+from tecvar_frames.search.scan import EVERYONE, scan_segments
 
 _SHARE_ERRORS = 3.0
 
@@ -31,7 +31,7 @@ class SegmentSearch:
     """The arrays have a value for each segment of `scan`."""
 
     fitted: FittedComparison
-    scan: Scan
+    scan: EffectScan
     criteria: Criteria
     # The sum of the priors over each whole class, and a segment's chance of a miss over its prior.
     class_prior: ByDepth
@@ -39,9 +39,13 @@ class SegmentSearch:
     # The rows of the study, even where only some of them are searched.
     study_rows: int
 
-    @cached_property
+    @property
+    def score(self) -> EffectScore:
+        return EffectScore(self.fitted, self.criteria.percent)
+
+    @property
     def effects(self) -> Effects:
-        return self.scan.means.effects(self.criteria.percent)
+        return self.scan.effects
 
     @cached_property
     def z(self) -> Floats:
@@ -70,7 +74,7 @@ class SegmentSearch:
     @cached_property
     def lag(self) -> Floats:
         """By how many standard errors it fares worse than the other rows."""
-        return contrast(self.scan, self.effects, np.arange(len(self.z)))
+        return self.scan.shortfall(np.arange(len(self.z)))
 
     @cached_property
     def is_lagging(self) -> Bools:
@@ -79,9 +83,8 @@ class SegmentSearch:
 
     def on(self, fitted: FittedComparison) -> "SegmentSearch":
         """The same segments and quantiles, on more splits or on some of the rows."""
-        return replace(
-            self, fitted=fitted, scan=scan_segments(fitted, self.scan.grid, self.scan.index)
-        )
+        scan = scan_segments(replace(self.score, fitted=fitted), self.scan.grid, self.scan.index)
+        return replace(self, fitted=fitted, scan=scan)
 
     def group(self, place: int) -> Group:
         means, effects, z = self.scan.means, self.effects[np.array([place])], self.z[place]
@@ -112,7 +115,8 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
     axes = fitted.shared.once(key, lambda: find_candidates(fitted, covariates, criteria.min_share))
     if not axes:
         return None
-    scan = scan_segments(fitted, fine_grid(fitted, Grid(axes, [], key), criteria.percent))
+    score = EffectScore(fitted, criteria.percent)
+    scan = scan_segments(score, fine_grid(score, Grid(axes, [], key)))
     # An outcome has a say in the limits only through the segments that it lets be searched.
     searched = key, tuple(scan.grid.paired), scan.searchable.tobytes()
     class_prior, tails = fitted.shared.once(
@@ -123,7 +127,7 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
 
 
 def _share_out_error(
-    fitted: FittedComparison, scan: Scan, criteria: Criteria
+    fitted: FittedComparison, scan: EffectScan, criteria: Criteria
 ) -> tuple[ByDepth, ByDepth]:
     """`class_prior` and `tail_per_prior`."""
     rng = np.random.default_rng(fitted.options["seed"])
@@ -149,18 +153,18 @@ def _share_out_error(
     return ByDepth(single_prior, pair_prior), tails
 
 
-def _priors(scan: Scan) -> Floats:
+def _priors(scan: EffectScan) -> Floats:
     prior = scan.grid.prior
     priors = prior[scan.first] * np.where(scan.is_pair, prior[scan.second], 1)
     priors[EVERYONE] = 0
     return np.asarray(priors)
 
 
-def _draw_singles(scan: Scan, rng: np.random.Generator) -> tuple[float, Ints]:
+def _draw_singles(scan: EffectScan, rng: np.random.Generator) -> tuple[float, Ints]:
     return _draw(scan, scan.searchable & ~scan.is_pair, rng)
 
 
-def _draw_pairs(scan: Scan, rng: np.random.Generator) -> tuple[float, Ints]:
+def _draw_pairs(scan: EffectScan, rng: np.random.Generator) -> tuple[float, Ints]:
     """Where only some covariates were paired, the limit pays for all pairs. It then holds for any
     of them, however it was reached."""
     grid = scan.grid
@@ -173,7 +177,7 @@ def _draw_pairs(scan: Scan, rng: np.random.Generator) -> tuple[float, Ints]:
     ]
 
 
-def _draw(scan: Scan, in_class: Bools, rng: np.random.Generator) -> tuple[float, Ints]:
+def _draw(scan: EffectScan, in_class: Bools, rng: np.random.Generator) -> tuple[float, Ints]:
     """The sum of the class's priors, and the two conditions of some segments drawn by theirs."""
     cumulative = np.cumsum(_priors(scan) * in_class)
     evenly = (np.arange(dependence.DRAWS) + rng.random()) / dependence.DRAWS
@@ -182,4 +186,4 @@ def _draw(scan: Scan, in_class: Bools, rng: np.random.Generator) -> tuple[float,
 
 
 def is_wide(grid: Grid) -> bool:
-    return len(grid.paired) < sum(axis.may_pair for axis in grid.axes)
+    return len(grid.paired) < len(grid.pairable)

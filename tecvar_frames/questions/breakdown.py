@@ -31,9 +31,10 @@ from tecvar_frames.search.candidates import (
     search_covariates,
 )
 from tecvar_frames.search.cuts import Spread
-from tecvar_frames.search.effect_sums import sum_cells
+from tecvar_frames.search.effect_sums import effect_terms
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.means import group_means
+from tecvar_frames.search.sums import sum_cells
 
 BREAKDOWN = {
     **dict.fromkeys(("covariate", "level", "segment"), pl.String),
@@ -70,7 +71,7 @@ def breakdown(
         return pl.DataFrame(schema=BREAKDOWN)
     parts = _subgroups(fitted, covariates)
     grid = Grid([Candidates(part.binning, np.zeros(0), np.zeros(0, bool)) for part in parts], [])
-    cells, layout = sum_cells(fitted, grid), grid.layout
+    cells, layout = sum_cells(effect_terms(fitted), grid), grid.layout
     means = group_means(fitted, cells, lambda sums: np.vstack([sums, sums[layout.cells(0)].sum(0)]))
     counts = _count_arms(fitted, grid)
     shown = np.flatnonzero(counts.sum(axis=1))

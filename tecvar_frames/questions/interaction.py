@@ -4,8 +4,8 @@ import numpy as np
 
 from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.inference.effects import Percent
-from tecvar_frames.search.effect_sums import CellSums
 from tecvar_frames.search.means import GroupMeans
+from tecvar_frames.search.sums import CellSums
 
 
 def interaction_p_value(

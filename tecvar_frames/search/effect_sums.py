@@ -11,18 +11,18 @@ import numpy as np
 
 from tecvar_frames.bounds.estimation import across_splits, same_rows
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.core.arrays import Floats, Ints, added_pairwise, constant, is_constant
-from tecvar_frames.core.shared_work import UNSHARED
+from tecvar_frames.core.arrays import Floats, Ints, constant, is_constant
+from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.design import ArmWeights, DesignTerms, design_weights
-from tecvar_frames.search.grid import Grid
+from tecvar_frames.search.sums import RowTerms
 
 # Clusters are pooled at random down to this many, as each pool needs tables of its own.
 MOST_POOLS = 200
 
 
-class ScoreSums(NamedTuple):
+class EffectSums(NamedTuple):
     """Of the weight w, the score Γ and the control score Γ₀. Both scores are measured from their
     overall means, which keeps a large effect or outcome out of the squares."""
 
@@ -48,14 +48,6 @@ class ScoreSums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CellSums:
-    # by_cell[cell, field of ScoreSums]
-    by_cell: Floats
-    # With clusters: by_pool[cell, pool, field], for the weight, the score and the control score.
-    by_pool: Floats | None
-
-
-@dataclass(frozen=True)
 class _Origins:
     ate: float
     # Γ₀ in the outcome's own units, less its mean, is control + sign × `Scores.control_score`.
@@ -68,30 +60,22 @@ def count_pools(fitted: FittedComparison) -> int:
     return min(fitted.clusters, MOST_POOLS)
 
 
-def sum_cells(fitted: FittedComparison, grid: Grid) -> CellSums:
+def effect_terms(fitted: FittedComparison) -> Parts[RowTerms]:
+    """Return what each row adds to the `EffectSums` of the segments that hold it."""
     scored, pools = fitted.scored[0], count_pools(fitted)
     control = scored.origin - float(fitted.control_mean.mean[0])
     origins = _Origins(scored.ate, control, scored.sign, scored.arm_weights)
-    shared = UNSHARED if grid.axes_key is None else fitted.shared
 
-    def total(rows: Rows, splits: list[Scores]) -> list[Floats]:
-        ordered = in_score_order(rows, splits[0])
-        codes = shared.once(("codes", grid.axes_key), lambda: grid.codes(ordered))
-        terms = _row_terms(splits, origins)
-        distinct, loadings = _distinct_columns(terms)
-        sums: list[Floats] = [grid.layout.add_up(codes, distinct) @ loadings]
-        if (cluster := splits[0].cluster) is not None:
-            values = [terms.weight, terms.score, terms.control]
-            sums.append(grid.layout.add_up_by_pool(codes, values, cluster % pools, pools))
-        return sums
+    def of_part(rows: Rows, splits: list[Scores]) -> RowTerms:
+        terms, cluster = _row_terms(splits, origins), splits[0].cluster
+        pool = None if cluster is None else cluster % pools
+        pooled = [terms.weight, terms.score, terms.control]
+        return RowTerms(in_score_order(rows, splits[0]), terms, pool, pooled, pools)
 
-    together = across_splits([split.scores for split in fitted.splits])
-    parts = fitted.splits[0].rows.zip(together, total)
-    by_cell, *by_pool = parts.reduce(lambda sums: sums, added_pairwise, "Searching")
-    return CellSums(by_cell, by_pool[0] if by_pool else None)
+    return fitted.splits[0].rows.zip(across_splits([own.scores for own in fitted.splits]), of_part)
 
 
-def _row_terms(splits: list[Scores], origins: _Origins) -> ScoreSums:
+def _row_terms(splits: list[Scores], origins: _Origins) -> EffectSums:
     """What each row adds to each sum, with its scores averaged over the splits."""
     first = splits[0]
     places: list[slice | Ints] = [slice(None), *(same_rows(first, other) for other in splits[1:])]
@@ -114,7 +98,7 @@ def _row_terms(splits: list[Scores], origins: _Origins) -> ScoreSums:
     error = first.policy * averaged(lambda scores: scores.error)
     design, square = design_weights(weight, first.propensity, first.treated, origins.arms), error**2
     same_unit = is_constant(design.unit) and is_constant(first.policy)
-    return ScoreSums(
+    return EffectSums(
         rows=ones,
         weight=weight,
         score=score,
@@ -135,16 +119,3 @@ def _row_terms(splits: list[Scores], origins: _Origins) -> ScoreSums:
             else design.unit * first.policy
         ),
     )
-
-
-def _distinct_columns(terms: ScoreSums) -> tuple[list[Floats], Floats]:
-    """The columns, side by side, @ loadings[column, field] gives the terms. Without weights, half
-    of them are constant or the same as another, and need not be summed."""
-    columns, loadings = {id(terms.rows): terms.rows}, np.zeros((len(terms), len(terms)))
-    for field, term in enumerate(terms):
-        if is_constant(term):
-            loadings[0, field] = term[0]
-        else:
-            columns.setdefault(id(term), term)
-            loadings[list(columns).index(id(term)), field] = 1
-    return list(columns.values()), loadings[: len(columns)]

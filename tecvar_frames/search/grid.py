@@ -37,6 +37,11 @@ class Grid:
         return np.cumsum([0, *(len(axis.prior) for axis in self.axes)])
 
     @cached_property
+    def pairable(self) -> list[int]:
+        """The axes whose conditions can be paired."""
+        return [number for number, axis in enumerate(self.axes) if axis.may_pair]
+
+    @cached_property
     def axis_of(self) -> Ints:
         return np.arange(len(self.axes)).repeat(np.diff(self.starts))
 

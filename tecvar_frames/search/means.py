@@ -13,7 +13,8 @@ from tecvar_frames.core.arrays import Bools, Floats, chunks
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.effects import Effects, OwnMeans, Percent
 from tecvar_frames.inference.skew import from_design
-from tecvar_frames.search.effect_sums import MOST_POOLS, CellSums, ScoreSums
+from tecvar_frames.search.effect_sums import MOST_POOLS, EffectSums
+from tecvar_frames.search.sums import CellSums
 
 # From sums[cell, value] to sums[group, value].
 Select = Callable[[Floats], Floats]
@@ -65,7 +66,7 @@ class GroupMeans:
 
 def group_means(fitted: FittedComparison, cells: CellSums, select: Select) -> GroupMeans:
     """`select` must give everyone last."""
-    sums = ScoreSums(*np.ascontiguousarray(select(cells.by_cell).T))
+    sums = EffectSums(*np.ascontiguousarray(select(cells.by_cell).T))
     weight = np.where(sums.rows > 0, sums.weight, 1)
     score, control = sums.score / weight, sums.control / weight
     if cells.by_pool is None:
@@ -93,7 +94,7 @@ def group_means(fitted: FittedComparison, cells: CellSums, select: Select) -> Gr
     )
 
 
-def _over_rows(sums: ScoreSums, score: Floats, control: Floats) -> _Squares:
+def _over_rows(sums: EffectSums, score: Floats, control: Floats) -> _Squares:
     """Σ w² (Γ − mean)² and its like, multiplied out."""
     score_offset = sums.weight_by_score - score * sums.weight_squared
     control_offset = sums.weight_by_control - control * sums.weight_squared

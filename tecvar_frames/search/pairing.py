@@ -7,52 +7,37 @@ from itertools import compress
 import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.comparison.subsets import within
-from tecvar_frames.core.arrays import Floats
-from tecvar_frames.inference.effects import Percent
 from tecvar_frames.search.candidates import Candidates
-from tecvar_frames.search.contrasts import contrast
+from tecvar_frames.search.effect_score import EffectScore
 from tecvar_frames.search.effect_sums import count_pools
 from tecvar_frames.search.grid import Grid
-from tecvar_frames.search.scan import Scan, scan_segments
+from tecvar_frames.search.scan import scan_stepwise
 
 # These bound a scan's memory: its segments, and with clusters its cells times the pools.
 _MOST_PAIRED_CONDITIONS, _MOST_POOLED_CELLS = 1_000, 5_000_000
 # Beyond this many coarse bins in all, which is about three dozen numbers, the floor speaks of
 # single conditions only.
 _MOST_COARSE_BINS = 220
-# In a wide frame, so many promising conditions are extended, and so many covariates paired.
-_EXTENDED, _PROMISING = 4, 14
+# In a wide frame, the conditions of at most this many covariates are paired.
+_MOST_PAIRED_COVARIATES = 14
 
 
-def fine_grid(fitted: FittedComparison, singles: Grid, percent: Percent) -> Grid:
-    """All pairs if they fit. Else the best single conditions are each tried with every other one,
-    and the covariates that stand out there, or alone, are paired."""
-    axes = singles.axes
-    pairable = [number for number, axis in enumerate(axes) if axis.may_pair]
-    if _fits(fitted, [axes[number] for number in pairable]):
+def fine_grid(score: EffectScore, singles: Grid) -> Grid:
+    """Return a grid with all pairs if they fit in memory.
+
+    Otherwise it pairs the covariates that stand out in a stepwise scan.
+    """
+    axes, fitted = singles.axes, score.fitted
+    if _fits(fitted, [axes[number] for number in singles.pairable]):
         key = "all pairs", singles.axes_key
-        return fitted.shared.once(key, lambda: replace(singles, paired=pairable))
-    scan = scan_segments(fitted, singles)
-    lags = _lags(scan, percent)
-    promise = np.maximum.reduceat(lags, singles.starts[:-1])
-    leaders = sorted(pairable, key=lambda axis: -promise[axis])[:_EXTENDED]
-    for axis in leaders:
-        start, stop = singles.starts[axis : axis + 2]
-        if part := within(fitted, scan.segment(start + lags[start:stop].argmax())):
-            inner = _lags(scan_segments(part, singles), percent)
-            promise = np.maximum(promise, np.maximum.reduceat(inner, singles.starts[:-1]))
-    promise[leaders] = np.inf
-    paired = sorted(pairable, key=lambda axis: -promise[axis])[:_PROMISING]
+        return fitted.shared.once(key, lambda: replace(singles, paired=singles.pairable))
+    scans = list(scan_stepwise(score, singles))
+    promise = np.max([scan.axis_shortfalls for scan in scans], axis=0)
+    promise[singles.axis_of[score.leaders(scans[0])]] = np.inf
+    paired = sorted(singles.pairable, key=lambda axis: -promise[axis])[:_MOST_PAIRED_COVARIATES]
     while not _fits(fitted, [axes[number] for number in paired]):
         paired.pop()
     return replace(singles, paired=sorted(paired))
-
-
-def _lags(scan: Scan, percent: Percent) -> Floats:
-    singles = np.arange(len(scan.grid.conditions))
-    lags = contrast(scan, scan.means.effects(percent), singles)
-    return np.where(scan.searchable[singles], lags, -np.inf)
 
 
 def _fits(fitted: FittedComparison, axes: Sequence[Candidates]) -> bool:

@@ -1,0 +1,63 @@
+"""Sums the rows' values in every cell of a grid. The sums add across batches, so one pass over the
+rows gives them all."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tecvar_frames.core.arrays import Floats, Ints, added_pairwise, constant, is_constant
+from tecvar_frames.core.parts import Parts
+from tecvar_frames.core.shared_work import UNSHARED, SharedWork
+from tecvar_frames.features.rows import Rows
+from tecvar_frames.search.grid import Grid
+
+
+class RowTerms(NamedTuple):
+    """What the rows of one part add to the sums. Each array has a value per row."""
+
+    rows: Rows
+    values: Sequence[Floats]
+    # With clusters, `pooled_values` are also summed within each of `pools` pools of clusters.
+    pool: Ints | None = None
+    pooled_values: Sequence[Floats] = ()
+    pools: int = 0
+
+
+class CellSums(NamedTuple):
+    """The sums by_cell[cell, value], and with clusters also by_pool[cell, pool, pooled value]."""
+
+    by_cell: Floats
+    by_pool: Floats | None = None
+
+
+def sum_cells(terms: Parts[RowTerms], grid: Grid, shared: SharedWork = UNSHARED) -> CellSums:
+    """Sum the terms by cell. Outcomes that have the same rows bin them once, through `shared`."""
+    shared = UNSHARED if grid.axes_key is None else shared
+
+    def of_part(part: RowTerms) -> list[Floats]:
+        codes = shared.once(("codes", grid.axes_key), lambda: grid.codes(part.rows))
+        distinct, loadings = _distinct_columns(part.values)
+        sums: list[Floats] = [grid.layout.add_up(codes, distinct) @ loadings]
+        if part.pool is not None:
+            sums.append(
+                grid.layout.add_up_by_pool(codes, part.pooled_values, part.pool, part.pools)
+            )
+        return sums
+
+    return CellSums(*terms.reduce(of_part, added_pairwise, "Searching"))
+
+
+def _distinct_columns(values: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+    """Return columns, and loadings[column, value] that combine them into `values`.
+
+    Without weights, half of the values are constant or repeat another, and need not be summed.
+    """
+    ones = constant(1, len(values[0]))
+    columns: dict[int, Floats] = {}
+    loadings = np.zeros((len(values), len(values)))
+    for number, value in enumerate(values):
+        column, loading = (ones, value[0]) if is_constant(value) else (value, 1)
+        columns.setdefault(id(column), column)
+        loadings[list(columns).index(id(column)), number] = loading
+    return list(columns.values()), loadings[: len(columns)]
