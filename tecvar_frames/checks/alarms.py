@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from tecvar_frames.checks.cells import Cells, make_cells
+from tecvar_frames.checks.conditions import check_axes
 from tecvar_frames.checks.contrasts import Assignment
 from tecvar_frames.checks.design_checks import Assigned, balance
 from tecvar_frames.columns.plan import Covariate, DecodingPlan
@@ -23,6 +23,7 @@ from tecvar_frames.features.encoding import Features
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import critical
+from tecvar_frames.search.candidates import Candidates
 
 # A sound study draws one check's warning with at most this chance.
 FAR_BEYOND_CHANCE = 1e-5
@@ -91,12 +92,12 @@ class CheckedRows:
         return self.rows.column(keys[name])
 
     @cached_property
-    def cells_with_strata(self) -> list[Cells]:
-        return make_cells(self.fitted.splits[0].encoder, self.rows)
+    def axes_with_strata(self) -> list[Candidates]:
+        return check_axes(self.fitted.splits[0].encoder, self.rows)
 
     @property
-    def cells(self) -> list[Cells]:
-        return [cells for cells in self.cells_with_strata if not cells.column.covariate.hidden]
+    def axes(self) -> list[Candidates]:
+        return [axis for axis in self.axes_with_strata if not axis.covariate.hidden]
 
     @cached_property
     def covariates(self) -> list[Covariate]:

@@ -92,8 +92,12 @@ class Assignment:
 
 
 def split_scores(rows: Rows) -> tuple[Floats, Floats]:
-    chance = rows.given["propensity"]
-    return rows.weight * (rows.treated - chance), rows.weight * np.sqrt(chance * (1 - chance))
+    weight, chance = rows.weight, rows.given["propensity"]
+    if is_constant(weight) and is_constant(chance):
+        spread = constant(weight[0] * np.sqrt(chance[0] * (1 - chance[0])), len(rows))
+    else:
+        spread = weight * np.sqrt(chance * (1 - chance))
+    return weight * (rows.treated - chance), spread
 
 
 def _prepared(rows: Rows, share: float, scale: float) -> Rows:

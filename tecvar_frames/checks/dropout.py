@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.checks.alarms import FAR_BEYOND_CHANCE, Alarm, CheckedRows
+from tecvar_frames.checks.check_score import deviating_segment
 from tecvar_frames.checks.contrasts import Assignment, split_scores
 from tecvar_frames.checks.gap_search import Gaps, search_gaps
-from tecvar_frames.checks.search import odd_segment
 from tecvar_frames.checks.trimming import Shift, possible_shift, widest
 from tecvar_frames.columns.plan import STRATUM, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
@@ -60,7 +60,7 @@ def with_dropout(
     assignment = Assignment.of(rows, counts, options)
     everyone = Gaps.of(assignment)
     randomized = not estimates_propensity(options)
-    clearest, uneven = search_gaps(assignment, checked.cells if randomized else [])
+    clearest, uneven = search_gaps(assignment, checked.axes if randomized else [])
     if _is_uneven(table, clustered=assignment.clustered) and not (
         clearest and abs(clearest.z(assignment)) > abs(everyone.z(assignment))
     ):
@@ -83,8 +83,8 @@ def _follows_from_gaps(alarm: Alarm, checked: CheckedRows, assignment: Assignmen
     if alarm.kind == "ratio":
         ratio = assignment.contrast((), split_scores).inside
         return abs(ratio.z) < critical(FAR_BEYOND_CHANCE / 2, np.inf)
-    cells = [own for own in checked.cells if own.column.covariate.name in alarm.covariates]
-    return bool(cells) and odd_segment(assignment, cells, split_scores, _LAX_CHANCE) is None
+    axes = [own for own in checked.axes if own.covariate.name in alarm.covariates]
+    return bool(axes) and deviating_segment(assignment, axes, split_scores, _LAX_CHANCE) is None
 
 
 def _shift(checked: CheckedRows, everyone: Gaps, clearest: Gaps, uneven: list[Gaps]) -> Shift:

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from tecvar_frames.checks.alarms import Alarm
-from tecvar_frames.checks.cells import Cells
+from tecvar_frames.checks.check_score import deviating_segment
 from tecvar_frames.checks.contrasts import Assignment
-from tecvar_frames.checks.search import odd_segment
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.crossfit.censoring import Censoring, round_down, stopped_early
 from tecvar_frames.features.rows import Rows
+from tecvar_frames.search.candidates import Candidates
 
 _LARGE_WEIGHT = 10
 # With large weights on fewer rows than this, a segment's result turns on whether it holds one.
@@ -44,10 +44,13 @@ def large_weights_alarm(fitted: FittedComparison, censoring: Censoring) -> Alarm
 
 
 def selective_stopping_alarm(
-    fitted: FittedComparison, censoring: Censoring, assignment: Assignment, cells: Sequence[Cells]
+    fitted: FittedComparison,
+    censoring: Censoring,
+    assignment: Assignment,
+    axes: Sequence[Candidates],
 ) -> Alarm | None:
     """The weights go by arm alone, so they are wrong in a group that was watched for less."""
-    found = odd_segment(assignment, cells, partial(stopping_scores, censoring))
+    found = deviating_segment(assignment, axes, partial(stopping_scores, censoring))
     if found is None:
         return None
     name, outcome = found[0][-1].column.covariate.name, fitted.outcome_name

@@ -7,12 +7,12 @@ from operator import add
 
 import numpy as np
 
-from tecvar_frames.checks.cells import Cells
+from tecvar_frames.checks.check_score import CheckScore, approximate_z
 from tecvar_frames.checks.contrasts import Assignment, split_scores
-from tecvar_frames.checks.search import rough_z, scans
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.rules.condition import Segment
+from tecvar_frames.search.candidates import Candidates
 
 _SEARCH_CHANCE = 2e-4
 
@@ -50,11 +50,13 @@ class Gaps:
         return assignment.contrast(self.segment, scores).inside.z
 
 
-def search_gaps(assignment: Assignment, cells: Sequence[Cells]) -> tuple[Gaps | None, list[Gaps]]:
+def search_gaps(
+    assignment: Assignment, axes: Sequence[Candidates]
+) -> tuple[Gaps | None, list[Gaps]]:
     """The clearest segment whose gaps are unequal, and the sums of all that seem to be."""
     clearest, uneven = None, []
-    for scan in scans(assignment, cells, _values, _rate, _SEARCH_CHANCE):
-        for segment in scan.nominees():
+    for scan in CheckScore(assignment, _values, _rate, _SEARCH_CHANCE).scans(axes):
+        for segment in scan.suspects():
             if (
                 clearest is None
                 and abs((gaps := Gaps.of(assignment, segment)).z(assignment)) > scan.limit
@@ -78,7 +80,7 @@ def _values(rows: Rows) -> list[Floats]:
 def _rate(sums: Floats, _: Floats) -> Floats:
     score, lost_score, variance = sums[4:]
     lost_share = sums[2:4].sum(axis=0) / np.maximum(sums[:2].sum(axis=0), 1e-9)
-    return rough_z(lost_score - lost_share * score, variance * lost_share * (1 - lost_share))
+    return approximate_z(lost_score - lost_share * score, variance * lost_share * (1 - lost_share))
 
 
 def _scores(rows: Rows, lost_share: float) -> tuple[Floats, Floats]:

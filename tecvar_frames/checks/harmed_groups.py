@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from tecvar_frames.checks.alarms import Alarm
-from tecvar_frames.checks.cells import make_cells
+from tecvar_frames.checks.check_score import CheckScore
+from tecvar_frames.checks.conditions import check_axes
 from tecvar_frames.checks.contrasts import Assignment, split_scores
-from tecvar_frames.checks.search import SEARCH_CHANCE, contrast_scans
 from tecvar_frames.checks.splits import CHECK_THE_LOGGING, EVEN, OddSplit, takes_the_observed_share
 from tecvar_frames.checks.trimming import possible_shift
 from tecvar_frames.comparison.fitted import FittedComparison
@@ -69,10 +69,10 @@ def unnamed_group_alarm(fitted: FittedComparison, group_share: float) -> Alarm |
         return None
     split = fitted.splits[0]
     folded, sample = split.load_sample()
-    cells = make_cells(split.encoder.pooled, folded.rows)
+    axes = check_axes(split.encoder.pooled, folded.rows)
     scored = Assignment(split.rows.zip(split.scores, _with_effects), clustered=False)
     effects = partial(_effect_scores, float(np.average(sample.dr_score, weights=sample.weight)))
-    scan = next(contrast_scans(scored, cells, effects, SEARCH_CHANCE), None)
+    scan = next(CheckScore.against_the_rest(scored, effects).scans(axes), None)
     if scan is None or scan.z.min() >= 0:
         return None
     return named_segment_alarm(fitted, scan.segment(int(scan.z.argmin())), group_share)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tecvar_frames.checks.alarms import Alarm, CheckedRows, beyond_chance
+from tecvar_frames.checks.check_score import CheckScore, deviating_segment
 from tecvar_frames.checks.contrasts import Contrast, split_scores
 from tecvar_frames.checks.event_flags import watched_time_alarm
 from tecvar_frames.checks.levels import Levels, misfits, watched_assignments
-from tecvar_frames.checks.search import SEARCH_CHANCE, contrast_scans, odd_segment
 from tecvar_frames.checks.splits import (
     CHECK_THE_LOGGING,
     EVEN,
@@ -60,7 +60,7 @@ def imbalance_alarm(
 
 def _odd_split(checked: CheckedRows) -> tuple[Segment, Contrast] | None:
     return checked.fitted.shared.once(
-        "odd split", lambda: odd_segment(checked.assignment, checked.cells, split_scores)
+        "odd split", lambda: deviating_segment(checked.assignment, checked.axes, split_scores)
     )
 
 
@@ -139,8 +139,8 @@ def _is_far_off(split: OddSplit) -> bool:
 
 def _clearest_split(checked: CheckedRows, name: str) -> OddSplit | None:
     """Of the column's two most unlike sides, the one without which the other fits the design."""
-    cells = [own for own in checked.cells if own.column.covariate.name == name]
-    scan = next(contrast_scans(checked.assignment, cells, split_scores, SEARCH_CHANCE), None)
+    axes = [own for own in checked.axes if own.covariate.name == name]
+    scan = next(CheckScore.against_the_rest(checked.assignment, split_scores).scans(axes), None)
     if scan is None:
         return None
     size, options = np.abs(scan.z), checked.fitted.options

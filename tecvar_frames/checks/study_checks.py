@@ -25,9 +25,9 @@ def study_alarms(checked: CheckedRows, censoring: Censoring | None) -> list[Alar
         checked = replace(checked, leaks=leaks)
     alarms = [leak_alarm(checked), flag]
     if censoring is not None:
-        cells = checked.cells_with_strata
+        axes = checked.axes_with_strata
         alarms += [
-            selective_stopping_alarm(fitted, censoring, checked.assignment, cells),
+            selective_stopping_alarm(fitted, censoring, checked.assignment, axes),
             large_weights_alarm(fitted, censoring),
         ]
     alarms += [*assignment_alarms(checked), _one_armed(fitted), _pooling(fitted)]

@@ -70,7 +70,7 @@ def far_ends(search: SegmentSearch) -> Effects | None:
             part = end_share / scan.means.share[outermost]
             cut = spread.cut_within(condition.value, part, above=condition.relation == "above")
             binning = Binning.of(condition.column, [replace(condition, value=cut)])
-            axes.append(Candidates(binning, np.ones(1), np.ones(1, bool)))
+            axes.append(Candidates.of(binning))
     if not axes:
         return None
     found = scan_segments(search.score, Grid(axes, []))

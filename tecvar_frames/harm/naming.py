@@ -163,7 +163,4 @@ def _nearby(grid: Grid, number: int) -> Candidates:
         cuts = axis.spread.cuts_around(condition.value, axis.cuts)
         conditions = [replace(condition, value=cut) for cut in cuts]
         prior /= 2 * REFINED_PIECES - 1
-    count = len(conditions)
-    return Candidates(
-        Binning.of(condition.column, conditions), np.full(count, prior), np.zeros(count, bool)
-    )
+    return Candidates.of(Binning.of(condition.column, conditions), prior)

@@ -133,7 +133,7 @@ def _in_line(search: SegmentSearch, rest: SegmentSearch, findings: list[Group]) 
         adds_to(rest, places, first) & adds_to(rest, places, second)
     )
     used = {condition.column.covariate.key for group in findings for condition in group.conditions}
-    is_used = np.array([axis.binning.column.covariate.key in used for axis in scan.grid.axes])
+    is_used = np.array([axis.covariate.key in used for axis in scan.grid.axes])
     related = is_used[scan.grid.axis_of[first]] | is_used[scan.grid.axis_of[second]]
     kept = rest.scan.means.rows[places] / scan.means.rows[places]
     diluted = (related & (kept < 1)) | (kept < _NEAR_COPY)

@@ -70,7 +70,7 @@ def breakdown(
     if not covariates:
         return pl.DataFrame(schema=BREAKDOWN)
     parts = _subgroups(fitted, covariates)
-    grid = Grid([Candidates(part.binning, np.zeros(0), np.zeros(0, bool)) for part in parts], [])
+    grid = Grid([Candidates.of(part.binning) for part in parts], [])
     cells, layout = sum_cells(effect_terms(fitted), grid), grid.layout
     means = group_means(fitted, cells, lambda sums: np.vstack([sums, sums[layout.cells(0)].sum(0)]))
     counts = _count_arms(fitted, grid)

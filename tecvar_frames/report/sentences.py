@@ -161,9 +161,7 @@ class Wording:
         segments, coarse = self._searched.segments, self._searched.coarse
         if segments is None:
             return "The covariates give no segment to search."
-        names = dict.fromkeys(
-            axis.binning.column.covariate.name for axis in segments.scan.grid.axes
-        )
+        names = dict.fromkeys(axis.covariate.name for axis in segments.scan.grid.axes)
         text = (
             f"Harm was looked for in {segments.scan.searchable.sum():,} segments of "
             f"{listing(names, _LISTED_COVARIATES)}, and among the rows that the model ranks lowest."

@@ -37,7 +37,7 @@ class Binning:
         compared = column.as_compared(values)
         equal = [item.relation in ("is", "is not") for item in conditions if item.value is not None]
         # One value alone needs a bin that starts right below it.
-        exact = compared[np.array(equal, bool)]
+        exact = np.minimum(compared, values)[np.array(equal, bool)]
         below = exact - 1 if column.covariate.dtype.is_integer() else np.nextafter(exact, -np.inf)
         edges = np.union1d(compared, below)
         return cls(column, conditions, edges, [], _masks(column, conditions, compared, edges))
@@ -56,6 +56,7 @@ class Binning:
         return by_bin[: len(self.conditions)] if self.masks is None else self.masks @ by_bin
 
     def bins(self, rows: Rows) -> Codes:
+        """Return each row's bin. A missing value always falls in the last one."""
         return rows.coded(self.column.covariate.key, self._bins_of)
 
     def _bins_of(self, decoded: pl.Series) -> Codes:
@@ -68,7 +69,7 @@ class Binning:
         levels, rest = pl.Series(self.levels, dtype=values.dtype), len(self.levels)
         numbers = pl.Series(np.arange(rest, dtype=np.uint16))
         bins = values.replace_strict(levels, numbers, default=rest, return_dtype=pl.UInt16)
-        return np.where(values.is_null().to_numpy(), np.uint16(rest + 1), bins.to_numpy())
+        return np.where(values.is_null().to_numpy(), np.uint16(self.size - 1), bins.to_numpy())
 
 
 def _masks(

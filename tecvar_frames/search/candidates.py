@@ -47,6 +47,16 @@ class Candidates:
     coarse: Bools
     spread: Spread | None = None
 
+    @classmethod
+    def of(cls, binning: Binning, prior: float = 1.0) -> "Candidates":
+        """Give each of the binning's conditions the same prior, and call none of them coarse."""
+        count = len(binning.conditions)
+        return cls(binning, np.full(count, prior), np.zeros(count, bool))
+
+    @property
+    def covariate(self) -> Covariate:
+        return self.binning.column.covariate
+
     @property
     def may_pair(self) -> bool:
         return self.binning.masks is not None

@@ -78,8 +78,14 @@ class Grid:
         return tuple(self.conditions[number] for number in dict.fromkeys((first, second)))
 
     def codes(self, rows: Rows) -> Codes:
-        """codes[axis, row]"""
-        return np.array(threaded(lambda axis: axis.binning.bins(rows), self.axes, len(rows)))
+        """Return each row's bin on each axis, as codes[axis, row]."""
+        codes = np.empty((len(self.axes), len(rows)), np.uint16)
+
+        def fill(axis: int) -> None:
+            codes[axis] = self.axes[axis].binning.bins(rows)
+
+        threaded(fill, range(len(self.axes)), len(rows))
+        return codes
 
     def select(self, by_cell: Floats, index: Ints | None = None) -> Floats:
         """From sums[cell, value] of the layout to sums[segment, value], for the segments of `index`

@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tecvar_frames.core.arrays import Floats, Ints, chunks
+from tecvar_frames.core.arrays import Floats, Ints, chunks, sums_by
 from tecvar_frames.core.threads import threaded
 
 Codes = NDArray[np.uint16]
@@ -21,6 +22,10 @@ _CACHED_ROWS = 8_192
 _TABLES_PER_TASK, _CACHE_LINE = 56, 64
 # On so many rows, small axes are joined up to so many bins.
 _JOINED_FROM_ROWS, _JOINED_BINS = 20_000, 50
+# One-way tables of this few values are summed by NumPy, so that a fit need not load Numba.
+_MOST_COUNTED_VALUES = 7
+# Their axes are joined up to this many cells, as long as each cell has this many rows.
+_MOST_ONE_WAY_CELLS, _ROWS_PER_CELL = 8_192, 20
 
 
 @dataclass(frozen=True)
@@ -55,17 +60,34 @@ class Layout:
 
     def add_up(self, codes: Codes, values: Sequence[Floats]) -> Floats:
         """sums[cell, value], from codes[axis, row] and values[value][row]."""
+        if len(values) <= _MOST_COUNTED_VALUES and all(one == other for one, other in self.crossed):
+            return self._add_up_one_way(codes, values)
         groups = self._joined_axes() if codes.shape[1] >= _JOINED_FROM_ROWS else []
         if 0 < len(groups) < len(self.sizes):
             return self._add_up_joined(groups, codes, values)
         return self._sums(codes, values, compiled=self._is_worth_compiling(codes))
+
+    def _add_up_one_way(self, codes: Codes, values: Sequence[Floats]) -> Floats:
+        """Sum by several axes at once, and take each axis's table as a margin of the result."""
+
+        def margins(group: list[int]) -> list[Floats]:
+            shape = [self.sizes[axis] for axis in group]
+            cell = _joined_codes([codes[axis] for axis in group], shape).astype(np.intp)
+            sums = [sums_by(cell, column, math.prod(shape)) for column in values]
+            table = np.stack(sums, axis=1).reshape(*shape, -1)
+            return [_margin(table, group, [axis]) for axis in group]
+
+        rows = codes.shape[1]
+        most_cells = min(rows // _ROWS_PER_CELL, _MOST_ONE_WAY_CELLS)
+        groups = _joinable(self.sizes, (axis for axis, _ in self.crossed), most_cells)
+        return np.concatenate(list(chain.from_iterable(threaded(margins, groups, rows))))
 
     def _joined_axes(self) -> list[list[int]]:
         """Crossed axes with few bins in groups, and the others alone."""
         crossed = {
             axis for first, second in self.crossed if first != second for axis in (first, second)
         }
-        groups = joinable(self.sizes, sorted(crossed), _JOINED_BINS)
+        groups = _joinable(self.sizes, sorted(crossed), _JOINED_BINS)
         return groups + [[axis] for axis in range(len(self.sizes)) if axis not in crossed]
 
     def _add_up_joined(
@@ -79,7 +101,7 @@ class Layout:
         joined = Layout([math.prod(shape) for shape in shapes], list(table_of))
         own_codes = np.array(
             [
-                joined_codes([codes[axis] for axis in group], shape)
+                _joined_codes([codes[axis] for axis in group], shape)
                 for group, shape in zip(groups, shapes, strict=True)
             ]
         )
@@ -90,8 +112,7 @@ class Layout:
             table = sums[joined.cells(table_of[pair])].reshape(
                 *(self.sizes[own] for own in axes), -1
             )
-            others = tuple(place for place, axis in enumerate(axes) if axis not in kept)
-            margins.append(table.sum(axis=others).reshape(-1, len(values)))
+            margins.append(_margin(table, axes, kept))
         return np.concatenate(margins)
 
     def add_up_by_pool(
@@ -137,7 +158,7 @@ class Layout:
         return sums
 
 
-def joinable(sizes: Sequence[int], axes: Iterable[int], most_bins: int) -> list[list[int]]:
+def _joinable(sizes: Sequence[int], axes: Iterable[int], most_bins: int) -> list[list[int]]:
     """Runs of `axes` that make at most so many bins together. A larger axis stays alone."""
     groups: list[list[int]] = []
     for axis in axes:
@@ -148,13 +169,19 @@ def joinable(sizes: Sequence[int], axes: Iterable[int], most_bins: int) -> list[
     return groups
 
 
-def joined_codes(codes: Sequence[Ints], sizes: Sequence[int]) -> Codes:
+def _joined_codes(codes: Sequence[Ints], sizes: Sequence[int]) -> Codes:
     """Those of several axes as one, with the first varying slowest."""
     joined = codes[0].astype(np.uint16)
     for own, size in zip(codes[1:], sizes[1:], strict=True):
         joined *= np.uint16(size)
         joined += own.astype(np.uint16, copy=False)
     return joined
+
+
+def _margin(table: Floats, axes: Sequence[int], kept: Sequence[int]) -> Floats:
+    """Sum table[*axes, value] over the axes that are not kept, which gives sums[cell, value]."""
+    others = tuple(place for place, axis in enumerate(axes) if axis not in kept)
+    return np.asarray(table.sum(axis=others).reshape(-1, table.shape[-1]))
 
 
 def _aligned_zeros(rows: int, width: int) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from tecvar_frames.checks.conditions import check_axes
 from tecvar_frames.search import tables
 from tecvar_frames.search.candidates import find_candidates, search_covariates, some_rows
 from tests.support.inputs import fit, noise
@@ -28,7 +29,19 @@ def test_every_way_of_adding_up_gives_the_plain_sums(setting, monkeypatch):
         np.testing.assert_allclose(sums[layout.cells(table)], expected.sum(axis=1), atol=1e-10)
 
 
-def test_a_conditions_bins_hold_just_the_rows_that_meet_it():
+@pytest.mark.parametrize("count", [0, 50, 5_003])
+def test_one_way_tables_give_the_plain_sums(count):
+    rng, sizes = noise(), [2, 3, 9, 300, 4, 5]
+    codes = np.array([rng.integers(size, size=count) for size in sizes], np.uint16)
+    values, layout = rng.normal(size=(3, count)), tables.Layout(sizes, [(i, i) for i in range(6)])
+    sums = layout.add_up(codes, values)
+    for axis, size in enumerate(sizes):
+        expected = np.eye(size)[:, codes[axis]] @ values.T
+        np.testing.assert_allclose(sums[layout.cells(axis)], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("searched_for", ["harm", "checks"])
+def test_a_conditions_bins_hold_just_the_rows_that_meet_it(searched_for):
     rng, count = noise(), 6_000
     frame = pl.DataFrame(
         {
@@ -45,12 +58,17 @@ def test_a_conditions_bins_hold_just_the_rows_that_meet_it():
     )
     fitted = fit(frame)._comparisons[0].fitted
     rows = some_rows(fitted.splits[0], count)
+    if searched_for == "harm":
+        axes = find_candidates(fitted, search_covariates(fitted, None), 0.1)
+    else:
+        axes = check_axes(fitted.splits[0].encoder, rows)
+    assert len(axes) >= 7
     relations = set()
-    for axis in find_candidates(fitted, search_covariates(fitted, None), 0.1):
+    for axis in axes:
         binning = axis.binning
         in_bin = np.eye(binning.size)[:, binning.bins(rows)]
         for condition, inside in zip(binning.conditions, binning.select(in_bin), strict=True):
             met = condition.holds(rows.column(binning.column.covariate.key))
             assert (inside == met).all(), condition
             relations.add(condition.relation)
-    assert len(relations) == 6
+    assert len(relations) == (6 if searched_for == "harm" else 4)

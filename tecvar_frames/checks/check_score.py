@@ -1,0 +1,136 @@
+"""The scores that the checks hand to the search, and the limits that they hold its results to.
+
+A scan gives an approximate z for every segment, as it ignores clusters. The few segments that pass
+the limit are then put to an exact score test.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from tecvar_frames.checks.contrasts import Assignment, Contrast, RowScores
+from tecvar_frames.core.arrays import Floats, Ints, constant, is_constant
+from tecvar_frames.core.parts import Parts
+from tecvar_frames.features.rows import Rows
+from tecvar_frames.inference.intervals import critical
+from tecvar_frames.rules.condition import Segment
+from tecvar_frames.search.candidates import Candidates
+from tecvar_frames.search.grid import Grid
+from tecvar_frames.search.scan import EVERYONE, Scan, SegmentScore, scan_stepwise
+from tecvar_frames.search.sums import CellSums, RowTerms
+
+# The chance that one search raises a false alarm in a sound study, and the pairs' share of it.
+_FALSE_ALARM_RATE, _SHARE_OF_PAIRS = 1e-4, 0.25
+# A fault in a pair of conditions shows faintly in each. Below this z, no pair is tried.
+_PROMISING_Z = 2.5
+# Rows in batches are slow to read again, so there the z must also be this unlikely.
+_PROMISING_P_VALUE = 0.1
+_SUSPECTED_SEGMENTS = 3
+
+
+@dataclass(frozen=True)
+class CheckScan(Scan):
+    """An approximate z for each single condition, among the rows of `parent`."""
+
+    parent: Segment
+    # sums[value, condition], and the same sums over all rows of the comparison.
+    sums: Floats
+    totals: Floats
+    z: Floats
+    # The limit for |z|, with a Bonferroni correction for all single conditions or for all pairs.
+    limit: float
+
+    def segment(self, place: int) -> Segment:
+        return (*self.parent, *super().segment(place))
+
+    def suspects(self) -> list[Segment]:
+        """Return the few segments that pass the limit most clearly."""
+        size = np.abs(self.z)
+        clearest = np.argsort(-size, kind="stable")[:_SUSPECTED_SEGMENTS]
+        return [self.segment(int(place)) for place in clearest if size[place] > self.limit]
+
+
+@dataclass(frozen=True)
+class CheckScore(SegmentScore[CheckScan]):
+    """A score that is near zero in every segment of a sound study."""
+
+    assignment: Assignment
+    values: Callable[[Rows], list[Floats]]
+    # From sums[value, condition] and the sums over all rows to each condition's z.
+    statistic: Callable[[Floats, Floats], Floats]
+    false_alarm_rate: float = _FALSE_ALARM_RATE
+    # Where the rows are those of one segment: that segment, and the sums over all rows.
+    parent: Segment = ()
+    totals: Floats | None = None
+
+    @classmethod
+    def against_the_rest(cls, assignment: Assignment, scores: RowScores) -> Self:
+        """Compare the mean of `scores` in each segment with that of the other rows."""
+        return cls(assignment, partial(_with_variance, scores), _difference_z)
+
+    def scans(self, axes: Sequence[Candidates]) -> Iterator[CheckScan]:
+        return scan_stepwise(self, Grid(axes, [])) if axes else iter(())
+
+    def terms(self) -> Parts[RowTerms]:
+        values = self.values
+        return self.assignment.rows.map(lambda rows: RowTerms(rows, values(rows)))
+
+    def read(self, grid: Grid, index: Ints, cells: CellSums) -> CheckScan:
+        selected, count = grid.select(cells.by_cell), len(index)
+        sums = selected[:EVERYONE].T
+        totals = selected[EVERYONE] if self.totals is None else self.totals
+        share = _SHARE_OF_PAIRS / count**2 if self.parent else (1 - _SHARE_OF_PAIRS) / (2 * count)
+        limit = critical(share * self.false_alarm_rate, np.inf)
+        z = self.statistic(sums, totals)
+        return CheckScan(grid, index, self.parent, sums, totals, z, limit)
+
+    def leaders(self, singles: CheckScan) -> list[int]:
+        if len(singles.grid.axes) < 2:
+            return []
+        promising = _PROMISING_Z
+        if not self.assignment.rows.whole:
+            promising = max(promising, critical(_PROMISING_P_VALUE / len(singles.z), np.inf))
+        # The two values of a flag are equally far off, and the fault may lie in either.
+        ends = int(singles.z.argmin()), int(singles.z.argmax())
+        return [place for place in ends if abs(singles.z[place]) > promising]
+
+    def within(self, scan: CheckScan, place: int) -> Self:
+        parent = scan.segment(place)
+        inside = self.assignment.within(parent)
+        return replace(self, assignment=inside, parent=parent, totals=scan.totals)
+
+
+def deviating_segment(
+    assignment: Assignment,
+    axes: Sequence[Candidates],
+    scores: RowScores,
+    false_alarm_rate: float = _FALSE_ALARM_RATE,
+) -> tuple[Segment, Contrast] | None:
+    """Return a segment whose mean score differs from that of the other rows beyond chance."""
+    score = CheckScore.against_the_rest(assignment, scores)
+    for scan in replace(score, false_alarm_rate=false_alarm_rate).scans(axes):
+        for segment in scan.suspects():
+            if abs((contrast := assignment.contrast(segment, scores)).z) > scan.limit:
+                return segment, contrast
+    return None
+
+
+def approximate_z(total: Floats, variance: Floats) -> Floats:
+    """Standardise with a little extra variance, so that a handful of rows cannot rank first."""
+    return np.asarray(total / np.sqrt(np.maximum(variance, 0) + 0.25))
+
+
+def _with_variance(scores: RowScores, rows: Rows) -> list[Floats]:
+    score, spread = scores(rows)
+    return [score, constant(spread[0] ** 2, len(rows)) if is_constant(spread) else spread**2]
+
+
+def _difference_z(sums: Floats, totals: Floats) -> Floats:
+    (score, variance), (all_scores, all_variance) = sums, totals
+    if not all_variance:
+        return np.zeros(len(score))
+    part = variance / all_variance
+    return approximate_z(score - part * all_scores, variance * (1 - part))
