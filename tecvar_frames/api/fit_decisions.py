@@ -7,6 +7,7 @@ from typing import IO, Any, TypedDict, Unpack, overload
 
 from tecvar_frames.api.fit_content import FitContent, Frame
 from tecvar_frames.core import files, option_checks
+from tecvar_frames.core.options import Percent
 from tecvar_frames.decision.launch import each_metric, launch_table, launches, own_mean_warnings
 from tecvar_frames.decision.study_criteria import (
     StudyCriteria,
@@ -18,7 +19,6 @@ from tecvar_frames.decision.study_criteria import (
 from tecvar_frames.decision.verdict import VERDICT
 from tecvar_frames.harm.criteria import Names
 from tecvar_frames.harm.segment_table import SEGMENTS
-from tecvar_frames.inference.effects import Percent
 from tecvar_frames.questions.answers import no_percent
 from tecvar_frames.report import figures, page
 from tecvar_frames.report.contents import make_page
@@ -92,7 +92,7 @@ class DecisionMethods(FitContent[Frame]):
         with self._working():
             for metric in each_metric(*self._fit, asked):
                 comparison, own = metric.comparison, own_mean_alarms(metric.verdict)
-                if metric.criteria.percent is True and comparison.fitted:
+                if metric.criteria.scale.uses_overall_mean and comparison.fitted:
                     own += filter(None, [no_percent(comparison.fitted)])
                 alarms.append((comparison.label, own))
                 tables[comparison.keys] = metric.verdict.table().drop("n")
@@ -124,7 +124,7 @@ class DecisionMethods(FitContent[Frame]):
         return self._answer(
             SEGMENTS,
             lambda fitted, _: list_segments(fitted, criteria, top, smallest),
-            percent=criteria.percent is True,
+            percent=criteria.scale.uses_overall_mean,
         )
 
     def summary(

@@ -10,9 +10,9 @@ from tecvar_frames.api.fit_content import FitContent, Frame
 from tecvar_frames.api.signatures import documents
 from tecvar_frames.core import option_checks
 from tecvar_frames.core.errors import TecvarError
-from tecvar_frames.core.options import DEFAULT_ALPHAS, Numbers, QueryOptions
-from tecvar_frames.harm.criteria import Names, covariate_names, percent_base
-from tecvar_frames.inference.effects import Percent
+from tecvar_frames.core.options import DEFAULT_ALPHAS, Numbers, Percent, QueryOptions
+from tecvar_frames.harm.criteria import Names, covariate_names
+from tecvar_frames.inference.scale import scale_of
 from tecvar_frames.questions import curves, diagnostics, modifiers, profile, rollout
 from tecvar_frames.questions.answers import (
     COUNT,
@@ -192,11 +192,11 @@ class TableMethods(FitContent[Frame]):
         """
         known = [covariate.name for covariate in self._study.plan.covariates]
         names = None if covariates is None else covariate_names("covariates", covariates, known)
-        level, percent = option_checks.confidence_level(level), percent_base(percent)
+        level, scale = option_checks.confidence_level(level), scale_of(percent)
         return self._answer(
             BREAKDOWN,
-            lambda fitted, _: breakdown(fitted, names, level, percent),
-            percent=percent is True,
+            lambda fitted, _: breakdown(fitted, names, level, scale),
+            percent=scale.uses_overall_mean,
         )
 
     def diagnostics(self) -> Frame:

@@ -11,6 +11,8 @@ Column: TypeAlias = str | int | tuple[Hashable, ...] | pl.Expr
 Columns: TypeAlias = Column | Iterable[Column]
 Numbers: TypeAlias = float | Iterable[float]
 Prediction: TypeAlias = float | str | pl.Expr | None
+# True is a percentage of everyone's control mean, and "own" of the size of each group's own.
+Percent: TypeAlias = bool | Literal["own"]
 
 DEFAULT_ALPHAS = (0.05, 0.1, 0.25, 0.5, 0.75, 1.0)
 

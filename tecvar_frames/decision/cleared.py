@@ -22,7 +22,7 @@ def cleared_share(searched: Searched, margin: float) -> float | None:
     if searched.floor is None:
         return None
     shares = np.union1d(_SHARES, [min_share])
-    tails = ranking_tails(fitted, shares, criteria.percent)
+    tails = ranking_tails(fitted, shares, criteria.scale)
     in_doubt = low_limits(fitted, tails.effects, criteria) <= -margin
     if in_doubt[-1]:
         return None

@@ -92,8 +92,8 @@ def _ends_of_numbers(scan: EffectScan, least_share: float) -> Iterator[tuple[Spr
 def low_limits(fitted: FittedComparison, effects: Effects, criteria: Criteria) -> Floats:
     """Pointwise. Their lowest can be too high only if the truly worst group's own is."""
     limits = effects.limit(BELOW, criteria.safety_quantile(fitted.enrolled), searched=False)
-    if criteria.percent == "own" and fitted.binary and fitted.options["higher_is_better"]:
-        return limits.clip(min=-100)  # No group can lose more than all that it has.
+    if fitted.binary and fitted.options["higher_is_better"]:
+        return limits.clip(min=-criteria.scale.largest_loss)
     return limits
 
 

@@ -265,10 +265,9 @@ def _on_the_rest(study: Study, metric: Metric, rules: Sequence[Segment]) -> Metr
     fitted = metric.verdict.searched.fitted
     if (rest := outside(fitted, rules)) is None:
         return None
-    criteria = replace(metric.criteria, most_splits=1)
-    if criteria.percent is True:  # Its base is the mean of all the rows, and not of these.
-        margin = criteria.margin / 100 * float(fitted.control_mean.mean[0])
-        criteria = replace(criteria, margin=margin, percent=False)
+    overall_mean = float(fitted.control_mean.mean[0])
+    margin, scale = metric.criteria.scale.for_subset(metric.criteria.margin, overall_mean)
+    criteria = replace(metric.criteria, margin=margin, scale=scale, most_splits=1)
     if criteria.planned_rows is not None:
         planned = criteria.planned_rows * rest.enrolled / fitted.enrolled
         criteria = replace(criteria, planned_rows=planned)

@@ -28,6 +28,7 @@ def odds_ratio_that_explains(searched: Searched, group: Group, criteria: Criteri
     some = np.arange(0, len(sample), 1 + len(sample) // _MOST_ROWS)
     sample = sample.take(some)
     if group.evidence == "shape":
+        inside: Floats = np.ones(len(sample))
         score, added = _shape_terms(scored, sample, group.share)
     else:
         if group.evidence == "segment":
@@ -40,18 +41,13 @@ def odds_ratio_that_explains(searched: Searched, group: Group, criteria: Criteri
         def added(odds_ratio: float) -> Floats:
             return inside * allowance(scored, odds_ratio)(sample)
 
-    base = fitted.control_mean.mean[0]
-    if criteria.percent == "own":
-        base = abs(
-            scored.origin
-            + scored.sign * np.average(inside * sample.control_score, weights=sample.weight)
-        )
-    scale = 100 / base if criteria.percent else 1.0
+    control = np.average(inside * sample.control_score, weights=sample.weight)
+    unit = criteria.scale.unit(fitted.control_mean.mean[0], scored.origin + scored.sign * control)
 
     def is_lost(odds_ratio: float) -> bool:
         extra = added(odds_ratio)
         growth = (sample.weight * (score + extra)).std() / ((sample.weight * score).std() or 1)
-        rise = scale * np.average(extra, weights=sample.weight)
+        rise = np.average(extra, weights=sample.weight) / unit
         return bool(
             group.estimate + rise + (group.ci_high - group.estimate) * max(growth, 1)
             >= -criteria.margin

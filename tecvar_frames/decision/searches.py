@@ -57,15 +57,12 @@ class Searched:
 
     def per_unit(self, group: Group | None) -> float:
         """How far one unit of the outcome moves a group's figures, or at most the floor."""
-        if not self.criteria.percent:
-            return 1.0
-        if self.criteria.percent is True:
-            base = abs(float(self.fitted.control_mean.mean[0]))
-        elif group is not None and group.control_mean is not None:
-            base = abs(group.control_mean)
+        if group is not None and group.control_mean is not None:
+            own_mean = group.control_mean
         else:
-            base = 100 * min(float(effects.unit.min()) for effects in self.large)
-        return 100 / max(base, 1e-100)
+            own_mean = 100 * min(float(effects.unit.min()) for effects in self.large)
+        unit = self.criteria.scale.unit(float(self.fitted.control_mean.mean[0]), own_mean)
+        return 1 / max(unit, 1e-100)
 
     def is_harmed(self, group: Group) -> bool:
         return group.ci_high < -self.criteria.margin
@@ -93,7 +90,7 @@ def search(
     criteria: Criteria,
     shapes: list[Group] | None = None,
 ) -> Searched:
-    tails = ranking_tails(fitted, searched_alphas(fitted, criteria.min_share), criteria.percent)
+    tails = ranking_tails(fitted, searched_alphas(fitted, criteria.min_share), criteria.scale)
     coarse = coarse_segments(segments) if segments else None
     ranked = search_ranking(fitted, tails, criteria)
     lagging = name_lagging(segments, segments.least_large_share) if segments and ranked else None

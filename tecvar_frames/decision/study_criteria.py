@@ -78,7 +78,7 @@ def margin_warnings(comparisons: Sequence[Comparison], asked: StudyCriteria) -> 
     warnings = []
     for name in dict.fromkeys(item.outcome.name for item in comparisons if item.binary):
         criteria = asked.by_outcome[name]
-        if (margin := criteria.margin) > 1 and not criteria.percent:
+        if (margin := criteria.margin) > 1 and not criteria.scale.is_percent:
             warnings.append(
                 f"{name!r} is 0/1, so nothing can lose a margin of {margin:g}. For {margin:g} "
                 f"points, pass margin={margin / 100:g}; for {margin:g}% of a group's rate, pass "

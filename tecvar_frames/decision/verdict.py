@@ -15,6 +15,7 @@ from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.naming import name_harmed
 from tecvar_frames.harm.segment_limits import search_segments
+from tecvar_frames.inference.scale import PERCENT_OF_OWN_MEAN
 
 Outcome = Literal["harm", "within_margin", "open", "withheld"]
 
@@ -74,10 +75,10 @@ def harmed_on_its_own_mean(verdict: Verdict) -> Group | None:
     searched = verdict.searched
     if verdict.group or not (searched and searched.segments and searched.everyone):
         return None
-    if searched.criteria.percent is not True or not searched.criteria.margin:
+    if not (searched.criteria.scale.uses_overall_mean and searched.criteria.margin):
         return None
-    segments, criteria = searched.segments, replace(searched.criteria, percent="own")
-    scan = replace(segments.scan, effects=segments.scan.means.effects(criteria.percent))
+    segments, criteria = searched.segments, replace(searched.criteria, scale=PERCENT_OF_OWN_MEAN)
+    scan = replace(segments.scan, effects=segments.scan.means.effects(criteria.scale))
     own = replace(segments, scan=scan, criteria=criteria)
     named = name_harmed(own, everyone_is_harmed=False)
     return named.group if named else None

@@ -22,7 +22,7 @@ def comparison_verdict(study: Study, comparison: Comparison, criteria: Criteria)
     fitted = comparison.fitted
     if fitted is None or any(alarm.shift is None for alarm in faults):
         return _withheld(reasons)
-    if criteria.percent is True and (alarm := no_percent(fitted)):
+    if criteria.scale.uses_overall_mean and (alarm := no_percent(fitted)):
         return _withheld([*reasons, alarm.text])
     verdict = find_verdict(fitted, criteria)
     if alarm := _lost_rows_alarm(fitted, verdict):

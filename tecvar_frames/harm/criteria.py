@@ -11,8 +11,8 @@ from tecvar_frames.columns.resolver import loose
 from tecvar_frames.core import option_checks
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.errors import TecvarError, nearest
-from tecvar_frames.inference.effects import Percent
 from tecvar_frames.inference.looks import harm_quantile, safety_quantile
+from tecvar_frames.inference.scale import PERCENT_OF_OWN_MEAN, Scale, scale_of
 from tecvar_frames.questions.query import loss_margin
 
 Names = str | Iterable[str] | None
@@ -38,7 +38,7 @@ class Criteria:
     min_share: float
     among: tuple[str, ...] | None
     level: float
-    percent: Percent
+    scale: Scale
     planned_rows: float | None = None
     # How many comparisons share the chance of a false alarm.
     comparisons: int = 1
@@ -83,9 +83,9 @@ def make_criteria(
     if others:
         raise TecvarError("min_share takes one share, such as 0.1.")
     names = None if among is None else covariate_names("among", among, covariates)
-    margin, percent = _margin(margin, percent_base(percent))
+    margin, scale = _margin(margin, scale_of(percent))
     level = option_checks.confidence_level(level)
-    return Criteria(margin, share, names, level, percent, _planned_rows(planned_rows))
+    return Criteria(margin, share, names, level, scale, _planned_rows(planned_rows))
 
 
 def _planned_rows(rows: Any) -> float | None:
@@ -97,24 +97,13 @@ def _planned_rows(rows: Any) -> float | None:
     return None if rows is None else float(rows)
 
 
-def percent_base(percent: Any) -> Percent:
-    if isinstance(percent, bool | np.bool_):
-        return bool(percent)
-    if isinstance(percent, str) and percent == "own":
-        return "own"
-    raise TecvarError(
-        f"percent must be True or False or 'own', not {percent!r}. True is a percentage of "
-        "everyone's control mean, and 'own' of each group's."
-    )
-
-
-def _margin(margin: Any, percent: Percent) -> tuple[float, Percent]:
+def _margin(margin: Any, scale: Scale) -> tuple[float, Scale]:
     if not isinstance(margin, str):
-        return loss_margin(margin), percent
+        return loss_margin(margin), scale
     if margin.strip().endswith("%"):
         with suppress(ValueError):
             if 0 <= (number := float(margin.strip()[:-1])) < np.inf:
-                return number + 0.0, "own"
+                return number + 0.0, PERCENT_OF_OWN_MEAN
     raise TecvarError(
         f"margin is a loss, so it must be a number of zero or more, or a percentage of a group's "
         f"own mean such as '5%', not {margin!r}."

@@ -12,6 +12,7 @@ from tecvar_frames.harm import dependence
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
+from tecvar_frames.inference.scale import OUTCOME_UNITS
 from tecvar_frames.search.candidates import find_candidates, search_covariates, some_rows
 from tecvar_frames.search.effect_score import EffectScan, EffectScore
 from tecvar_frames.search.grid import Grid
@@ -41,7 +42,7 @@ class SegmentSearch:
 
     @property
     def score(self) -> EffectScore:
-        return EffectScore(self.fitted, self.criteria.percent)
+        return EffectScore(self.fitted, self.criteria.scale)
 
     @property
     def effects(self) -> Effects:
@@ -115,12 +116,12 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
     axes = fitted.shared.once(key, lambda: find_candidates(fitted, covariates, criteria.min_share))
     if not axes:
         return None
-    score = EffectScore(fitted, criteria.percent)
+    score = EffectScore(fitted, criteria.scale)
     scan = scan_segments(score, fine_grid(score, Grid(axes, [], key)))
     # An outcome has a say in the limits only through the segments that it lets be searched.
     searched = key, tuple(scan.grid.paired), scan.searchable.tobytes()
     class_prior, tails = fitted.shared.once(
-        (searched, replace(criteria, margin=0, percent=False)),
+        (searched, replace(criteria, margin=0, scale=OUTCOME_UNITS)),
         lambda: _share_out_error(fitted, scan, criteria),
     )
     return SegmentSearch(fitted, scan, criteria, class_prior, tails, fitted.enrolled)

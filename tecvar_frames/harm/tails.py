@@ -15,9 +15,10 @@ from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
-from tecvar_frames.inference.effects import ABOVE, BELOW, Effects, OwnMeans, Percent
+from tecvar_frames.inference.effects import ABOVE, BELOW, Effects, OwnMeans
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import band_critical, p_beyond
+from tecvar_frames.inference.scale import Scale
 from tecvar_frames.questions.curves import upper_estimates
 
 # Each further level widens the band, and its neighbours would see nearly the same harm.
@@ -47,9 +48,9 @@ def searched_alphas(fitted: FittedComparison, min_share: float) -> Floats:
     return np.union1d(_RANKING_ALPHAS[smallest <= _RANKING_ALPHAS], [min_share])
 
 
-def ranking_tails(fitted: FittedComparison, alphas: Floats, percent: Percent) -> Tails:
-    if percent != "own":
-        joint = upper_estimates(fitted, alphas, percent=bool(percent))
+def ranking_tails(fitted: FittedComparison, alphas: Floats, scale: Scale) -> Tails:
+    if not scale.uses_own_means:
+        joint = upper_estimates(fitted, alphas, percent=scale.uses_overall_mean)
         joint = joint.select(np.arange(len(alphas)))
         return Tails(alphas, Effects.of(joint), joint)
 
@@ -86,7 +87,7 @@ def search_ranking(fitted: FittedComparison, tails: Tails, criteria: Criteria) -
 def search_shape(fitted: FittedComparison, criteria: Criteria) -> list[Group]:
     """The shape of a 0/1 outcome is its mean, which the other searches have. And the group that a
     shape shows has no rows, so no mean of its own."""
-    if fitted.binary or criteria.percent == "own":
+    if fitted.binary or criteria.scale.uses_own_means:
         return []
     if any(scored.shape_search is None for scored in fitted.scored):
         return []
@@ -98,7 +99,7 @@ def search_shape(fitted: FittedComparison, criteria: Criteria) -> list[Group]:
         fitted.scored,
         lambda scored: [upper_by_shape(scored, alphas)],
         len(alphas),
-        percent=bool(criteria.percent),
+        percent=criteria.scale.uses_overall_mean,
     )
     tails = Tails(alphas, Effects.of(maxima.estimates), maxima.estimates)
     return _under_a_band("shape", fitted, tails, np.ones(len(alphas), bool), criteria)

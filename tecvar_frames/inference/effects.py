@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.skew import Skew
 
-# True: of everyone's control mean. "own": of the size of each group's own.
-Percent = bool | Literal["own"]
 ABOVE, BELOW = 1, -1
 
 # From here on, Gleason's formula for Student's quantile is right to a tenth of a percent.

@@ -16,8 +16,9 @@ from tecvar_frames.core.options import orientation
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.features.encoding import MISSING, OTHER
 from tecvar_frames.features.rows import Rows
-from tecvar_frames.inference.effects import ABOVE, BELOW, Percent
+from tecvar_frames.inference.effects import ABOVE, BELOW
 from tecvar_frames.inference.intervals import critical
+from tecvar_frames.inference.scale import Scale
 from tecvar_frames.questions.interaction import interaction_p_value
 from tecvar_frames.questions.interval_columns import INTERVAL
 from tecvar_frames.rules.condition import Condition, RuleColumn, Segment, rule_columns
@@ -60,7 +61,7 @@ class _Subgroups:
 
 
 def breakdown(
-    fitted: FittedComparison | None, names: Sequence[str] | None, level: float, percent: Percent
+    fitted: FittedComparison | None, names: Sequence[str] | None, level: float, scale: Scale
 ) -> pl.DataFrame:
     if fitted is None:
         return pl.DataFrame([[None]] * len(BREAKDOWN), BREAKDOWN, orient="col")
@@ -78,13 +79,13 @@ def breakdown(
     # Without rows of both arms, an estimate would be the models' guess.
     known = np.where(counts.min(axis=1) >= _FEWEST_PER_ARM, 1, np.nan)[shown]
 
-    effects, z = means.effects(percent)[shown], critical((1 - level) / 2, np.inf)
+    effects, z = means.effects(scale)[shown], critical((1 - level) / 2, np.inf)
     control = means.control_mean[shown]
     arm_means = np.array(
         [control, control + orientation(fitted.options) * means.plain.effect[shown]]
     )
     p_values = [
-        interaction_p_value(means, cells, np.arange(start, stop), percent)
+        interaction_p_value(means, cells, np.arange(start, stop), scale)
         for start, stop in pairwise(layout.starts)
     ]
     axis = np.searchsorted(layout.starts, shown, "right") - 1

@@ -3,22 +3,19 @@
 import numpy as np
 
 from tecvar_frames.core.arrays import Floats, Ints
-from tecvar_frames.inference.effects import Percent
+from tecvar_frames.inference.scale import Scale
 from tecvar_frames.search.means import GroupMeans
 from tecvar_frames.search.sums import CellSums
 
 
-def interaction_p_value(
-    means: GroupMeans, cells: CellSums, levels: Ints, percent: Percent
-) -> float:
+def interaction_p_value(means: GroupMeans, cells: CellSums, levels: Ints, scale: Scale) -> float:
     """Welch's test over the levels that have the rows, and NaN if fewer than two do.
 
     A cluster may span levels, so with clusters the levels' errors are correlated.
     """
     from scipy.special import fdtrc
 
-    # One base for all leaves the hypothesis as it is.
-    effects = means.effects("own" if percent == "own" else False)
+    effects = means.effects(scale.for_interactions())
     common = effects.estimate[-1]
     variance = effects.cautious_variance_at(common)
     levels = levels[(means.searchable & (variance > 0) & (effects.unit > 0))[levels]]
@@ -32,7 +29,7 @@ def interaction_p_value(
         pools = cells.by_pool.shape[1]
         if 2 * count > pools:
             return np.nan
-        slope = common / 100 * np.sign(means.control_mean[levels]) * (percent == "own")
+        slope = common / 100 * np.sign(means.control_mean[levels]) * scale.uses_own_means
         precision = np.linalg.pinv(_correlation(cells.by_pool[levels], slope), hermitian=True)
         # As in Hotelling's test, estimated correlations flatter the statistic.
         shrinkage = (pools - count + 1) / (pools - 1)

@@ -8,7 +8,7 @@ from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.launch import Launch, Metric
 from tecvar_frames.report.design import arm_sizes, design_sentences
 from tecvar_frames.report.sentences import Wording, where
-from tecvar_frames.report.text import percent, share_text
+from tecvar_frames.report.text import percent_text, share_text
 from tecvar_frames.rules.words import any_segment_words
 from tecvar_frames.study.study import Study
 
@@ -218,5 +218,5 @@ class Advice:
             )
             on = f" on {listing(criteria.among)}" if criteria.among else ""
             groups = f"the averages of groups named by {depth}{on}"
-        confidence = f"{percent(criteria.level)} confidence"
+        confidence = f"{percent_text(criteria.level)} confidence"
         return f"This holds at {confidence} for {looks}, and for {groups}, not individuals."

@@ -12,7 +12,7 @@ import polars as pl
 
 from tecvar_frames.questions.modifiers import INTERCEPT
 from tecvar_frames.report import style
-from tecvar_frames.report.text import bound_label, one_line, percent, share_text, term_label
+from tecvar_frames.report.text import bound_label, one_line, percent_text, share_text, term_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -208,7 +208,7 @@ def sensitivity(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
     for place, ((alpha,), own) in enumerate(
         rows.sort("alpha", "odds_ratio").group_by("alpha", maintain_order=True)
     ):
-        label = "Everyone" if alpha == 1 else f"Lowest-ranked {percent(alpha)}"
+        label = "Everyone" if alpha == 1 else f"Lowest-ranked {percent_text(alpha)}"
         _curve(ax, own.with_columns(alpha="odds_ratio"), label, style.series_style(place))
     style.dress(ax, "Odds ratio of a hidden confounder", "Highest that the average effect can be")
     ax.grid(axis="y", color=style.GREY, alpha=0.2, linewidth=0.6)

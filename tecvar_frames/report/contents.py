@@ -88,7 +88,7 @@ def _details(study: Study, fitted: FittedComparison, metric: Metric) -> Details:
     # Estimates from a comparison that cannot be trusted would only be quoted.
     if (searched := verdict.searched) is None:
         return Details(criteria, units, [], checks, warnings)
-    level, percent, binary = criteria.level, criteria.percent is True, fitted.binary
+    level, percent, binary = criteria.level, criteria.scale.uses_overall_mean, fitted.binary
     names = ["upper", "upper_binary", "lower_binary"] if binary else ["upper", *SHARP]
     names += ["lower_given_variance"] * (fitted.options["residual_variance"] is not None)
     query = make_query({"bounds": names, "level": level, "percent": percent}, given_variance=True)
@@ -115,8 +115,7 @@ def _details(study: Study, fitted: FittedComparison, metric: Metric) -> Details:
 
 def _arguments(asked: StudyCriteria) -> str:
     margins = {
-        name: f"{own.margin:g}%" if own.percent == "own" else own.margin
-        for name, own in asked.by_outcome.items()
+        name: own.scale.margin_argument(own.margin) for name, own in asked.by_outcome.items()
     }
     criteria, margin = next(iter(asked.by_outcome.values())), next(iter(margins.values()))
     arguments = {
@@ -125,7 +124,7 @@ def _arguments(asked: StudyCriteria) -> str:
         "min_share": criteria.min_share,
         "among": None if criteria.among is None else list(criteria.among),
         "level": criteria.level,
-        "percent": any(own.percent is True for own in asked.by_outcome.values()) or None,
+        "percent": any(own.scale.uses_overall_mean for own in asked.by_outcome.values()) or None,
         "planned_rows": criteria.planned_rows and round(criteria.planned_rows),
     }
     return ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None)

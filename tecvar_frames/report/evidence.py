@@ -10,7 +10,7 @@ import polars as pl
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.report import figures, tables
 from tecvar_frames.report.markup import aside, folded, warning
-from tecvar_frames.report.text import bound_label, percent
+from tecvar_frames.report.text import bound_label, percent_text
 from tecvar_frames.report.units import Units
 
 PROFILE_ALPHA = 0.1
@@ -51,7 +51,7 @@ class Details:
     @property
     def shared_units(self) -> Units:
         """For what is not about a named group, and so has no mean of its own."""
-        return replace(self.units, percent=self.units.percent is True)
+        return replace(self.units, scale=self.units.scale.for_unnamed_groups())
 
 
 def evidence(details: Details, *, plots: bool) -> Iterator[str]:
@@ -68,7 +68,7 @@ def evidence(details: Details, *, plots: bool) -> Iterator[str]:
 
 
 def _scaled(frame: pl.DataFrame, units: Units) -> pl.DataFrame:
-    return frame.with_columns(pl.col("estimate", "se", "ci_low", "ci_high") * units.scale)
+    return frame.with_columns(pl.col("estimate", "se", "ci_low", "ci_high") * units.factor)
 
 
 def _gain(units: Units) -> str:
@@ -77,7 +77,7 @@ def _gain(units: Units) -> str:
 
 
 def _figure(frame: pl.DataFrame, units: Units, margin: float, heading: str, caption: str) -> str:
-    svg = figures.svg(_scaled(frame, units), units.scale * margin, units.name)
+    svg = figures.svg(_scaled(frame, units), units.factor * margin, units.name)
     return (
         f'<figure><h3>{heading}</h3><img alt="{heading}, as in the tables below" '
         f'src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
@@ -87,7 +87,7 @@ def _figure(frame: pl.DataFrame, units: Units, margin: float, heading: str, capt
 
 def _pictures(details: Details) -> Iterator[str]:
     criteria, shared = details.criteria, details.shared_units
-    confidence = f"{percent(criteria.level)} confidence"
+    confidence = f"{percent_text(criteria.level)} confidence"
     if details.segments is not None and details.segments.height:
         caption = (
             f"The bars hold at {confidence} for all the segments searched at once, so one that "
@@ -117,7 +117,7 @@ def _pictures(details: Details) -> Iterator[str]:
 
 
 def _tables(details: Details) -> Iterator[str]:
-    level, units, shared = percent(details.criteria.level), details.units, details.shared_units
+    level, units, shared = percent_text(details.criteria.level), details.units, details.shared_units
     if details.segments is not None and details.segments.height:
         explanation = f"The {level} intervals allow for the search."
         table = tables.segments(_scaled(details.segments, units), _gain(units), units.level)
@@ -145,7 +145,7 @@ def _who(details: Details) -> Iterator[str]:
     elif details.profile is not None:
         yield folded(
             "Who is worst affected",
-            f"The averages of the {percent(PROFILE_ALPHA)} that the model ranks lowest, "
+            f"The averages of the {percent_text(PROFILE_ALPHA)} that the model ranks lowest, "
             "whether or not they are truly worse off."
             + _cut(details.profile.height, _MOST_TERMS, "largest gaps"),
             tables.profile(details.profile.head(_MOST_TERMS)),
@@ -153,12 +153,13 @@ def _who(details: Details) -> Iterator[str]:
     # The first row is the average effect, which the verdict has given.
     if details.effect_modifiers is not None and details.effect_modifiers.height > 1:
         slopes, units = details.effect_modifiers[1:], details.shared_units
+        level = percent_text(details.criteria.level)
         clarity = (pl.col("estimate") / pl.col("se")).abs().fill_nan(None)
         clearest = slopes.sort(clarity, descending=True, nulls_last=True, maintain_order=True)
         yield folded(
             "What the effect varies with",
             "Per unit of a covariate or against its commonest level, with the others held fixed. "
-            f"The {percent(details.criteria.level)} intervals do not allow for how many there are."
+            f"The {level} intervals do not allow for how many there are."
             + _cut(slopes.height, _MOST_TERMS, "clearest"),
             tables.effect_modifiers(_scaled(clearest.head(_MOST_TERMS), units), _gain(units)),
         )

@@ -11,7 +11,7 @@ from tecvar_frames.decision.robustness import MOST_SEARCHED_ODDS, odds_ratio_tha
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.harm.group import Group
 from tecvar_frames.questions import curves
-from tecvar_frames.report.text import percent, share_text
+from tecvar_frames.report.text import percent_text, share_text
 from tecvar_frames.report.units import Units
 from tecvar_frames.rules.words import words
 from tecvar_frames.study.study import Study
@@ -78,15 +78,14 @@ class Wording:
         """As in "falls by 2 points, from 5% to 3%"."""
         units = self.units
         verb = "rises" if units.change(benefit) >= 0 else "falls"
-        if not math.isfinite(benefit) or (units.percent == "own" and abs(benefit) > 1e4):
+        if not math.isfinite(benefit) or (units.scale.uses_own_means and abs(benefit) > 1e4):
             return (
                 f"{verb if math.isfinite(benefit) else 'moves'} from a control mean of about zero"
             )
         moves = f"{verb} by {units.amount(abs(benefit))}"
         if control_mean is None:
             return moves
-        base = abs(control_mean) if units.percent == "own" else self._control_mean
-        change = units.change(benefit) * (base / 100 if units.percent else 1)
+        change = units.change(benefit) * units.scale.unit(self._control_mean, control_mean)
         return f"{moves}, from {units.level(control_mean)} to {units.level(control_mean + change)}"
 
     @property
@@ -96,7 +95,7 @@ class Wording:
     def _interval(self, low: float, high: float) -> str:
         if not math.isfinite(low + high):
             return "no interval, as that mean may be zero"
-        units, level = self.units, percent(self.metric.criteria.level)
+        units, level = self.units, percent_text(self.metric.criteria.level)
         low, high = sorted(map(units.change, (low, high)))
         return f"{level} interval {units.number(low, '+')} to {units.amount(high, '+')}"
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from tecvar_frames.report.text import number, percent
+from tecvar_frames.report.text import number, percent_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +70,7 @@ def dress(ax: Axes, xlabel: str, ylabel: str) -> None:
 def dress_over_shares(ax: Axes, xlabel: str, ylabel: str, *, zero: bool = True) -> None:
     dress(ax, xlabel, ylabel)
     ax.grid(axis="y", color=GREY, alpha=0.2, linewidth=0.6)
-    ax.xaxis.set_major_formatter(lambda share, _: percent(round(share, 9)))
+    ax.xaxis.set_major_formatter(lambda share, _: percent_text(round(share, 9)))
     if zero:
         ax.axhline(0, color=ax.spines["left"].get_edgecolor(), linewidth=0.9, gid="zero")
 

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from tecvar_frames.report.markup import badge
-from tecvar_frames.report.text import bound_label, number, percent, share_text, term_label
+from tecvar_frames.report.text import bound_label, number, percent_text, share_text, term_label
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def bounds(frame: pl.DataFrame) -> str:
     curves = frame.select("bound", "parameter").unique(maintain_order=True).rows()
     names = [bound_label(*curve) for curve in curves]
     body = [
-        [_label(percent(alpha)), *map(_estimate, rows.iter_rows(named=True))]
+        [_label(percent_text(alpha)), *map(_estimate, rows.iter_rows(named=True))]
         for (alpha,), rows in frame.group_by("alpha", maintain_order=True)
     ]
     return _table(["Share", *names], body)
@@ -68,7 +68,7 @@ def segments(frame: pl.DataFrame, gain: str, level: Callable[[float], str]) -> s
 
 def rollout(frame: pl.DataFrame, gain: str) -> str:
     body = [
-        [_label(percent(row["alpha"])), _figure(row["threshold"]), _estimate(row)]
+        [_label(percent_text(row["alpha"])), _figure(row["threshold"]), _estimate(row)]
         for row in frame.iter_rows(named=True)
     ]
     return _table(["Share spared", "Threshold", f"{gain}, per person"], body)

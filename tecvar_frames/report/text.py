@@ -11,13 +11,13 @@ def number(value: float | None) -> str:
     return text.replace("-", "−")
 
 
-def percent(share: float) -> str:
+def percent_text(share: float) -> str:
     return f"{100 * share:.6g}%"
 
 
 def share_text(share: float) -> str:
     """Whole percents from a tenth up, and two digits below, so that no group is 0%."""
-    return f"{share:.0%}" if share >= 0.095 else percent(float(f"{share:.2g}"))
+    return f"{share:.0%}" if share >= 0.095 else percent_text(float(f"{share:.2g}"))
 
 
 def one_line(label: str, most: int) -> str:

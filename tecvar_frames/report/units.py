@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.harm.criteria import Criteria
-from tecvar_frames.inference.effects import Percent
+from tecvar_frames.inference.scale import Scale
 
 
 def signed(value: float, sign: str = "+") -> str:
@@ -16,41 +16,42 @@ class Units:
     """Points for a 0/1 outcome, percentages where they were asked for, and else its own."""
 
     binary: bool
-    percent: Percent
+    scale: Scale
     higher_is_better: bool
 
     @classmethod
     def of(cls, fitted: FittedComparison, criteria: Criteria) -> "Units":
-        return cls(fitted.binary, criteria.percent, bool(fitted.options["higher_is_better"]))
+        return cls(fitted.binary, criteria.scale, bool(fitted.options["higher_is_better"]))
 
     @property
-    def scale(self) -> float:
-        """From a result table's effects to these units."""
-        return 100.0 if self.binary and not self.percent else 1.0
+    def in_points(self) -> bool:
+        return self.binary and not self.scale.is_percent
+
+    @property
+    def factor(self) -> float:
+        """What a result table's effects are multiplied by to be in these units."""
+        return 100.0 if self.in_points else 1.0
 
     @property
     def name(self) -> str:
-        if self.percent:
-            return f"% of {self._base}"
+        if self.scale.is_percent:
+            return f"% of {self.scale.base}"
         return "points" if self.binary else ""
 
-    @property
-    def _base(self) -> str:
-        return "its own control mean" if self.percent == "own" else "everyone's control mean"
-
     def number(self, value: float, sign: str = "") -> str:
-        """Without the unit's name, but for a percent sign."""
-        return signed(self.scale * value, sign) + ("%" if self.percent else "")
+        """Format an effect without the name of its unit, except for a percent sign."""
+        return signed(self.factor * value, sign) + ("%" if self.scale.is_percent else "")
 
     def amount(self, value: float, sign: str = "") -> str:
         number = self.number(value, sign)
-        if self.scale == 1:
+        if not self.in_points:
             return number
         return f"{number} point" if number.lstrip("+-") == "1" else f"{number} points"
 
     def amount_in_full(self, value: float) -> str:
-        """A percentage names its base."""
-        return f"{self.amount(value)} of {self._base}" if self.percent else self.amount(value)
+        """Format an effect, and for a percentage say what it is a percentage of."""
+        amount = self.amount(value)
+        return f"{amount} of {self.scale.base}" if self.scale.is_percent else amount
 
     def level(self, mean: float) -> str:
         return f"{signed(100 * min(max(mean, 0), 1), '')}%" if self.binary else signed(mean, "")

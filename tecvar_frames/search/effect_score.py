@@ -11,7 +11,8 @@ from tecvar_frames.comparison.subsets import within
 from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.core.shared_work import SharedWork
-from tecvar_frames.inference.effects import Effects, Percent
+from tecvar_frames.inference.effects import Effects
+from tecvar_frames.inference.scale import Scale
 from tecvar_frames.search.effect_sums import effect_terms
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.means import GroupMeans, group_means
@@ -80,7 +81,7 @@ class EffectScore(SegmentScore[EffectScan]):
     """The doubly robust score, whose mean in a segment is that segment's average effect."""
 
     fitted: FittedComparison
-    percent: Percent
+    scale: Scale
 
     @property
     def shared(self) -> SharedWork:
@@ -91,7 +92,7 @@ class EffectScore(SegmentScore[EffectScan]):
 
     def read(self, grid: Grid, index: Ints, cells: CellSums) -> EffectScan:
         means = group_means(self.fitted, cells, partial(grid.select, index=index))
-        return EffectScan(grid, index, means, means.effects(self.percent))
+        return EffectScan(grid, index, means, means.effects(self.scale))
 
     def leaders(self, singles: EffectScan) -> list[int]:
         grid, by_axis = singles.grid, singles.axis_shortfalls

@@ -11,7 +11,8 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import FEWEST_CLUSTERS, FEWEST_ROWS
 from tecvar_frames.core.arrays import Bools, Floats, chunks
 from tecvar_frames.crossfit.scores import Scores
-from tecvar_frames.inference.effects import Effects, OwnMeans, Percent
+from tecvar_frames.inference.effects import Effects, OwnMeans
+from tecvar_frames.inference.scale import Scale
 from tecvar_frames.inference.skew import from_design
 from tecvar_frames.search.effect_sums import MOST_POOLS, EffectSums
 from tecvar_frames.search.sums import CellSums
@@ -54,14 +55,9 @@ class GroupMeans:
         unit, freedom = self.plain.skew.unit, self.plain.freedom
         return (self.rows > 0) & (unit * FEWEST_ROWS <= 1) & (freedom >= FEWEST_CLUSTERS - 1)
 
-    def effects(self, percent: Percent) -> Effects:
-        if percent == "own":
-            own = OwnMeans(self.control_mean, self.control_variance, self.own_covariance)
-            return self.plain.of_own_means(own)
-        if percent:
-            overall = self.control_mean[-1], self.control_variance[-1]
-            return self.plain.of_one_mean(*overall, self.overall_covariance)
-        return self.plain
+    def effects(self, scale: Scale) -> Effects:
+        control = OwnMeans(self.control_mean, self.control_variance, self.own_covariance)
+        return scale.apply(self.plain, control, self.overall_covariance)
 
 
 def group_means(fitted: FittedComparison, cells: CellSums, select: Select) -> GroupMeans:

@@ -6,6 +6,7 @@ from scipy.stats import norm
 
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.segment_limits import search_segments
+from tecvar_frames.inference.scale import OUTCOME_UNITS
 from tecvar_frames.search.candidates import some_rows
 from tecvar_frames.search.grid import SampleMembers
 from tests.support.inputs import fit, noise
@@ -15,7 +16,7 @@ from tests.support.studies import most_misses, trial
 @pytest.mark.parametrize("depth", ["singles", "pairs"])
 def test_each_depth_spends_its_error_and_no_more(depth):
     fitted = fit(trial(0, 1_000))._comparisons[0].fitted
-    criteria, draws = Criteria(0, 0.1, None, level=0.8, percent=False), 6_000
+    criteria, draws = Criteria(0, 0.1, None, level=0.8, scale=OUTCOME_UNITS), 6_000
     search = search_segments(fitted, criteria)
     scan = search.scan
     places = np.flatnonzero(scan.searchable & (scan.is_pair == (depth == "pairs")))
