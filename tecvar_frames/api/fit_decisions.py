@@ -3,11 +3,12 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import IO, Any, TypedDict, Unpack, overload
+from typing import IO, Any, Unpack, overload
 
 from tecvar_frames.api.fit_content import FitContent, Frame
+from tecvar_frames.api.signatures import documents
 from tecvar_frames.core import files, option_checks
-from tecvar_frames.core.options import Percent
+from tecvar_frames.core.options import DecisionOptions, HarmOptions
 from tecvar_frames.decision.launch import each_metric, launch_table, launches, own_mean_warnings
 from tecvar_frames.decision.study_criteria import (
     StudyCriteria,
@@ -17,7 +18,6 @@ from tecvar_frames.decision.study_criteria import (
     study_criteria,
 )
 from tecvar_frames.decision.verdict import VERDICT
-from tecvar_frames.harm.criteria import Names
 from tecvar_frames.harm.segment_table import SEGMENTS
 from tecvar_frames.questions.answers import no_percent
 from tecvar_frames.report import figures, page
@@ -28,54 +28,21 @@ from tecvar_frames.study.messages import gather, warn_all
 Margin = float | str | Mapping[str, float | str]
 
 
-class _Default(float):
-    """Tells an option that was left out from the same number passed."""
-
-
-_USUAL_SHARE = _Default(0.1)
-
-
-class _ReportOptions(TypedDict, total=False):
-    goal: str | None
-    min_share: float
-    among: Names
-    level: float
-    percent: Percent
-    planned_rows: int | None
-
-
 class DecisionMethods(FitContent[Frame]):
-    def decide(
-        self,
-        margin: Margin = 0,
-        *,
-        goal: str | None = None,
-        min_share: float = 0.1,
-        among: Names = None,
-        level: float = 0.95,
-        percent: Percent = False,
-        planned_rows: int | None = None,
-    ) -> Frame:
+    @documents(DecisionOptions)
+    def decide(self, margin: Margin = 0, **options: Unpack[DecisionOptions]) -> Frame:
         """One decision over all outcomes: `ship`, `ship_except`, `hold`, `open` or `withheld`.
 
         `goal` is the outcome that must be shown to improve. For `ship_except`, pass `segment` to
         `rule` to get the rows to spare. The other options are those of `verdict`.
         """
-        asked = self._criteria(margin, goal, min_share, among, level, percent, planned_rows)
+        asked = self._criteria(margin, options, DecisionOptions)
         with self._working():
             decided = launches(self._study, self._comparisons, asked)
             return self._deliver(launch_table(self._study, decided), own_mean_warnings(decided))
 
-    def verdict(
-        self,
-        margin: Margin = 0,
-        *,
-        min_share: float = 0.1,
-        among: Names = None,
-        level: float = 0.95,
-        percent: Percent = False,
-        planned_rows: int | None = None,
-    ) -> Frame:
+    @documents(HarmOptions)
+    def verdict(self, margin: Margin = 0, **options: Unpack[HarmOptions]) -> Frame:
         """For each outcome: `harm`, `within_margin`, `open` or `withheld`.
 
         `margin` is the loss that you can accept in a group's average: in the outcome's units, or
@@ -87,7 +54,7 @@ class DecisionMethods(FitContent[Frame]):
         The result holds for one look at the data. To rerun it as the study grows, pass the rows
         that it is planned to reach as `planned_rows`.
         """
-        asked = self._criteria(margin, None, min_share, among, level, percent, planned_rows)
+        asked = self._criteria(margin, options, HarmOptions)
         tables, alarms = {}, []
         with self._working():
             for metric in each_metric(*self._fit, asked):
@@ -100,16 +67,8 @@ class DecisionMethods(FitContent[Frame]):
         warn_all(gather(alarms))
         return result
 
-    def segments(
-        self,
-        top: int = 10,
-        *,
-        min_share: float = _USUAL_SHARE,
-        among: Names = None,
-        level: float = 0.95,
-        percent: Percent = False,
-        planned_rows: int | None = None,
-    ) -> Frame:
+    @documents(HarmOptions)
+    def segments(self, top: int = 10, **options: Unpack[HarmOptions]) -> Frame:
         """The `top` groups of one or two conditions that fare worst, lowest `ci_high` first.
 
         `segment` is a predicate for `pl.sql_expr` or DuckDB; for a warehouse, pass it to `rule`.
@@ -118,28 +77,19 @@ class DecisionMethods(FitContent[Frame]):
         passed, smaller groups are listed too where they are shown to be harmed.
         """
         top = option_checks.whole_number("top", top, 1)
-        asked = self._criteria(0, None, min_share, among, level, percent, planned_rows)
+        asked = self._criteria(0, options, HarmOptions)
         criteria = asked.of(self._comparisons[0])
-        smallest = 0 if min_share is _USUAL_SHARE else criteria.min_share
+        smallest = criteria.min_share if "min_share" in options else 0
         return self._answer(
             SEGMENTS,
             lambda fitted, _: list_segments(fitted, criteria, top, smallest),
             percent=criteria.scale.uses_overall_mean,
         )
 
-    def summary(
-        self,
-        margin: Margin = 0,
-        *,
-        goal: str | None = None,
-        min_share: float = 0.1,
-        among: Names = None,
-        level: float = 0.95,
-        percent: Percent = False,
-        planned_rows: int | None = None,
-    ) -> str:
+    @documents(DecisionOptions)
+    def summary(self, margin: Margin = 0, **options: Unpack[DecisionOptions]) -> str:
         """`decide` in plain words: what to do, why, any warning, and the next step."""
-        asked = self._criteria(margin, goal, min_share, among, level, percent, planned_rows)
+        asked = self._criteria(margin, options, DecisionOptions)
         with self._working():
             text, warnings = summarise(self._study, self._comparisons, asked)
         warn_all(warnings)
@@ -147,23 +97,18 @@ class DecisionMethods(FitContent[Frame]):
 
     @overload
     def report(
-        self, path: str | os.PathLike[str], margin: Margin = 0, **options: Unpack[_ReportOptions]
+        self, path: str | os.PathLike[str], margin: Margin = 0, **options: Unpack[DecisionOptions]
     ) -> Path: ...
     @overload
     def report(
-        self, path: IO[bytes], margin: Margin = 0, **options: Unpack[_ReportOptions]
+        self, path: IO[bytes], margin: Margin = 0, **options: Unpack[DecisionOptions]
     ) -> IO[bytes]: ...
+    @documents(DecisionOptions)
     def report(
         self,
         path: str | os.PathLike[str] | IO[bytes],
         margin: Margin = 0,
-        *,
-        goal: str | None = None,
-        min_share: float = 0.1,
-        among: Names = None,
-        level: float = 0.95,
-        percent: Percent = False,
-        planned_rows: int | None = None,
+        **options: Unpack[DecisionOptions],
     ) -> Path | IO[bytes]:
         """Write one HTML file that works offline, and return its path.
 
@@ -172,7 +117,7 @@ class DecisionMethods(FitContent[Frame]):
         whole. `path` may also be a binary file. Without Matplotlib, the page has no pictures.
         """
         target = files.writable_path(path, "risk.html")
-        asked = self._criteria(margin, goal, min_share, among, level, percent, planned_rows)
+        asked = self._criteria(margin, options, DecisionOptions)
         if not (plots := figures.has_matplotlib()):
             warn_all([f"The report has no curves. {figures.INSTALL_HINT}"])
         with self._working():
@@ -181,25 +126,8 @@ class DecisionMethods(FitContent[Frame]):
             file.write(text.encode(errors="backslashreplace"))
         return target
 
-    def _criteria(
-        self,
-        margin: Any,
-        goal: Any,
-        min_share: Any,
-        among: Any,
-        level: Any,
-        percent: Any,
-        planned_rows: Any,
-    ) -> StudyCriteria:
-        asked = study_criteria(
-            *self._fit,
-            margin,
-            goal,
-            min_share=min_share,
-            among=among,
-            level=level,
-            percent=percent,
-            planned_rows=planned_rows,
-        )
+    def _criteria(self, margin: Any, given: Mapping[str, Any], accepted: type) -> StudyCriteria:
+        option_checks.refuse_unknown(given, accepted)
+        asked = study_criteria(*self._fit, margin, given)
         warn_all(margin_warnings(self._comparisons, asked))
         return asked

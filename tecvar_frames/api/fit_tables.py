@@ -10,8 +10,8 @@ from tecvar_frames.api.fit_content import FitContent, Frame
 from tecvar_frames.api.signatures import documents
 from tecvar_frames.core import option_checks
 from tecvar_frames.core.errors import TecvarError
-from tecvar_frames.core.options import DEFAULT_ALPHAS, Numbers, Percent, QueryOptions
-from tecvar_frames.harm.criteria import Names, covariate_names
+from tecvar_frames.core.options import DEFAULT_ALPHAS, Names, Numbers, Percent, QueryOptions
+from tecvar_frames.harm.criteria import covariate_names
 from tecvar_frames.inference.scale import scale_of
 from tecvar_frames.questions import curves, diagnostics, modifiers, profile, rollout
 from tecvar_frames.questions.answers import (

@@ -9,6 +9,7 @@ import polars as pl
 # pandas columns may have labels that are not text.
 Column: TypeAlias = str | int | tuple[Hashable, ...] | pl.Expr
 Columns: TypeAlias = Column | Iterable[Column]
+Names: TypeAlias = str | Iterable[str] | None
 Numbers: TypeAlias = float | Iterable[float]
 Prediction: TypeAlias = float | str | pl.Expr | None
 # True is a percentage of everyone's control mean, and "own" of the size of each group's own.
@@ -144,6 +145,32 @@ class QueryOptions(TypedDict, total=False):
 
 class AllOptions(StudyOptions, QueryOptions, total=False):
     """The options of a one-step `cvar_bounds` call."""
+
+
+class HarmOptions(TypedDict, total=False):
+    """Which groups are searched for harm, and how sure the result must be."""
+
+    min_share: Annotated[
+        float, Option(0.1, "The smallest group that must be shown to be within the margin.")
+    ]
+    among: Annotated[
+        Names, Option(None, "The covariates that define the groups. None: the effect covariates.")
+    ]
+    level: Annotated[float, Option(0.95, "The confidence level.")]
+    percent: Annotated[
+        Percent,
+        Option(False, "True: a percentage of everyone's control mean. 'own': of each group's."),
+    ]
+    planned_rows: Annotated[
+        int | None,
+        Option(None, "For sequential testing: the rows that the study is planned to reach."),
+    ]
+
+
+class DecisionOptions(HarmOptions, total=False):
+    """The options of a decision over all outcomes."""
+
+    goal: Annotated[str | None, Option(None, "The outcome that must be shown to improve.")]
 
 
 def declared(options: type) -> dict[str, Option]:

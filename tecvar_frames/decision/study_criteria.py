@@ -10,6 +10,8 @@ from tecvar_frames.checks.alarms import Alarm
 from tecvar_frames.columns.by_outcome import by_outcome, find_outcome
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TecvarError, listing
+from tecvar_frames.core.option_checks import with_defaults
+from tecvar_frames.core.options import DecisionOptions
 from tecvar_frames.crossfit.trainer import all_built_in
 from tecvar_frames.decision.verdict import Verdict, harmed_on_its_own_mean
 from tecvar_frames.harm.criteria import Criteria, covariate_names, make_criteria
@@ -35,22 +37,23 @@ class StudyCriteria:
 
 
 def study_criteria(
-    study: Study, comparisons: Sequence[Comparison], margin: Any, goal: Any, **options: Any
+    study: Study, comparisons: Sequence[Comparison], margin: Any, given: Mapping[str, Any]
 ) -> StudyCriteria:
-    outcomes = study.roles.outcomes
+    """Check the margin and the `DecisionOptions` that were given."""
+    outcomes, options = study.roles.outcomes, with_defaults(given, DecisionOptions)
+    among, goal = options["among"], options["goal"]
     margins = by_outcome("margin", margin, outcomes)
     if missing := [ref.name for ref in outcomes if ref not in margins]:
         raise TecvarError(
             f"margin has no entry for {listing(missing)}. Give each outcome the loss that you can "
             f"accept, as in {{{missing[0]!r}: '2%', ...}}, or pass one margin for all."
         )
-    covariates = [covariate.name for covariate in study.plan.covariates]
-    if options["among"] is not None:  # It may be an iterator, which can be read only once.
-        options["among"] = covariate_names("among", options["among"], covariates)
+    if among is not None:
+        among = covariate_names("among", among, [item.name for item in study.plan.covariates])
     fitted = [comparison for comparison in comparisons if comparison.fitted]
     criteria = {
         ref.name: replace(
-            make_criteria(margins[ref], covariates, **options),
+            make_criteria(margins[ref], among, options),
             comparisons=max(len(fitted), 1),
             most_splits=_most_splits(study, [own for own in fitted if own.outcome == ref]),
         )

@@ -1,6 +1,6 @@
 """What a verdict is asked: the margin, the groups that it speaks of, and its confidence."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -15,7 +15,6 @@ from tecvar_frames.inference.looks import harm_quantile, safety_quantile
 from tecvar_frames.inference.scale import PERCENT_OF_OWN_MEAN, Scale, scale_of
 from tecvar_frames.questions.query import loss_margin
 
-Names = str | Iterable[str] | None
 Search = Literal["singles", "pairs", "refined cuts", "ranking", "shape"]
 
 # Each search's part of the chance of a false alarm: as a rule, and where `among` names so few
@@ -70,22 +69,15 @@ class Criteria:
 
 
 def make_criteria(
-    margin: Any,
-    covariates: Sequence[str],
-    *,
-    min_share: Any,
-    among: Any,
-    level: Any,
-    percent: Any,
-    planned_rows: Any,
+    margin: Any, among: tuple[str, ...] | None, options: Mapping[str, Any]
 ) -> Criteria:
-    share, *others = option_checks.shares("min_share", min_share)
+    """Check one outcome's margin and the `HarmOptions`, of which `among` is already resolved."""
+    share, *others = option_checks.shares("min_share", options["min_share"])
     if others:
         raise TecvarError("min_share takes one share, such as 0.1.")
-    names = None if among is None else covariate_names("among", among, covariates)
-    margin, scale = _margin(margin, scale_of(percent))
-    level = option_checks.confidence_level(level)
-    return Criteria(margin, share, names, level, scale, _planned_rows(planned_rows))
+    margin, scale = _margin(margin, scale_of(options["percent"]))
+    level = option_checks.confidence_level(options["level"])
+    return Criteria(margin, share, among, level, scale, _planned_rows(options["planned_rows"]))
 
 
 def _planned_rows(rows: Any) -> float | None:

@@ -11,7 +11,14 @@ import polars as pl
 import pytest
 
 import tecvar_frames
-from tecvar_frames.core.options import AllOptions, QueryOptions, StudyOptions, declared
+from tecvar_frames.core.options import (
+    AllOptions,
+    DecisionOptions,
+    HarmOptions,
+    QueryOptions,
+    StudyOptions,
+    declared,
+)
 
 
 def run(script):
@@ -41,6 +48,9 @@ def test_the_accessor_appears_whichever_is_imported_first(order):
         (tecvar_frames.cvar_bounds, AllOptions),
         (tecvar_frames.fit, StudyOptions),
         (tecvar_frames.RiskFit.cvar_bounds, QueryOptions),
+        (tecvar_frames.RiskFit.decide, DecisionOptions),
+        (tecvar_frames.RiskFit.report, DecisionOptions),
+        (tecvar_frames.RiskFit.segments, HarmOptions),
         (pl.DataFrame().tecvar.cvar_bounds, AllOptions),
         (pl.LazyFrame().tecvar.fit, StudyOptions),
         (pd.DataFrame().tecvar.cvar_bounds, AllOptions),
@@ -48,7 +58,7 @@ def test_the_accessor_appears_whichever_is_imported_first(order):
 )
 def test_help_shows_every_option(function, options):
     text, parameters = pydoc.render_doc(function), inspect.signature(function).parameters
-    assert len(declared(options)) >= 8
+    assert len(declared(options)) >= 5
     for name, option in declared(options).items():
         assert option.meaning in text
         assert parameters[name].default == option.default

@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from tecvar_frames.core.options import HarmOptions
 from tecvar_frames.crossfit import folds, split, training
 from tecvar_frames.features.encoding import Encoder
 from tecvar_frames.study import scheduling
@@ -145,7 +146,7 @@ def test_small_clusters_are_not_dealt_out_by_another_outcome():
 
 def test_other_outcomes_do_not_use_up_the_extra_splits():
     def most_splits(outcomes):
-        asked = fitted(study(40_000), outcomes)._criteria(0, None, 0.1, None, 0.95, False, None)
+        asked = fitted(study(40_000), outcomes)._criteria(0, {}, HarmOptions)
         return asked.by_outcome["spend"].most_splits
 
     assert most_splits(["spend", "wait", "visits"]) == most_splits(["spend"]) == 10
