@@ -6,12 +6,13 @@ says so.
 
 import io
 import json
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
+import msgpack
 import polars as pl
 
-from tecvar_frames.storage.message_pack import unique_keys, unpack
 from tecvar_frames.storage.records import Described
 
 # Polars writes a choice, such as a kind of node, function or type, as a map from its capitalised
@@ -44,7 +45,7 @@ _OBJECT = "Object"
 
 
 def serialised(expression: pl.Expr) -> bytes | None:
-    """The binary form, as the JSON one writes an infinity or NaN as null."""
+    """Return the binary form, which is MessagePack. JSON would write infinity or NaN as null."""
     try:
         return expression.meta.serialize(format="binary")
     except (pl.exceptions.PolarsError, ImportError):  # A Python function that cannot be pickled.
@@ -73,10 +74,26 @@ def _choices_in(tree: bytes | str) -> set[str] | None:
     """None if it is in no form that is known here, so that nothing can be said of it."""
     try:
         if isinstance(tree, str):
-            return _choices(json.loads(tree, object_pairs_hook=unique_keys))
-        return _choices(unpack(tree))
+            return _choices(json.loads(tree, object_pairs_hook=_unique_keys))
+        # Polars writes no extension types, so one is either too long here or refused by the hook.
+        hooks = {"object_pairs_hook": _unique_keys, "ext_hook": _refuse_extension}
+        return _choices(msgpack.unpackb(tree, max_ext_len=0, **hooks))
     except (ValueError, RecursionError):
         return None
+
+
+def _unique_keys(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+    """Refuse a key that is repeated or is not text, as Polars might read it differently."""
+    mapping: dict[str, Any] = {}
+    for key, value in pairs:
+        if not isinstance(key, str) or key in mapping:
+            raise ValueError(f"{key!r} is not a distinct name")
+        mapping[key] = value
+    return mapping
+
+
+def _refuse_extension(code: int, _: bytes) -> None:
+    raise ValueError(f"extension type {code} is not a plain value")
 
 
 def _choices(node: Any, parent: str = "") -> set[str]:

@@ -13,7 +13,6 @@ import pytest
 import tecvar_frames
 from tecvar_frames import TecvarError
 from tecvar_frames.storage.expressions import rebuild_expression, serialised
-from tecvar_frames.storage.message_pack import unpack
 from tecvar_frames.storage.records import Described
 from tests.support.inputs import fit, trial
 
@@ -88,20 +87,27 @@ def test_python_functions_never_reach_polars_without_trust(name, form, monkeypat
         b"\x81\xa6Column\xa1x\x00",
         b"\x81\xa6Column\xa5x",
         b"\xd4\x00\x00",
+        b"\xc7\x00\x05",
+        b"\xd6\xff\x00\x00\x00\x00",
+        b"\x81\xc4\x06Column\xa1x",
         b"\x91" * 100_000,
     ],
-    ids=["unknown", "by number", "twice", "more", "cut short", "extension", "deep"],
+    ids=[
+        "unknown",
+        "by number",
+        "twice",
+        "more",
+        "cut short",
+        "extension",
+        "empty extension",
+        "timestamp",
+        "bytes as a name",
+        "deep",
+    ],
 )
 def test_a_form_that_is_not_known_is_not_trusted(tree, monkeypatch):
     monkeypatch.setattr(pl.Expr, "deserialize", None)
     assert rebuild_expression("text", tree, trust=False) == Described("text")
-
-
-def test_message_pack_is_read_as_its_specification_says():
-    numbers = b"\x96\x7f\xe0\xcd\x01\x00\xd0\x80\xcb\x7f\xf0" + bytes(6) + b"\xca\x3f\xc0\0\0"
-    assert unpack(numbers) == [127, -32, 256, -128, math.inf, 1.5]
-    sized = b"\xde\0\x01\xd9\x01k\xdc\0\x03\xc0\xc3\xc5\0\x02ab"
-    assert unpack(sized) == {"k": [None, True, b"ab"]}
 
 
 def test_a_hash_from_another_version_of_polars_is_refused(monkeypatch):
