@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tecvar_frames.checks.alarms import Alarm, CheckedRows, beyond_chance
-from tecvar_frames.checks.design_checks import overlap, sample_ratio
-from tecvar_frames.checks.extrapolation import absent_arm
+from tecvar_frames.checks.allocation import CHECK_THE_LOGGING, strata_fix
+from tecvar_frames.checks.balance import overlap, sample_ratio
+from tecvar_frames.checks.checked_rows import Alarm, CheckedRows, beyond_chance
 from tecvar_frames.checks.imbalance import imbalance_alarm
 from tecvar_frames.checks.levels import (
     DECISIVE,
@@ -13,7 +13,7 @@ from tecvar_frames.checks.levels import (
     misfits,
     watched_columns,
 )
-from tecvar_frames.checks.splits import CHECK_THE_LOGGING, strata_fix
+from tecvar_frames.checks.overlap import absent_arm
 from tecvar_frames.checks.take_up import take_up_alarm
 from tecvar_frames.checks.units import assigned_together, units_in_both_arms
 from tecvar_frames.core.arrays import Ints, constant, sums_by

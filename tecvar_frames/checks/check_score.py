@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from tecvar_frames.checks.contrasts import Assignment, Contrast, RowScores
+from tecvar_frames.checks.score_test import Assignment, Contrast, RowScores
 from tecvar_frames.core.arrays import Floats, Ints, constant, is_constant
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.features.rows import Rows

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks.alarms import Alarm, CheckedRows
+from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
 from tecvar_frames.columns.resolver import ColumnRef
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks.alarms import Alarm, CheckedRows
-from tecvar_frames.checks.follow_up import stopping_scores
+from tecvar_frames.checks.censoring import stopping_scores
+from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
 from tecvar_frames.columns.events import EVENT
 from tecvar_frames.columns.telling_names import (
     may_be_a_time,

@@ -5,12 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from tecvar_frames.checks.alarms import Alarm
+from tecvar_frames.checks.allocation import (
+    CHECK_THE_LOGGING,
+    EVEN,
+    OddSplit,
+    takes_the_observed_share,
+)
 from tecvar_frames.checks.check_score import CheckScore
+from tecvar_frames.checks.checked_rows import Alarm
 from tecvar_frames.checks.conditions import check_axes
-from tecvar_frames.checks.contrasts import Assignment, split_scores
-from tecvar_frames.checks.splits import CHECK_THE_LOGGING, EVEN, OddSplit, takes_the_observed_share
-from tecvar_frames.checks.trimming import possible_shift
+from tecvar_frames.checks.lee_bounds import possible_shift
+from tecvar_frames.checks.score_test import Assignment, split_scores
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.option_checks import is_number

@@ -4,12 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tecvar_frames.checks.alarms import Alarm, CheckedRows, beyond_chance
-from tecvar_frames.checks.check_score import CheckScore, deviating_segment
-from tecvar_frames.checks.contrasts import Contrast, split_scores
-from tecvar_frames.checks.event_flags import watched_time_alarm
-from tecvar_frames.checks.levels import Levels, misfits, watched_assignments
-from tecvar_frames.checks.splits import (
+from tecvar_frames.checks.allocation import (
     CHECK_THE_LOGGING,
     EVEN,
     OddSplit,
@@ -18,6 +13,11 @@ from tecvar_frames.checks.splits import (
     takes_the_observed_share,
     with_planned_share,
 )
+from tecvar_frames.checks.check_score import CheckScore, deviating_segment
+from tecvar_frames.checks.checked_rows import Alarm, CheckedRows, beyond_chance
+from tecvar_frames.checks.event_flags import watched_time_alarm
+from tecvar_frames.checks.levels import Levels, misfits, watched_assignments
+from tecvar_frames.checks.score_test import Contrast, split_scores
 from tecvar_frames.checks.take_up import take_up_alarm
 from tecvar_frames.checks.units import is_discrete
 from tecvar_frames.core.arrays import Ints

@@ -7,7 +7,7 @@ determines it is taken for a copy, as it leaves treatment nothing to act on.
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks.alarms import Alarm, CheckedRows
+from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.core.arrays import Bools, Floats, Ints, sums_by, value_codes
 from tecvar_frames.core.errors import listing

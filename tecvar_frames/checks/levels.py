@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks.alarms import CheckedRows
+from tecvar_frames.checks.checked_rows import CheckedRows
 from tecvar_frames.columns.telling_names import names_an_assignment
 from tecvar_frames.core.arrays import Bools, Floats, Ints, sums_by, value_codes
 from tecvar_frames.core.option_checks import CERTAIN

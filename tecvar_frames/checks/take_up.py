@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks.alarms import Alarm, CheckedRows
-from tecvar_frames.checks.splits import EVEN
+from tecvar_frames.checks.allocation import EVEN
+from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
 from tecvar_frames.columns.telling_names import names_an_assignment, names_take_up
 from tecvar_frames.core.arrays import Bools
 from tecvar_frames.core.options import estimates_propensity

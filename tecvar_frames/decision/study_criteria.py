@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from tecvar_frames.checks.alarms import Alarm
+from tecvar_frames.checks.checked_rows import Alarm
 from tecvar_frames.columns.by_outcome import by_outcome, find_outcome
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TecvarError, listing

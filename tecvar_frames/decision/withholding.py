@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from tecvar_frames.checks.alarms import Alarm
+from tecvar_frames.checks.checked_rows import Alarm
 from tecvar_frames.checks.harmed_groups import named_segment_alarm, unnamed_group_alarm
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.options import ranks_in_sample

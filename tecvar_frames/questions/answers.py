@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks.alarms import Alarm
+from tecvar_frames.checks.checked_rows import Alarm
 from tecvar_frames.columns.results import Schema, stack
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import thin_tails

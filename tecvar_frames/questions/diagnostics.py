@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.bounds.distribution import rankings
-from tecvar_frames.checks.alarms import beyond_chance
-from tecvar_frames.checks.design_checks import Assigned, balance, overlap, sample_ratio
-from tecvar_frames.checks.study_checks import ignored_covariates, pooled_shares
+from tecvar_frames.checks.balance import Assigned, balance, overlap, sample_ratio
+from tecvar_frames.checks.checked_rows import beyond_chance
+from tecvar_frames.checks.run import ignored_covariates, pooled_shares
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.options import estimates_propensity

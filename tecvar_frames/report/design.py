@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tecvar_frames.checks.splits import nearest_usual, takes_the_observed_share
+from tecvar_frames.checks.allocation import nearest_usual, takes_the_observed_share
 from tecvar_frames.columns.plan import STRATUM
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Ints, sums_by, value_codes

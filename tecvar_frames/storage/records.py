@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tecvar_frames.checks.alarms import Alarm
+from tecvar_frames.checks.checked_rows import Alarm
 from tecvar_frames.columns.arms import Arms
 from tecvar_frames.columns.plan import Covariate, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
-from tecvar_frames.checks.alarms import Alarm, CheckedRows
+from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
 from tecvar_frames.checks.constant import constant_alarm
-from tecvar_frames.checks.contrasts import Assignment
-from tecvar_frames.checks.dropout import rows_before_gaps, with_dropout
-from tecvar_frames.checks.study_checks import study_alarms
+from tecvar_frames.checks.missing_outcomes import rows_before_gaps, with_dropout
+from tecvar_frames.checks.run import study_alarms
+from tecvar_frames.checks.score_test import Assignment
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.core.options import for_outcome

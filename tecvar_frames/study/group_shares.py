@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import partial, reduce
 from operator import add
 
-from tecvar_frames.checks.dropout import rows_before_gaps
-from tecvar_frames.checks.groups import unequal_groups_warning
+from tecvar_frames.checks.by_groups import unequal_groups_warning
+from tecvar_frames.checks.missing_outcomes import rows_before_gaps
 from tecvar_frames.study.messages import keys_label
 from tecvar_frames.study.study import Pending, Study
 

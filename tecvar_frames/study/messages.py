@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from tecvar_frames.checks.alarms import Alarm
+from tecvar_frames.checks.checked_rows import Alarm
 from tecvar_frames.core.errors import TecvarError, TooSmallError, listing, warn
 from tecvar_frames.study.study import Comparison, Study
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from tecvar_frames.checks.alarms import Alarm
+from tecvar_frames.checks.checked_rows import Alarm
 from tecvar_frames.columns.plan import DecodingPlan
 from tecvar_frames.columns.reading import GroupKey
 from tecvar_frames.columns.resolver import ColumnRef

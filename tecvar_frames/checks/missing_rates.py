@@ -8,7 +8,7 @@ from operator import add
 import numpy as np
 
 from tecvar_frames.checks.check_score import CheckScore, approximate_z
-from tecvar_frames.checks.contrasts import Assignment, split_scores
+from tecvar_frames.checks.score_test import Assignment, split_scores
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.rules.condition import Segment

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tecvar_frames.checks.alarms import Alarm, CheckedRows
+from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
 from tecvar_frames.checks.levels import Levels
 from tecvar_frames.core.arrays import Bools, Floats, Ints
 

@@ -8,8 +8,8 @@ from operator import add
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks.alarms import FAR_BEYOND_CHANCE
-from tecvar_frames.checks.contrasts import Assignment, Contrast, split_scores
+from tecvar_frames.checks.checked_rows import FAR_BEYOND_CHANCE
+from tecvar_frames.checks.score_test import Assignment, Contrast, split_scores
 from tecvar_frames.columns.plan import STRATUM
 from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.core.errors import listing

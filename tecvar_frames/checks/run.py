@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from tecvar_frames.checks.alarms import Alarm, CheckedRows
 from tecvar_frames.checks.assignment import assignment_alarms
+from tecvar_frames.checks.censoring import large_weights_alarm, selective_stopping_alarm
+from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
 from tecvar_frames.checks.event_flags import event_flag_alarm
-from tecvar_frames.checks.follow_up import large_weights_alarm, selective_stopping_alarm
 from tecvar_frames.checks.leakage import find_leaks, leak_alarm
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import listing

@@ -6,11 +6,11 @@ from operator import add
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks.alarms import FAR_BEYOND_CHANCE, Alarm, CheckedRows
 from tecvar_frames.checks.check_score import deviating_segment
-from tecvar_frames.checks.contrasts import Assignment, split_scores
-from tecvar_frames.checks.gap_search import Gaps, search_gaps
-from tecvar_frames.checks.trimming import Shift, possible_shift, widest
+from tecvar_frames.checks.checked_rows import FAR_BEYOND_CHANCE, Alarm, CheckedRows
+from tecvar_frames.checks.lee_bounds import Shift, possible_shift, widest
+from tecvar_frames.checks.missing_rates import Gaps, search_gaps
+from tecvar_frames.checks.score_test import Assignment, split_scores
 from tecvar_frames.columns.plan import STRATUM, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.core.options import estimates_propensity

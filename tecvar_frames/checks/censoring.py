@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from tecvar_frames.checks.alarms import Alarm
 from tecvar_frames.checks.check_score import deviating_segment
-from tecvar_frames.checks.contrasts import Assignment
+from tecvar_frames.checks.checked_rows import Alarm
+from tecvar_frames.checks.score_test import Assignment
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.crossfit.censoring import Censoring, round_down, stopped_early

@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from tecvar_frames.checks.balance import Assigned, balance
 from tecvar_frames.checks.conditions import check_axes
-from tecvar_frames.checks.contrasts import Assignment
-from tecvar_frames.checks.design_checks import Assigned, balance
+from tecvar_frames.checks.score_test import Assignment
 from tecvar_frames.columns.plan import Covariate, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.roles import Roles

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tecvar_frames.checks.contrasts import Contrast, Score
+from tecvar_frames.checks.score_test import Contrast, Score
 from tecvar_frames.core.errors import as_code
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.parsing.text import is_text
