@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tecvar_frames.checks.score_test import Contrast, Score
+from tecvar_frames.checks.score_test import ScoreTest, ScoreTotals
 from tecvar_frames.core.errors import as_code
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.parsing.text import is_text
@@ -23,21 +23,21 @@ def nearest_usual(share: float) -> float:
     return min(_USUAL_SHARES, key=lambda usual: abs(usual - share))
 
 
-def takes_the_observed_share(options: StudyOptions) -> bool:
+def uses_observed_share(options: StudyOptions) -> bool:
     return options["randomized"] and options["propensity"] is None and options["strata"] is None
 
 
-def misfit(score: Score, options: StudyOptions) -> float:
+def misfit(score: ScoreTotals, options: StudyOptions) -> float:
     """How badly the rows fit the design or, if none is given, any usual split: a squared z."""
-    if not takes_the_observed_share(options):
+    if not uses_observed_share(options):
         return score.z**2
     usual = nearest_usual(score.treated_share)
     return min(score.z_at(EVEN) ** 2, score.z_at(usual) ** 2 + _UNEVEN_PENALTY)
 
 
-def with_planned_share(fix: str, score: Score, options: StudyOptions) -> str:
+def with_planned_share(fix: str, score: ScoreTotals, options: StudyOptions) -> str:
     """The propensity keeps the verdict withheld, if the fix leaves a split that is still off."""
-    if not takes_the_observed_share(options) or "=" not in fix.partition(" ")[0]:
+    if not uses_observed_share(options) or "=" not in fix.partition(" ")[0]:
         return fix
     even = score.z_at(EVEN) ** 2 <= misfit(score, options)
     usual = EVEN if even else nearest_usual(score.treated_share)
@@ -53,24 +53,24 @@ def strata_fix(options: StudyOptions, column: str) -> str:
 
 
 @dataclass(frozen=True)
-class OddSplit:
+class SegmentAllocation:
     segment: Segment
-    contrast: Contrast
+    test: ScoreTest
     options: StudyOptions
 
     @property
     def planned_share(self) -> float:
-        inside = self.contrast.inside
-        if takes_the_observed_share(self.options):
-            return self.contrast.outside.treated_share
+        inside = self.test.inside
+        if uses_observed_share(self.options):
+            return self.test.outside.treated_share
         return inside.treated_share - inside.total / inside.weight
 
     def shares(self, rows: str | None = None) -> str:
         """`rows` stands for the segment's words, where those were just said."""
         rows = rows or f"the rows where {words(self.segment)}"
-        whose = "elsewhere" if takes_the_observed_share(self.options) else "by design"
+        whose = "elsewhere" if uses_observed_share(self.options) else "by design"
         return (
-            f"{self.contrast.inside.treated_share:.1%} of {rows} are treated, against "
+            f"{self.test.inside.treated_share:.1%} of {rows} are treated, against "
             f"{self.planned_share:.1%} {whose}"
         )
 
@@ -80,7 +80,7 @@ class OddSplit:
         if self.options["weights"] is not None or not all(map(_reads_as_sql, self.segment)):
             return f"{opening}: filter these out."
         fix = f"weights={_outside(self.segment)}"
-        return f"{opening}: {with_planned_share(fix, self.contrast.outside, self.options)}."
+        return f"{opening}: {with_planned_share(fix, self.test.outside, self.options)}."
 
     def if_designed(self) -> str:
         if all(condition.relation == "is" for condition in self.segment):

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.checks.checked_rows import FAR_BEYOND_CHANCE
-from tecvar_frames.checks.score_test import Assignment, Contrast, split_scores
+from tecvar_frames.checks.score_test import Assignment, ScoreTest, allocation_scores
 from tecvar_frames.columns.plan import STRATUM
 from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.core.errors import listing
@@ -32,13 +32,13 @@ def unequal_groups_warning(
         pooled = partial(_with_pooled_shares, *_pooled_shares(list(groups.values()), options))
         groups = {label: rows.map(pooled) for label, rows in groups.items()}
     scores = {
-        label: Assignment.of(rows, counts, options).contrast((), split_scores).inside
+        label: Assignment.of(rows, counts, options).score_test((), allocation_scores).inside
         for label, rows in groups.items()
     }
     everyone = reduce(add, scores.values())
-    contrasts = {label: Contrast(score, everyone - score) for label, score in scores.items()}
-    label = max(contrasts, key=lambda own: abs(contrasts[own].z))
-    odd = contrasts[label]
+    tests = {label: ScoreTest(score, everyone - score) for label, score in scores.items()}
+    label = max(tests, key=lambda own: abs(tests[own].z))
+    odd = tests[label]
     if abs(odd.z) <= critical(FAR_BEYOND_CHANCE / (2 * len(groups)), np.inf):
         return None
     return (

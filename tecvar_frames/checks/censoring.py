@@ -21,7 +21,7 @@ _FEWEST_AT_HORIZON = 50
 _NEARLY_ALL = 0.98
 
 
-def stopping_scores(censoring: Censoring, rows: Rows) -> tuple[Floats, Floats]:
+def censoring_scores(censoring: Censoring, rows: Rows) -> tuple[Floats, Floats]:
     """Whether watching stopped, less how often it would over the row's time in its arm."""
     expected = censoring.expected_stops(rows)
     stopped = stopped_early(rows, censoring.horizon)
@@ -50,7 +50,7 @@ def selective_stopping_alarm(
     axes: Sequence[Candidates],
 ) -> Alarm | None:
     """The weights go by arm alone, so they are wrong in a group that was watched for less."""
-    found = deviating_segment(assignment, axes, partial(stopping_scores, censoring))
+    found = deviating_segment(assignment, axes, partial(censoring_scores, censoring))
     if found is None:
         return None
     name, outcome = found[0][-1].column.covariate.name, fitted.outcome_name

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from tecvar_frames.checks.score_test import Assignment, Contrast, RowScores
+from tecvar_frames.checks.score_test import Assignment, RowScores, ScoreTest
 from tecvar_frames.core.arrays import Floats, Ints, constant, is_constant
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.features.rows import Rows
@@ -108,13 +108,13 @@ def deviating_segment(
     axes: Sequence[Candidates],
     scores: RowScores,
     false_alarm_rate: float = _FALSE_ALARM_RATE,
-) -> tuple[Segment, Contrast] | None:
+) -> tuple[Segment, ScoreTest] | None:
     """Return a segment whose mean score differs from that of the other rows beyond chance."""
     score = CheckScore.against_the_rest(assignment, scores)
     for scan in replace(score, false_alarm_rate=false_alarm_rate).scans(axes):
         for segment in scan.suspects():
-            if abs((contrast := assignment.contrast(segment, scores)).z) > scan.limit:
-                return segment, contrast
+            if abs((test := assignment.score_test(segment, scores)).z) > scan.limit:
+                return segment, test
     return None
 
 

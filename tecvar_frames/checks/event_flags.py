@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks.censoring import stopping_scores
+from tecvar_frames.checks.censoring import censoring_scores
 from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
 from tecvar_frames.columns.events import EVENT
 from tecvar_frames.columns.telling_names import (
@@ -129,6 +129,6 @@ def _follow_up_differs(checked: CheckedRows, ended: Bools) -> bool:
     # Both arms are held against the curve of all rows.
     pooled = [replace(rows, treated=np.full(len(rows), arm)) for arm in (False, True)]
     parts = replace(LocalParts.of(rows), loaders=[lambda: pooled[0], lambda: pooled[1]])
-    score, spread = stopping_scores(Censoring.of(parts), rows)
+    score, spread = censoring_scores(Censoring.of(parts), rows)
     surprise = rows.treated - checked.scores.propensity
     return bool(abs(score @ surprise) > _UNEQUAL_Z * np.linalg.norm(spread * surprise))

@@ -8,14 +8,14 @@ import numpy as np
 from tecvar_frames.checks.allocation import (
     CHECK_THE_LOGGING,
     EVEN,
-    OddSplit,
-    takes_the_observed_share,
+    SegmentAllocation,
+    uses_observed_share,
 )
 from tecvar_frames.checks.check_score import CheckScore
 from tecvar_frames.checks.checked_rows import Alarm
 from tecvar_frames.checks.conditions import check_axes
 from tecvar_frames.checks.lee_bounds import possible_shift
-from tecvar_frames.checks.score_test import Assignment, split_scores
+from tecvar_frames.checks.score_test import Assignment, allocation_scores
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.option_checks import is_number
@@ -46,18 +46,21 @@ def named_segment_alarm(
     assignment = Assignment.of(fitted.splits[0].rows, fitted.counts, options)
     # Rows may be lost from all of one condition, where the harm is clearest in a part of it.
     tested = [segment] if len(segment) == 1 else [segment, *((own,) for own in segment)]
-    splits = [OddSplit(own, assignment.contrast(own, split_scores), options) for own in tested]
+    splits = [
+        SegmentAllocation(own, assignment.score_test(own, allocation_scores), options)
+        for own in tested
+    ]
     split = max(splits, key=lambda own: abs(_strict_z(own)))
     z = _strict_z(split)
     if abs(z) <= critical(_NAMED_CHANCE / (2 * len(tested)), np.inf):
         return None
-    inside = split.contrast.inside
+    inside = split.test.inside
     share = inside.treated_share + np.sign(z) * _LEEWAY * np.sqrt(inside.variance) / inside.weight
     kept = np.clip([1 - share, share], 0, 1) / [1 - split.planned_share, split.planned_share]
     folded, scores = fitted.splits[0].load_sample()
     own_scores = scores.take(np.flatnonzero(members(segment, folded.rows)))
     lower, higher = possible_shift(own_scores, 1 - kept.min() / kept.max(), fuller_is_treated=z > 0)
-    own_share = splits[0].contrast.inside.weight / splits[0].contrast.everyone.weight
+    own_share = splits[0].test.inside.weight / splits[0].test.everyone.weight
     part = own_share / max(group_share, own_share)
     shares = split.shares("them" if split.segment == segment else None)
     text = (
@@ -92,11 +95,11 @@ def _effect_scores(average: float, rows: Rows) -> tuple[Floats, Floats]:
     return rows.weight * (rows.outcome - average), rows.weight
 
 
-def _strict_z(split: OddSplit) -> float:
+def _strict_z(split: SegmentAllocation) -> float:
     """Against a share that is known, the test has more power than against the other rows."""
-    contrast, options = split.contrast, split.options
-    if is_number(options["propensity"]) and abs(contrast.outside.z) < _LEEWAY:
-        return contrast.inside.z
-    if takes_the_observed_share(options) and abs(contrast.outside.z_at(EVEN)) < _LEEWAY:
-        return contrast.inside.z_at(EVEN) if contrast.outside.weight else 0.0
-    return contrast.z
+    test, options = split.test, split.options
+    if is_number(options["propensity"]) and abs(test.outside.z) < _LEEWAY:
+        return test.inside.z
+    if uses_observed_share(options) and abs(test.outside.z_at(EVEN)) < _LEEWAY:
+        return test.inside.z_at(EVEN) if test.outside.weight else 0.0
+    return test.z

@@ -7,17 +7,17 @@ import numpy as np
 from tecvar_frames.checks.allocation import (
     CHECK_THE_LOGGING,
     EVEN,
-    OddSplit,
+    SegmentAllocation,
     misfit,
     strata_fix,
-    takes_the_observed_share,
+    uses_observed_share,
     with_planned_share,
 )
 from tecvar_frames.checks.check_score import CheckScore, deviating_segment
 from tecvar_frames.checks.checked_rows import Alarm, CheckedRows, beyond_chance
 from tecvar_frames.checks.event_flags import watched_time_alarm
 from tecvar_frames.checks.levels import Levels, misfits, watched_assignments
-from tecvar_frames.checks.score_test import Contrast, split_scores
+from tecvar_frames.checks.score_test import ScoreTest, allocation_scores
 from tecvar_frames.checks.take_up import take_up_alarm
 from tecvar_frames.checks.units import is_discrete
 from tecvar_frames.core.arrays import Ints
@@ -47,7 +47,7 @@ def imbalance_alarm(
     if names:
         split = _clearest_split(checked, names[0])
     elif found := _odd_split(checked):
-        split = OddSplit(*found, options)
+        split = SegmentAllocation(*found, options)
         names = list(dict.fromkeys(own.column.covariate.name for own in split.segment))
     else:
         return None
@@ -58,14 +58,14 @@ def imbalance_alarm(
     return Alarm(kind, f"{opening} {advice}", withholds=True, covariates=tuple(names))
 
 
-def _odd_split(checked: CheckedRows) -> tuple[Segment, Contrast] | None:
+def _odd_split(checked: CheckedRows) -> tuple[Segment, ScoreTest] | None:
     return checked.fitted.shared.once(
-        "odd split", lambda: deviating_segment(checked.assignment, checked.axes, split_scores)
+        "odd split", lambda: deviating_segment(checked.assignment, checked.axes, allocation_scores)
     )
 
 
 def _reading(
-    checked: CheckedRows, name: str, lead: Levels | None, split: OddSplit | None
+    checked: CheckedRows, name: str, lead: Levels | None, split: SegmentAllocation | None
 ) -> tuple[str, str]:
     """Each leads with how the study may be broken, and with the fix that is safest if it is not."""
     options = checked.fitted.options
@@ -87,7 +87,7 @@ def _reading(
             f"Rows were probably lost from one arm there, or else {name!r} was measured after "
             f"treatment. {CHECK_THE_LOGGING} {split.judge_the_rest()} {if_designed}"
         )
-    leave_out = with_planned_share(checked.without([name]), split.contrast.everyone, options)
+    leave_out = with_planned_share(checked.without([name]), split.test.everyone, options)
     if lead is not None and lead.gives_arm_away:
         # Strata of one arm would be dropped, and those who are left are not alike.
         return "balance", (
@@ -102,27 +102,29 @@ def _reading(
     )
 
 
-def _looks_like_a_ramp(name: str, lead: Levels | None, split: OddSplit) -> bool:
+def _looks_like_a_ramp(name: str, lead: Levels | None, split: SegmentAllocation) -> bool:
     dated = lead is not None and lead.kind in ("date", "timestamp")
     if not (dated or ends_like_a_design(name)):
         return False
-    contrast, options = split.contrast, split.options
+    test, options = split.test, split.options
     # A date that treatment moved leaves the split of all rows as it was planned.
     by_design = names_a_design(name, split.segment[0].column.covariate.dtype)
-    even = takes_the_observed_share(options) and contrast.everyone.z_at(EVEN) ** 2 < _FITS
+    even = uses_observed_share(options) and test.everyone.z_at(EVEN) ** 2 < _FITS
     if even and not by_design:
         return False
-    return _is_far_off(split) or misfit(contrast.outside, options) > _FITS
+    return _is_far_off(split) or misfit(test.outside, options) > _FITS
 
 
-def _looks_like_lost_rows(checked: CheckedRows, lead: Levels | None, split: OddSplit) -> bool:
+def _looks_like_lost_rows(
+    checked: CheckedRows, lead: Levels | None, split: SegmentAllocation
+) -> bool:
     """Lost rows leave the others at the planned split. A column that treatment moved leaves all
     rows together there, and the others off it."""
     rest, everyone = (
-        misfit(score, split.options) for score in (split.contrast.outside, split.contrast.everyone)
+        misfit(score, split.options) for score in (split.test.outside, split.test.everyone)
     )
-    uneven = split.contrast.outside.z_at(EVEN) ** 2 > _FITS
-    if uneven and takes_the_observed_share(split.options) and _is_far_off(split):
+    uneven = split.test.outside.z_at(EVEN) ** 2 > _FITS
+    if uneven and uses_observed_share(split.options) and _is_far_off(split):
         return False  # Usual splits lie so close that the rest may fit one by luck.
     if lead is None or lead.gives_arm_away or not _is_a_label(checked, lead):
         rest_must_win_by = _CLEARLY_BETTER if lead is None or len(lead.sizes) > 2 else 0.0
@@ -131,26 +133,30 @@ def _looks_like_lost_rows(checked: CheckedRows, lead: Levels | None, split: OddS
     return rest < _FITS and (len(split.segment) > 1 or rest + rest_must_win_by < everyone)
 
 
-def _is_far_off(split: OddSplit) -> bool:
-    share, planned = split.contrast.inside.treated_share, split.planned_share
+def _is_far_off(split: SegmentAllocation) -> bool:
+    share, planned = split.test.inside.treated_share, split.planned_share
     low, high = sorted([share * (1 - planned), planned * (1 - share)])
     return high > _RAMP_ODDS * low
 
 
-def _clearest_split(checked: CheckedRows, name: str) -> OddSplit | None:
+def _clearest_split(checked: CheckedRows, name: str) -> SegmentAllocation | None:
     """Of the column's two most unlike sides, the one without which the other fits the design."""
     axes = [own for own in checked.axes if own.covariate.name == name]
-    scan = next(CheckScore.against_the_rest(checked.assignment, split_scores).scans(axes), None)
+    scan = next(
+        CheckScore.against_the_rest(checked.assignment, allocation_scores).scans(axes), None
+    )
     if scan is None:
         return None
     size, options = np.abs(scan.z), checked.fitted.options
     best = [int(index) for index in np.argsort(-size)[:2] if size[index] > 0.95 * size.max()]
     splits = [
-        OddSplit(segment, checked.assignment.contrast(segment, split_scores), options)
+        SegmentAllocation(
+            segment, checked.assignment.score_test(segment, allocation_scores), options
+        )
         for segment in map(scan.segment, best)
     ]
-    splits = [own for own in splits if own.contrast.inside.weight and own.contrast.outside.weight]
-    return min(splits, key=lambda own: misfit(own.contrast.outside, options), default=None)
+    splits = [own for own in splits if own.test.inside.weight and own.test.outside.weight]
+    return min(splits, key=lambda own: misfit(own.test.outside, options), default=None)
 
 
 def _is_a_label(checked: CheckedRows, levels: Levels) -> bool:

@@ -9,8 +9,8 @@ import polars as pl
 from tecvar_frames.checks.check_score import deviating_segment
 from tecvar_frames.checks.checked_rows import FAR_BEYOND_CHANCE, Alarm, CheckedRows
 from tecvar_frames.checks.lee_bounds import Shift, possible_shift, widest
-from tecvar_frames.checks.missing_rates import Gaps, search_gaps
-from tecvar_frames.checks.score_test import Assignment, split_scores
+from tecvar_frames.checks.missing_rates import MissingRates, search_missing_rates
+from tecvar_frames.checks.score_test import Assignment, allocation_scores
 from tecvar_frames.columns.plan import STRATUM, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.core.options import estimates_propensity
@@ -30,7 +30,7 @@ _SMALL_SHARE = 0.05
 _PROPENSITY_STEPS = 50
 
 
-def rows_before_gaps(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm: int) -> Rows:
+def rows_as_assigned(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm: int) -> Rows:
     """All who were assigned, with an outcome that is 1 where the real one is missing."""
     lost = batch.get_column(outcome.key).fill_nan(None).is_null().cast(pl.Float64)
     rows = select_rows(batch.with_columns(lost), plan, outcome, arm)
@@ -58,9 +58,9 @@ def with_dropout(
     if options["strata"] is not None:
         rows = rows.map(find_strata(rows, options).apply)
     assignment = Assignment.of(rows, counts, options)
-    everyone = Gaps.of(assignment)
+    everyone = MissingRates.of(assignment)
     randomized = not estimates_propensity(options)
-    clearest, uneven = search_gaps(assignment, checked.axes if randomized else [])
+    clearest, uneven = search_missing_rates(assignment, checked.axes if randomized else [])
     if _is_uneven(table, clustered=assignment.clustered) and not (
         clearest and abs(clearest.z(assignment)) > abs(everyone.z(assignment))
     ):
@@ -81,16 +81,20 @@ def with_dropout(
 def _follows_from_gaps(alarm: Alarm, checked: CheckedRows, assignment: Assignment) -> bool:
     """Whether the rows before the gaps give no ground for it."""
     if alarm.kind == "ratio":
-        ratio = assignment.contrast((), split_scores).inside
+        ratio = assignment.score_test((), allocation_scores).inside
         return abs(ratio.z) < critical(FAR_BEYOND_CHANCE / 2, np.inf)
     axes = [own for own in checked.axes if own.covariate.name in alarm.covariates]
-    return bool(axes) and deviating_segment(assignment, axes, split_scores, _LAX_CHANCE) is None
+    return (
+        bool(axes) and deviating_segment(assignment, axes, allocation_scores, _LAX_CHANCE) is None
+    )
 
 
-def _shift(checked: CheckedRows, everyone: Gaps, clearest: Gaps, uneven: list[Gaps]) -> Shift:
+def _shift(
+    checked: CheckedRows, everyone: MissingRates, clearest: MissingRates, uneven: list[MissingRates]
+) -> Shift:
     """The most that the gaps could move any group, if those that the arms share are alike."""
 
-    def spare(gaps: Gaps) -> float:
+    def spare(gaps: MissingRates) -> float:
         return gaps.spare * min(float(gaps.weight.sum() / everyone.weight.sum()) / _SMALL_SHARE, 1)
 
     folded, scores = checked.fitted.splits[0].load_sample()
@@ -106,7 +110,7 @@ def _shift(checked: CheckedRows, everyone: Gaps, clearest: Gaps, uneven: list[Ga
     return widest(*shifts)
 
 
-def _seen(gaps: Gaps, outcome: str, arms: list[object]) -> str:
+def _seen(gaps: MissingRates, outcome: str, arms: list[object]) -> str:
     control, treated = gaps.lost_shares
     shares = (
         f"it is missing in {treated:.1%} of arm {arms[1]!r} and {control:.1%} of arm {arms[0]!r}"
@@ -152,7 +156,7 @@ def _count(rows: Rows) -> ArmCounts:
 
 def _tally(rows: Rows) -> pl.DataFrame:
     nothing = np.zeros(len(rows), np.int64)
-    # Gaps may well go with whatever a given propensity goes with.
+    # MissingRates may well go with whatever a given propensity goes with.
     by_chance = np.rint(_PROPENSITY_STEPS * rows.given.get("propensity", nothing)).astype(np.int64)
     keys = {
         "stratum": rows.given.get(STRATUM, by_chance),

@@ -8,7 +8,7 @@ from operator import add
 import numpy as np
 
 from tecvar_frames.checks.check_score import CheckScore, approximate_z
-from tecvar_frames.checks.score_test import Assignment, split_scores
+from tecvar_frames.checks.score_test import Assignment, allocation_scores
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.rules.condition import Segment
@@ -18,7 +18,7 @@ _SEARCH_CHANCE = 2e-4
 
 
 @dataclass(frozen=True)
-class Gaps:
+class MissingRates:
     """Of a set of rows whose outcome is 1 where the real one is missing. Control comes first."""
 
     segment: Segment
@@ -26,7 +26,7 @@ class Gaps:
     lost: Floats
 
     @classmethod
-    def of(cls, assignment: Assignment, segment: Segment = ()) -> "Gaps":
+    def of(cls, assignment: Assignment, segment: Segment = ()) -> "MissingRates":
         rows = (assignment.within(segment) if segment else assignment).rows
         sums = rows.reduce(lambda part: np.sum(_by_arm(part), axis=1), add, "Checking")
         return cls(segment, sums[:2], sums[2:])
@@ -47,23 +47,25 @@ class Gaps:
 
     def z(self, assignment: Assignment) -> float:
         scores = partial(_scores, lost_share=self.lost.sum() / max(self.weight.sum(), 1e-300))
-        return assignment.contrast(self.segment, scores).inside.z
+        return assignment.score_test(self.segment, scores).inside.z
 
 
-def search_gaps(
+def search_missing_rates(
     assignment: Assignment, axes: Sequence[Candidates]
-) -> tuple[Gaps | None, list[Gaps]]:
+) -> tuple[MissingRates | None, list[MissingRates]]:
     """The clearest segment whose gaps are unequal, and the sums of all that seem to be."""
     clearest, uneven = None, []
     for scan in CheckScore(assignment, _values, _rate, _SEARCH_CHANCE).scans(axes):
         for segment in scan.suspects():
             if (
                 clearest is None
-                and abs((gaps := Gaps.of(assignment, segment)).z(assignment)) > scan.limit
+                and abs((gaps := MissingRates.of(assignment, segment)).z(assignment)) > scan.limit
             ):
                 clearest = gaps
         beyond = np.flatnonzero(np.abs(scan.z) > scan.limit)
-        uneven += [Gaps((), scan.sums[:2, index], scan.sums[2:4, index]) for index in beyond]
+        uneven += [
+            MissingRates((), scan.sums[:2, index], scan.sums[2:4, index]) for index in beyond
+        ]
     return clearest, uneven
 
 
@@ -73,7 +75,7 @@ def _by_arm(rows: Rows) -> list[Floats]:
 
 
 def _values(rows: Rows) -> list[Floats]:
-    score, spread = split_scores(rows)
+    score, spread = allocation_scores(rows)
     return [*_by_arm(rows), score, score * rows.outcome, spread**2]
 
 
@@ -84,5 +86,5 @@ def _rate(sums: Floats, _: Floats) -> Floats:
 
 
 def _scores(rows: Rows, lost_share: float) -> tuple[Floats, Floats]:
-    score, spread = split_scores(rows)
+    score, spread = allocation_scores(rows)
     return score * (rows.outcome - lost_share), spread * (rows.outcome - lost_share)

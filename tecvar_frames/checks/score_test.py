@@ -1,4 +1,4 @@
-"""Score tests of one segment against the other rows, with the user's clusters as the units."""
+"""ScoreTotals tests of one segment against the other rows, with the user's clusters as the units."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ RowScores = Callable[[Rows], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
-class Score:
+class ScoreTotals:
     """Sums over a set of rows."""
 
     total: float
@@ -27,11 +27,11 @@ class Score:
     weight: float
     treated_weight: float
 
-    def __add__(self, other: "Score") -> "Score":
-        return Score(*map(add, vars(self).values(), vars(other).values()))
+    def __add__(self, other: "ScoreTotals") -> "ScoreTotals":
+        return ScoreTotals(*map(add, vars(self).values(), vars(other).values()))
 
-    def __sub__(self, other: "Score") -> "Score":
-        return Score(*map(sub, vars(self).values(), vars(other).values()))
+    def __sub__(self, other: "ScoreTotals") -> "ScoreTotals":
+        return ScoreTotals(*map(sub, vars(self).values(), vars(other).values()))
 
     @property
     def z(self) -> float:
@@ -47,12 +47,12 @@ class Score:
 
 
 @dataclass(frozen=True)
-class Contrast:
-    inside: Score
-    outside: Score
+class ScoreTest:
+    inside: ScoreTotals
+    outside: ScoreTotals
 
     @property
-    def everyone(self) -> Score:
+    def everyone(self) -> ScoreTotals:
         return self.inside + self.outside
 
     @property
@@ -84,14 +84,14 @@ class Assignment:
             self, rows=self.rows.map(lambda rows: rows.take(np.flatnonzero(members(segment, rows))))
         )
 
-    def contrast(self, segment: Segment, scores: RowScores) -> Contrast:
+    def score_test(self, segment: Segment, scores: RowScores) -> ScoreTest:
         """An empty segment holds all the rows."""
         tally = partial(_tally, segment=segment, scores=scores, clustered=self.clustered)
         sums = self.rows.reduce(tally, add, "Checking")
-        return Contrast(*(_score(side, clustered=self.clustered) for side in sums))
+        return ScoreTest(*(_score(side, clustered=self.clustered) for side in sums))
 
 
-def split_scores(rows: Rows) -> tuple[Floats, Floats]:
+def allocation_scores(rows: Rows) -> tuple[Floats, Floats]:
     weight, chance = rows.weight, rows.given["propensity"]
     if is_constant(weight) and is_constant(chance):
         spread = constant(weight[0] * np.sqrt(chance[0] * (1 - chance[0])), len(rows))
@@ -122,11 +122,11 @@ def _tally(rows: Rows, segment: Segment, scores: RowScores, clustered: bool) -> 
     return np.stack(sums, axis=1)
 
 
-def _score(sums: Floats, *, clustered: bool) -> Score:
+def _score(sums: Floats, *, clustered: bool) -> ScoreTotals:
     """The larger variance guards the tail: each is too small on one side of a rare arm."""
     total, _, weight, treated_weight = sums[:4].sum(axis=1).tolist()
     variances = (sums[:2] ** 2 if clustered else sums[4:]).sum(axis=1)
-    return Score(total, float(variances.max()), weight, treated_weight)
+    return ScoreTotals(total, float(variances.max()), weight, treated_weight)
 
 
 def _standardised(total: float, variance: float) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tecvar_frames.checks.allocation import nearest_usual, takes_the_observed_share
+from tecvar_frames.checks.allocation import nearest_usual, uses_observed_share
 from tecvar_frames.columns.plan import STRATUM
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Ints, sums_by, value_codes
@@ -45,7 +45,7 @@ def design_sentences(study: Study, comparison: Comparison) -> list[str]:
 
 def _off_the_usual_split(fitted: FittedComparison, rows: Ints) -> list[str]:
     # Sampling weights may be there to undo an uneven split.
-    if not takes_the_observed_share(fitted.options) or fitted.options["weights"] is not None:
+    if not uses_observed_share(fitted.options) or fitted.options["weights"] is not None:
         return []
     share, units = float(rows[1] / rows.sum()), float(rows.sum())
     if (clusters := fitted.counts.clusters) is not None:

@@ -6,7 +6,7 @@ from functools import partial
 
 from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
 from tecvar_frames.checks.constant import constant_alarm
-from tecvar_frames.checks.missing_outcomes import rows_before_gaps, with_dropout
+from tecvar_frames.checks.missing_outcomes import rows_as_assigned, with_dropout
 from tecvar_frames.checks.run import study_alarms
 from tecvar_frames.checks.score_test import Assignment
 from tecvar_frames.comparison.fitted import FittedComparison
@@ -83,7 +83,7 @@ def _alarms(
     plan, outcome, arm = study.plan, pending.comparison.outcome, pending.comparison.arm
     alarms = study_alarms(checked, censoring)
     if pending.lost_outcomes:
-        rows = pending.batches.map(partial(rows_before_gaps, plan=plan, outcome=outcome, arm=arm))
+        rows = pending.batches.map(partial(rows_as_assigned, plan=plan, outcome=outcome, arm=arm))
         labels = [plan.arms.labels[0], plan.arms.labels[arm]]
         alarms = with_dropout(alarms, checked, rows, outcome, labels)
     constant = constant_alarm(checked, outcome)

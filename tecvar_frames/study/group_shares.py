@@ -6,7 +6,7 @@ from functools import partial, reduce
 from operator import add
 
 from tecvar_frames.checks.by_groups import unequal_groups_warning
-from tecvar_frames.checks.missing_outcomes import rows_before_gaps
+from tecvar_frames.checks.missing_outcomes import rows_as_assigned
 from tecvar_frames.study.messages import keys_label
 from tecvar_frames.study.study import Pending, Study
 
@@ -23,7 +23,7 @@ def group_warnings(study: Study, pending: Sequence[Pending]) -> list[str]:
         ]
         if len(own) < 2:
             continue
-        select = partial(rows_before_gaps, plan=plan, outcome=outcome, arm=arm)
+        select = partial(rows_as_assigned, plan=plan, outcome=outcome, arm=arm)
         groups = {
             keys_label(zip(by, item.comparison.group, strict=True)): item.batches.map(select)
             for item in own
