@@ -14,7 +14,7 @@ from tecvar_frames.core.threads import single_threaded_blas
 from tecvar_frames.new_rows.prediction import CatePredictor, make_predictor, rule_basis
 from tecvar_frames.new_rows.rule import RuleBasis
 from tecvar_frames.questions.answers import (
-    Check,
+    Caveat,
     Table,
     tabulate,
 )
@@ -78,7 +78,7 @@ class FitContent(Generic[Frame]):
         self,
         columns: Schema,
         table: Table,
-        checks: Sequence[Check] = (),
+        caveats: Sequence[Caveat] = (),
         *,
         percent: bool = False,
         comparisons: list[Comparison] | None = None,
@@ -86,7 +86,7 @@ class FitContent(Generic[Frame]):
         with self._working():
             asked = comparisons or self._comparisons
             return self._deliver(
-                *tabulate(self._study, asked, columns, table, checks, percent=percent)
+                *tabulate(self._study, asked, columns, table, caveats, percent=percent)
             )
 
     def _deliver(self, table: pl.DataFrame, warnings: list[str]) -> Frame:

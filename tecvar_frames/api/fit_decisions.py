@@ -7,19 +7,19 @@ from typing import IO, Any, Unpack, overload
 
 from tecvar_frames.api.fit_content import FitContent, Frame
 from tecvar_frames.api.signatures import documents
+from tecvar_frames.checks.run import check_percent
 from tecvar_frames.core import files, option_checks
 from tecvar_frames.core.options import DecisionOptions, HarmOptions
 from tecvar_frames.decision.launch import each_metric, launch_table, launches, own_mean_warnings
+from tecvar_frames.decision.own_mean import own_mean_findings
 from tecvar_frames.decision.study_criteria import (
     StudyCriteria,
     list_segments,
     margin_warnings,
-    own_mean_alarms,
     study_criteria,
 )
 from tecvar_frames.decision.verdict import VERDICT
 from tecvar_frames.harm.segment_table import SEGMENTS
-from tecvar_frames.questions.answers import no_percent
 from tecvar_frames.report import figures, page
 from tecvar_frames.report.contents import make_page
 from tecvar_frames.report.summary import summarise
@@ -55,16 +55,16 @@ class DecisionMethods(FitContent[Frame]):
         that it is planned to reach as `planned_rows`.
         """
         asked = self._criteria(margin, options, HarmOptions)
-        tables, alarms = {}, []
+        tables, findings = {}, []
         with self._working():
             for metric in each_metric(*self._fit, asked):
-                comparison, own = metric.comparison, own_mean_alarms(metric.verdict)
+                comparison, own = metric.comparison, own_mean_findings(metric.verdict)
                 if metric.criteria.scale.uses_overall_mean and comparison.fitted:
-                    own += filter(None, [no_percent(comparison.fitted)])
-                alarms.append((comparison.label, own))
+                    own += filter(None, [check_percent(comparison.fitted)])
+                findings.append((comparison.label, own))
                 tables[comparison.keys] = metric.verdict.table().drop("n")
         result = self._answer(VERDICT, lambda _, comparison: tables[comparison.keys])
-        warn_all(gather(alarms))
+        warn_all(gather(findings))
         return result
 
     @documents(HarmOptions)

@@ -1,22 +1,21 @@
 """A segment whose treated share is off: what the rest of the study says of it, and what to do."""
 
 from dataclasses import dataclass
+from typing import Any
 
+from tecvar_frames.checks.findings import Fix, Reading, passing
 from tecvar_frames.checks.score_test import ScoreTest, ScoreTotals
 from tecvar_frames.core.errors import as_code
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.parsing.text import is_text
 from tecvar_frames.rules.condition import Condition, Segment
 from tecvar_frames.rules.segment_text import segment_text
-from tecvar_frames.rules.words import words
 
 EVEN = 0.5
 _SMALL_ARMS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 1 / 3, 0.4)
 _USUAL_SHARES = (EVEN, *_SMALL_ARMS, *(1 - share for share in _SMALL_ARMS))
 # In squared standard errors: how much better an uneven split must fit, being less often planned.
 _UNEVEN_PENALTY = 4.0
-
-CHECK_THE_LOGGING = "No option repairs lost rows: check the logging."
 
 
 def nearest_usual(share: float) -> float:
@@ -35,21 +34,21 @@ def misfit(score: ScoreTotals, options: StudyOptions) -> float:
     return min(score.z_at(EVEN) ** 2, score.z_at(usual) ** 2 + _UNEVEN_PENALTY)
 
 
-def with_planned_share(fix: str, score: ScoreTotals, options: StudyOptions) -> str:
+def with_planned_share(fix: Fix, score: ScoreTotals, options: StudyOptions) -> Fix:
     """The propensity keeps the verdict withheld, if the fix leaves a split that is still off."""
-    if not uses_observed_share(options) or "=" not in fix.partition(" ")[0]:
+    if not uses_observed_share(options) or not fix.options:
         return fix
     even = score.z_at(EVEN) ** 2 <= misfit(score, options)
     usual = EVEN if even else nearest_usual(score.treated_share)
-    return f"{fix}, propensity={usual:.4g} (or the share that you planned)"
+    return fix | passing(propensity=f"{usual:.4g}")
 
 
-def strata_fix(options: StudyOptions, column: str) -> str:
+def strata_fix(options: StudyOptions, column: str) -> Fix:
     """`column` is code."""
     if (already := options["strata"]) is None:
-        return f"strata={column}"
+        return passing(strata=column)
     # A loaded fit knows its strata only as text.
-    return f"strata=[{as_code(already).removeprefix('[').removesuffix(']')}, {column}]"
+    return passing(strata=f"[{as_code(already).removeprefix('[').removesuffix(']')}, {column}]")
 
 
 @dataclass(frozen=True)
@@ -65,30 +64,32 @@ class SegmentAllocation:
             return self.test.outside.treated_share
         return inside.treated_share - inside.total / inside.weight
 
-    def shares(self, rows: str | None = None) -> str:
-        """`rows` stands for the segment's words, where those were just said."""
-        rows = rows or f"the rows where {words(self.segment)}"
-        whose = "elsewhere" if uses_observed_share(self.options) else "by design"
-        return (
-            f"{self.test.inside.treated_share:.1%} of {rows} are treated, against "
-            f"{self.planned_share:.1%} {whose}"
+    @property
+    def evidence(self) -> dict[str, Any]:
+        return {
+            "segment": self.segment,
+            "treated_share": self.test.inside.treated_share,
+            "planned_share": self.planned_share,
+            "is_declared": not uses_observed_share(self.options),
+        }
+
+    def as_lost_in_segment(self) -> Reading:
+        """Offer to judge the other rows alone, which is right whatever happened in the segment."""
+        if self.options["weights"] is not None or not all(map(_reads_as_sql, self.segment)):
+            return Reading("lost_rows_in_segment")
+        fix = passing(weights=_outside(self.segment))
+        return Reading(
+            "lost_rows_in_segment", with_planned_share(fix, self.test.outside, self.options)
         )
 
-    def judge_the_rest(self) -> str:
-        """The one fix that is right whether the split there was lost or designed."""
-        opening = "If the other rows are sound, you can judge them alone"
-        if self.options["weights"] is not None or not all(map(_reads_as_sql, self.segment)):
-            return f"{opening}: filter these out."
-        fix = f"weights={_outside(self.segment)}"
-        return f"{opening}: {with_planned_share(fix, self.test.outside, self.options)}."
-
-    def if_designed(self) -> str:
-        if all(condition.relation == "is" for condition in self.segment):
-            names = [condition.column.covariate.name for condition in self.segment]
-            fix = strata_fix(self.options, as_code(names[0] if len(names) == 1 else names))
-            if len(names) == 1 or self.options["strata"] is None:
-                return f"Only if you designed the split to differ, pass {fix}."
-        return "Only if you designed the split to differ, pass each row's chance as propensity=."
+    def as_designed(self) -> Reading:
+        """Offer strata, if the segment is a level of one column or a cell of two."""
+        names = [condition.column.covariate.name for condition in self.segment]
+        are_levels = all(condition.relation == "is" for condition in self.segment)
+        if not are_levels or (len(names) > 1 and self.options["strata"] is not None):
+            return Reading("designed")
+        column = as_code(names[0] if len(names) == 1 else names)
+        return Reading("designed", strata_fix(self.options, column))
 
 
 def _outside(segment: Segment) -> str:

@@ -5,19 +5,14 @@ from operator import add
 
 import numpy as np
 
-from tecvar_frames.bounds.curve import ungrouped
-from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats, chunks
 from tecvar_frames.core.parts import Parts
-from tecvar_frames.crossfit.scores import Scores
-from tecvar_frames.crossfit.scoring import clip_limits
 from tecvar_frames.features.encoding import Encoder, Features
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.estimates import Estimates, from_sums
 from tecvar_frames.inference.sums import Sums, sum_values
 
 _CHUNK_VALUES = 2_000_000
-_POOR_OVERLAP_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -71,35 +66,3 @@ def balance(parts: Parts[Assigned], encoder: Encoder, clusters: int) -> Estimate
     # A rare level can land in one arm by chance and show no spread. Chance alone gives this much.
     variance = np.maximum(found.se**2, 1 / (sums.rows * share * (1 - share)))
     return Estimates(found.mean, np.diag(variance), found.freedom)
-
-
-@dataclass(frozen=True)
-class Overlap:
-    lowest: float
-    highest: float
-    extreme: int
-    rows: int
-
-    def __add__(self, other: "Overlap") -> "Overlap":
-        lowest, highest = min(self.lowest, other.lowest), max(self.highest, other.highest)
-        return Overlap(lowest, highest, self.extreme + other.extreme, self.rows + other.rows)
-
-    @property
-    def is_poor(self) -> bool:
-        return self.extreme > _POOR_OVERLAP_SHARE * self.rows
-
-
-def overlap(fitted: FittedComparison) -> Overlap:
-    low, high = clip_limits(fitted.counts.treated_share)
-
-    def describe(scores: Scores) -> Overlap:
-        chance = scores.propensity
-        extreme = int(np.count_nonzero((chance <= low) | (chance >= high)))
-        return Overlap(chance.min(initial=1), chance.max(initial=0), extreme, len(scores))
-
-    return fitted.splits[0].scores.reduce(describe, Overlap.__add__, "Checking overlap")
-
-
-def sample_ratio(fitted: FittedComparison) -> Estimates:
-    """The treated share less the mean propensity."""
-    return fitted.scored[0].estimate(lambda scores: ungrouped([scores.treated - scores.propensity]))

@@ -1,6 +1,6 @@
 """The check that the `by` groups of a randomized study have the same treated share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from operator import add
@@ -9,45 +9,56 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.checks.checked_rows import FAR_BEYOND_CHANCE
+from tecvar_frames.checks.findings import Finding, Reading, passing
 from tecvar_frames.checks.score_test import Assignment, ScoreTest, allocation_scores
-from tecvar_frames.columns.plan import STRATUM
+from tecvar_frames.columns.plan import STRATUM, DecodingPlan
+from tecvar_frames.comparison.rows import ComparisonRows
 from tecvar_frames.core.arrays import Floats, Ints
-from tecvar_frames.core.errors import listing
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.core.parts import Parts
-from tecvar_frames.crossfit.arm_counts import ArmCounts
 from tecvar_frames.crossfit.strata import find_strata
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import critical
 
 
-def unequal_groups_warning(
-    by: Sequence[str], groups: dict[str, Parts[Rows]], counts: ArmCounts, options: StudyOptions
-) -> str | None:
-    """`groups` go by their labels, and `counts` are of them all. A given propensity is checked
-    within each group anyway."""
-    if len(groups) < 2 or not options["randomized"] or options["propensity"] is not None:
-        return None
+def check_by_groups(
+    options: StudyOptions, plan: DecodingPlan, comparisons: Sequence[ComparisonRows]
+) -> Iterator[Finding]:
+    """Compare the groups once for each arm. A given propensity is checked within each group."""
+    if not options["randomized"] or options["propensity"] is not None:
+        return
+    first_outcome = [rows for rows in comparisons if rows.outcome == plan.roles.outcomes[0]]
+    for arm in range(1, len(plan.arms.labels)):
+        groups = [rows for rows in first_outcome if rows.arm == arm and rows.counts.total]
+        if len(groups) > 1 and (finding := _check_arm(options, plan, groups)):
+            yield finding
+
+
+def _check_arm(
+    options: StudyOptions, plan: DecodingPlan, comparisons: Sequence[ComparisonRows]
+) -> Finding | None:
+    groups = [rows.assigned(plan) for rows in comparisons]
+    counts = reduce(add, (replace(rows.counts, clusters=None) for rows in comparisons))
     if options["strata"] is not None:
-        pooled = partial(_with_pooled_shares, *_pooled_shares(list(groups.values()), options))
-        groups = {label: rows.map(pooled) for label, rows in groups.items()}
-    scores = {
-        label: Assignment.of(rows, counts, options).score_test((), allocation_scores).inside
-        for label, rows in groups.items()
-    }
-    everyone = reduce(add, scores.values())
-    tests = {label: ScoreTest(score, everyone - score) for label, score in scores.items()}
-    label = max(tests, key=lambda own: abs(tests[own].z))
-    odd = tests[label]
-    if abs(odd.z) <= critical(FAR_BEYOND_CHANCE / (2 * len(groups)), np.inf):
+        pooled = partial(_with_pooled_shares, *_pooled_shares(groups, options))
+        groups = [rows.map(pooled) for rows in groups]
+    totals = [
+        Assignment.of(rows, counts, options).score_test((), allocation_scores).inside
+        for rows in groups
+    ]
+    everyone = reduce(add, totals)
+    tests = [ScoreTest(own, everyone - own) for own in totals]
+    test, rows = max(zip(tests, comparisons, strict=True), key=lambda pair: abs(pair[0].z))
+    if abs(test.z) <= critical(FAR_BEYOND_CHANCE / (2 * len(groups)), np.inf):
         return None
-    return (
-        f"The treated share differs between the groups of {listing(by)} far beyond chance: it is "
-        f"{odd.inside.treated_share:.1%} for {label}, and {odd.outside.treated_share:.1%} in the "
-        "others. If treatment can change which group a row is in, or rows were lost from one arm, "
-        "each group compares unlike people and its result is biased: analyse all rows together, "
-        f"without {listing(by)}. Only if the groups are separate experiments is all well."
-    )
+    by = [ref.name for ref in plan.roles.by]
+    evidence = {
+        "group": list(zip(by, rows.group, strict=True)),
+        "treated_share": test.inside.treated_share,
+        "other_share": test.outside.treated_share,
+    }
+    readings = [Reading("post_treatment", passing(by="None")), Reading("separate_experiments")]
+    return Finding("by_group_sample_ratio", by, evidence, readings)
 
 
 def _pooled_shares(groups: Sequence[Parts[Rows]], options: StudyOptions) -> tuple[Ints, Floats]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from tecvar_frames.checks.balance import Assigned, balance
 from tecvar_frames.checks.conditions import check_axes
+from tecvar_frames.checks.findings import Fix, passing
 from tecvar_frames.checks.score_test import Assignment
 from tecvar_frames.columns.plan import Covariate, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
@@ -18,6 +19,7 @@ from tecvar_frames.columns.roles import Roles
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.parts import LocalParts
+from tecvar_frames.crossfit.population import Population
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.features.encoding import Features
 from tecvar_frames.features.rows import Rows
@@ -29,19 +31,6 @@ from tecvar_frames.search.candidates import Candidates
 FAR_BEYOND_CHANCE = 1e-5
 _CHECKED_ROWS, _CHECKED_VALUES = 30_000, 5_000_000
 _LISTED_COVARIATES = 15
-
-
-@dataclass(frozen=True)
-class Alarm:
-    kind: str
-    text: str
-    # Whether the comparison itself cannot be trusted, so that no verdict is given.
-    withholds: bool = False
-    # Where the fault's reach is known: how much lower and how much higher a group's benefit could
-    # be, in the outcome's units. A verdict that holds either way is not withheld.
-    shift: tuple[float, float] | None = None
-    # Those in which the arms differ.
-    covariates: tuple[str, ...] = ()
 
 
 def beyond_chance(estimates: Estimates) -> Bools:
@@ -68,7 +57,7 @@ class CheckedRows:
 
     @classmethod
     def of(
-        cls, fitted: FittedComparison, plan: DecodingPlan, assignment: Assignment, *, censored: bool
+        cls, fitted: FittedComparison, plan: DecodingPlan, population: Population, *, censored: bool
     ) -> "CheckedRows":
         folded, scores = fitted.splits[0].load_sample()
         most = min(_CHECKED_ROWS, _CHECKED_VALUES // max(fitted.splits[0].encoder.width, 1))
@@ -78,6 +67,7 @@ class CheckedRows:
         chance = np.random.default_rng(fitted.options["seed"]).random(len(some))
         watched, rows = plan.roles.watched, folded.rows.take(some).compact()
         identifiers = [ref for ref in plan.identifiers if ref not in watched]
+        assignment = Assignment.of(population.rows, population.counts, fitted.options)
         return cls(
             fitted, plan.roles, assignment, censored, identifiers, rows, scores.take(some), chance
         )
@@ -122,10 +112,10 @@ class CheckedRows:
             None if self.fitted.options["cluster"] is None else given.get("unit", given["cluster"])
         )
 
-    def without(self, names: Collection[str]) -> str:
+    def without(self, names: Collection[str]) -> Fix:
         """The fix that leaves these covariates out."""
         names = {*names, *self.leaks}
         rest = [covariate.name for covariate in self.covariates if covariate.name not in names]
         if len(rest) <= _LISTED_COVARIATES:
-            return f"covariates={rest!r}"
-        return f"drop {sorted(names)!r} from the frame, or from covariates="
+            return passing(covariates=repr(rest))
+        return Fix(drop=sorted(names))

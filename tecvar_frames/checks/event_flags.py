@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.checks.censoring import censoring_scores
-from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
+from tecvar_frames.checks.checked_rows import CheckedRows
+from tecvar_frames.checks.findings import Finding, Fix, Reading, passing
 from tecvar_frames.columns.events import EVENT
 from tecvar_frames.columns.telling_names import (
     may_be_a_time,
@@ -25,7 +26,7 @@ _FEWEST_ROWS = 10
 _UNEQUAL_Z = 3.0
 
 
-def event_flag_alarm(checked: CheckedRows) -> Alarm | None:
+def check_event_flag(checked: CheckedRows) -> Finding | None:
     """No pattern in the data marks a time as censored, so this goes by the columns' names."""
     fitted, outcome = checked.fitted, checked.fitted.outcome_name
     times = checked.rows.outcome + fitted.offset
@@ -47,37 +48,29 @@ def event_flag_alarm(checked: CheckedRows) -> Alarm | None:
             continue
         if checked.roles.outcomes_listed:
             code = f"{{{outcome!r}: {code}}}"
-        text = (
-            f"{outcome!r} may be a censored time, as {name!r} looks like its event flag. Taken as "
-            "it is, a row that was watched for less time counts as one that lasted less, and "
-            f"leaving {name!r} out would only hide that. If {name!r} tells whether {outcome!r} "
-            f"ended in the event, pass event={code}, which must be 1 where it did. Only if "
-            f"{outcome!r} is complete in every row, drop {name!r} from the frame."
-        )
-        return Alarm("event", text, withholds=unequal or is_covariate)
+        readings = [
+            Reading("censored", passing(event=code)),
+            Reading("not_censored", Fix(drop=[name])),
+        ]
+        withholds = unequal or is_covariate
+        return Finding("undeclared_censoring", [name], {"outcome": outcome}, readings, withholds)
     return None
 
 
-def watched_time_alarm(checked: CheckedRows, names: Sequence[str]) -> Alarm | None:
+def check_follow_up_time(checked: CheckedRows, names: Sequence[str]) -> Finding | None:
     """The reverse: the flag is the outcome, and its time is among these unbalanced covariates."""
     roles, flag = checked.roles, checked.fitted.outcome_name
     times = [name for name in names if names_a_time(name) and not names_a_design(name, pl.Int64())]
     if not (times and checked.fitted.binary and names_an_event(flag)):
         return None
     dtype = next(ref.dtype for ref in roles.outcomes if ref.name == flag)
-    fix = f"outcome={times[0]!r}, event={_event_code(flag, dtype)}"
+    fix = passing(outcome=repr(times[0]), event=_event_code(flag, dtype))
     if roles.covariates_named:
-        fix += f", {checked.without(times[:1])}"
+        fix |= checked.without(times[:1])
     if not checked.fitted.options["higher_is_better"]:
-        fix += ", higher_is_better=True"
-    text = (
-        f"The arms differ in {times[0]!r} far beyond chance, and it may be the time until "
-        f"{flag!r}. An arm that was watched for less time shows fewer events, and leaving "
-        f"{times[0]!r} out would only hide that. If it is the time to the event or to when "
-        f"watching stopped, and a longer one is better, pass {fix}. If it was measured before "
-        "treatment, rows were probably lost from one arm."
-    )
-    return Alarm("event", text, withholds=True)
+        fix |= passing(higher_is_better="True")
+    readings = [Reading("censored", fix), Reading("lost_rows")]
+    return Finding("unequal_follow_up", times[:1], {"outcome": flag}, readings, withholds=True)
 
 
 def _flags(checked: CheckedRows) -> Iterator[tuple[str, str, Bools]]:

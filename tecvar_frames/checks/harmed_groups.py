@@ -6,25 +6,22 @@ from functools import partial
 import numpy as np
 
 from tecvar_frames.checks.allocation import (
-    CHECK_THE_LOGGING,
     EVEN,
     SegmentAllocation,
     uses_observed_share,
 )
 from tecvar_frames.checks.check_score import CheckScore
-from tecvar_frames.checks.checked_rows import Alarm
 from tecvar_frames.checks.conditions import check_axes
+from tecvar_frames.checks.findings import Finding, Reading
 from tecvar_frames.checks.lee_bounds import possible_shift
 from tecvar_frames.checks.score_test import Assignment, allocation_scores
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.option_checks import is_number
-from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.rules.condition import Segment, members
-from tecvar_frames.rules.words import words
 
 # A segment that is about to be named is one test and no search, so its limit can be this low.
 _NAMED_CHANCE = 0.008
@@ -32,17 +29,15 @@ _NAMED_CHANCE = 0.008
 _LEEWAY = 2.0
 
 
-def named_segment_alarm(
+def check_harmed_segment(
     fitted: FittedComparison, segment: Segment, group_share: float = 0.0
-) -> Alarm | None:
+) -> Finding | None:
     """Holds a segment that is about to be called harmed to a strict test of its own split.
 
     The alarm's `shift` is how far the rows that seem lost could have moved the segment's effect,
     or that of a larger group of `group_share` around it.
     """
     options = fitted.options
-    if estimates_propensity(options) or not segment:
-        return None
     assignment = Assignment.of(fitted.splits[0].rows, fitted.counts, options)
     # Rows may be lost from all of one condition, where the harm is clearest in a part of it.
     tested = [segment] if len(segment) == 1 else [segment, *((own,) for own in segment)]
@@ -62,19 +57,18 @@ def named_segment_alarm(
     lower, higher = possible_shift(own_scores, 1 - kept.min() / kept.max(), fuller_is_treated=z > 0)
     own_share = splits[0].test.inside.weight / splits[0].test.everyone.weight
     part = own_share / max(group_share, own_share)
-    shares = split.shares("them" if split.segment == segment else None)
-    text = (
-        f"The rows where {words(segment)} look harmed, but {shares}, which is seldom "
-        f"chance. Rows lost from one arm could account for that harm. {CHECK_THE_LOGGING} "
-        f"{split.judge_the_rest()} {split.if_designed()}"
+    return Finding(
+        "harmed_group_sample_ratio",
+        list(dict.fromkeys(condition.column.covariate.name for condition in split.segment)),
+        split.evidence | {"harmed": segment},
+        [Reading("lost_rows"), split.as_lost_in_segment(), split.as_designed()],
+        withholds=True,
+        shift=(part * lower, part * higher),
     )
-    return Alarm("segment split", text, withholds=True, shift=(part * lower, part * higher))
 
 
-def unnamed_group_alarm(fitted: FittedComparison, group_share: float) -> Alarm | None:
+def check_worst_segment(fitted: FittedComparison, group_share: float) -> Finding | None:
     """Harm that no segment names may still come from one, so the one that fares worst is tested."""
-    if estimates_propensity(fitted.options):
-        return None
     split = fitted.splits[0]
     folded, sample = split.load_sample()
     axes = check_axes(split.encoder.pooled, folded.rows)
@@ -83,7 +77,7 @@ def unnamed_group_alarm(fitted: FittedComparison, group_share: float) -> Alarm |
     scan = next(CheckScore.against_the_rest(scored, effects).scans(axes), None)
     if scan is None or scan.z.min() >= 0:
         return None
-    return named_segment_alarm(fitted, scan.segment(int(scan.z.argmin())), group_share)
+    return check_harmed_segment(fitted, scan.segment(int(scan.z.argmin())), group_share)
 
 
 def _with_effects(rows: Rows, scores: Scores) -> Rows:

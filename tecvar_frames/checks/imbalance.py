@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from tecvar_frames.checks.allocation import (
-    CHECK_THE_LOGGING,
     EVEN,
     SegmentAllocation,
     misfit,
@@ -14,14 +13,14 @@ from tecvar_frames.checks.allocation import (
     with_planned_share,
 )
 from tecvar_frames.checks.check_score import CheckScore, deviating_segment
-from tecvar_frames.checks.checked_rows import Alarm, CheckedRows, beyond_chance
-from tecvar_frames.checks.event_flags import watched_time_alarm
+from tecvar_frames.checks.checked_rows import CheckedRows, beyond_chance
+from tecvar_frames.checks.event_flags import check_follow_up_time
+from tecvar_frames.checks.findings import Finding, Kind, Reading
 from tecvar_frames.checks.levels import Levels, misfits, watched_assignments
 from tecvar_frames.checks.score_test import ScoreTest, allocation_scores
-from tecvar_frames.checks.take_up import take_up_alarm
+from tecvar_frames.checks.take_up import check_take_up
 from tecvar_frames.checks.units import is_discrete
 from tecvar_frames.core.arrays import Ints
-from tecvar_frames.core.errors import listing
 from tecvar_frames.parsing.identifiers import ends_like_a_design, names_a_design
 from tecvar_frames.rules.condition import Segment
 
@@ -32,17 +31,17 @@ _FITS, _CLEARLY_BETTER = 9.0, 4.0
 _RAMP_ODDS = 2.0
 
 
-def imbalance_alarm(
+def check_imbalance(
     checked: CheckedRows, columns: list[Levels], some: Ints, bar: float
-) -> Alarm | None:
+) -> Finding | None:
     telling = [levels for levels in columns if not _is_a_measurement(checked, levels)]
     propensity = checked.scores.propensity[some]
     unfit = misfits(telling, propensity, bar)
     names = list(dict.fromkeys([*(levels.name for levels in unfit), *_unbalanced(checked)]))
     assignments = [levels.take(some) for levels in watched_assignments(checked)]
     suspects = [levels.name for levels in misfits(assignments, propensity, bar)]
-    if alarm := take_up_alarm(checked, names + suspects) or watched_time_alarm(checked, names):
-        return alarm
+    if finding := check_take_up(checked, names + suspects) or check_follow_up_time(checked, names):
+        return finding
     options = checked.fitted.options
     if names:
         split = _clearest_split(checked, names[0])
@@ -52,10 +51,8 @@ def imbalance_alarm(
     else:
         return None
     lead = next((levels for levels in (*unfit, *columns) if levels.name == names[0]), None)
-    opening = f"The arms differ in {listing(names)} far beyond chance for a randomized study"
-    opening += "." if split is None else f": {split.shares()}."
-    kind, advice = _reading(checked, names[0], lead, split)
-    return Alarm(kind, f"{opening} {advice}", withholds=True, covariates=tuple(names))
+    kind, readings = _explain(checked, names[0], lead, split)
+    return Finding(kind, names, split.evidence if split else {}, readings, withholds=True)
 
 
 def _odd_split(checked: CheckedRows) -> tuple[Segment, ScoreTest] | None:
@@ -64,42 +61,27 @@ def _odd_split(checked: CheckedRows) -> tuple[Segment, ScoreTest] | None:
     )
 
 
-def _reading(
+def _explain(
     checked: CheckedRows, name: str, lead: Levels | None, split: SegmentAllocation | None
-) -> tuple[str, str]:
+) -> tuple[Kind, list[Reading]]:
     """Each leads with how the study may be broken, and with the fix that is safest if it is not."""
     options = checked.fitted.options
     is_pair = split is not None and len(split.segment) > 1
     if lead and not is_pair and (lead.kind != "number" or len(lead.sizes) <= _MOST_STRATA):
-        fix = strata_fix(options, lead.as_stratum)
-        if_designed = f"Only if you designed the split to differ, pass {fix}."
-    elif split is not None:
-        if_designed = split.if_designed()
+        designed = Reading("designed", strata_fix(options, lead.as_stratum))
     else:
-        if_designed = "Only if you designed the split to differ, pass strata= or propensity=."
+        designed = Reading("designed") if split is None else split.as_designed()
+    lost = Reading("lost_rows")
     if split is None or _looks_like_a_ramp(name, lead, split):
-        return "shares", (
-            f"Rows may have been lost from one arm, or {name!r} measured after treatment. "
-            f"{CHECK_THE_LOGGING} A ramp-up or a blocked design looks the same. {if_designed}"
-        )
+        return "varying_treated_share", [lost, Reading("ramp_up"), designed]
     if _looks_like_lost_rows(checked, lead, split):
-        return "balance", (
-            f"Rows were probably lost from one arm there, or else {name!r} was measured after "
-            f"treatment. {CHECK_THE_LOGGING} {split.judge_the_rest()} {if_designed}"
-        )
+        return "segment_sample_ratio", [lost, split.as_lost_in_segment(), designed]
     leave_out = with_planned_share(checked.without([name]), split.test.everyone, options)
+    post_treatment = Reading("post_treatment", leave_out)
     if lead is not None and lead.gives_arm_away:
-        # Strata of one arm would be dropped, and those who are left are not alike.
-        return "balance", (
-            f"{name!r} gives the arm away, as a record of who took the treatment would. If it was "
-            f"measured after treatment, it biases the result, so leave it out: {leave_out}. If "
-            "instead some rows could not be in both arms, filter those out."
-        )
-    return "balance", (
-        f"{name!r} was probably measured after treatment, or else rows were lost from one arm. "
-        f"{CHECK_THE_LOGGING} If treatment could have changed {name!r}, it biases the result, so "
-        f"leave it out: {leave_out}. {if_designed}"
-    )
+        # Strata are not offered: those with one arm would be dropped, which biases the rest.
+        return "covariate_reveals_arm", [post_treatment, Reading("eligibility")]
+    return "covariate_imbalance", [lost, post_treatment, designed]
 
 
 def _looks_like_a_ramp(name: str, lead: Levels | None, split: SegmentAllocation) -> bool:

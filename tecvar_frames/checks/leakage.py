@@ -7,10 +7,10 @@ determines it is taken for a copy, as it leaves treatment nothing to act on.
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
+from tecvar_frames.checks.checked_rows import CheckedRows
+from tecvar_frames.checks.findings import Finding, Reading
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.core.arrays import Bools, Floats, Ints, sums_by, value_codes
-from tecvar_frames.core.errors import listing
 from tecvar_frames.features.encoding import Features
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.learners.linear import fit_linear
@@ -23,7 +23,15 @@ _SUSPECTS, _MOST_LEVELS = 5, 50
 _MOVED_Z = 2.8
 
 
-def find_leaks(checked: CheckedRows) -> list[str]:
+def check_leaks(checked: CheckedRows) -> Finding | None:
+    if not (names := _leaking_covariates(checked)):
+        return None
+    evidence = {"outcome": checked.fitted.outcome_name}
+    readings = [Reading("post_treatment", checked.without(names))]
+    return Finding("outcome_leak", names, evidence, readings, withholds=True)
+
+
+def _leaking_covariates(checked: CheckedRows) -> list[str]:
     encoder, outcome = checked.fitted.splits[0].encoder.pooled, checked.scores.outcome
     if not encoder.width or len(outcome) < 2 * _FEWEST_EVENTS or outcome.min() == outcome.max():
         return []
@@ -34,17 +42,6 @@ def find_leaks(checked: CheckedRows) -> list[str]:
     if not names and len(counts) > 2 and _leaves_nothing(checked):
         names = _explaining(checked)
     return list(dict.fromkeys(names + _later_steps(checked, event)))
-
-
-def leak_alarm(checked: CheckedRows) -> Alarm | None:
-    if not (names := checked.leaks):
-        return None
-    text = (
-        f"{listing(names)} {'gives' if len(names) == 1 else 'give'} the outcome "
-        f"{checked.fitted.outcome_name!r} away, so it can show no effect. If that is because "
-        f"of a column that was measured after treatment, leave it out: {checked.without(names)}."
-    )
-    return Alarm("leak", text, withholds=True)
 
 
 def _mid_ranks(code: Ints, counts: Ints) -> Floats:

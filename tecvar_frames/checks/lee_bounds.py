@@ -7,11 +7,9 @@ import math
 
 import numpy as np
 
+from tecvar_frames.checks.findings import Shift
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.crossfit.scores import Scores
-
-# How much lower, and how much higher, a benefit could be. In the outcome's units.
-Shift = tuple[float, float]
 
 _FEWEST_ROWS, _MOST_ROWS = 20, 100_000
 _EDGE_SHARE = 0.1

@@ -2,25 +2,26 @@
 
 from dataclasses import replace
 from operator import add
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from tecvar_frames.checks.check_score import deviating_segment
-from tecvar_frames.checks.checked_rows import FAR_BEYOND_CHANCE, Alarm, CheckedRows
-from tecvar_frames.checks.lee_bounds import Shift, possible_shift, widest
+from tecvar_frames.checks.checked_rows import FAR_BEYOND_CHANCE, CheckedRows
+from tecvar_frames.checks.findings import Finding, Reading, Shift, passing
+from tecvar_frames.checks.lee_bounds import possible_shift, widest
 from tecvar_frames.checks.missing_rates import MissingRates, search_missing_rates
 from tecvar_frames.checks.score_test import Assignment, allocation_scores
 from tecvar_frames.columns.plan import STRATUM, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
+from tecvar_frames.comparison.rows import ComparisonRows
 from tecvar_frames.core.options import estimates_propensity
-from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.arm_counts import MAX_CLUSTERS, ArmCounts, count_arms
 from tecvar_frames.crossfit.strata import find_strata
-from tecvar_frames.features.rows import Rows, select_rows
+from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.rules.condition import members
-from tecvar_frames.rules.words import words
 
 _BEYOND_CHANCE = 2e-4
 # An imbalance is put down to the gaps only if the rows before them pass even this lax a search.
@@ -28,31 +29,18 @@ _LAX_CHANCE = 0.01
 # A smaller segment's gaps count for its part in a group of this share.
 _SMALL_SHARE = 0.05
 _PROPENSITY_STEPS = 50
+_IMBALANCES = ("segment_sample_ratio", "covariate_imbalance", "covariate_reveals_arm")
+_MAY_FOLLOW_FROM_MISSING = (*_IMBALANCES, "unmodelled_confounding")
 
 
-def rows_as_assigned(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm: int) -> Rows:
-    """All who were assigned, with an outcome that is 1 where the real one is missing."""
-    lost = batch.get_column(outcome.key).fill_nan(None).is_null().cast(pl.Float64)
-    rows = select_rows(batch.with_columns(lost), plan, outcome, arm)
-    # The other roles were checked only where there is an outcome.
-    usable = np.isfinite(rows.weight)
-    if (chance := rows.given.get("propensity")) is not None:
-        usable &= (chance > 0) & (chance < 1)
-    return rows if usable.all() else rows.take(np.flatnonzero(usable))
+def with_missing_outcomes(
+    findings: list[Finding], checked: CheckedRows, plan: DecodingPlan, source: ComparisonRows
+) -> list[Finding]:
+    """Add any finding on missing outcomes, and take out the findings that it explains.
 
-
-def with_dropout(
-    alarms: list[Alarm],
-    checked: CheckedRows,
-    rows: Parts[Rows],
-    outcome: ColumnRef,
-    arms: list[object],
-) -> list[Alarm]:
-    """Losing rows unbalances the covariates, and leaving those out would only hide it.
-
-    `rows` are those before the gaps, and `arms` the labels of control and treated.
+    Missing outcomes unbalance the covariates, and leaving those out would only hide the fault.
     """
-    options = checked.fitted.options
+    options, outcome, rows = checked.fitted.options, source.outcome, source.assigned(plan)
     table = rows.reduce(_tally, lambda *tables: _summed(pl.concat(tables)), "Checking")
     counts = rows.reduce(_count, add, "Checking")
     if options["strata"] is not None:
@@ -65,25 +53,49 @@ def with_dropout(
         clearest and abs(clearest.z(assignment)) > abs(everyone.z(assignment))
     ):
         clearest = everyone
-    advice = _advice(checked, outcome)
+    readings, evidence = _readings(checked, outcome), dict[str, Any](outcome=outcome.name)
     if clearest is None:
-        lead = f"The arms may have lost different people to gaps in {outcome.name!r}. {advice}"
         return [
-            replace(alarm, text=f"{lead} {alarm.text}") if alarm.kind == "balance" else alarm
-            for alarm in alarms
+            replace(
+                item, evidence={**item.evidence, **evidence}, readings=[*readings, *item.readings]
+            )
+            if item.kind in _MAY_FOLLOW_FROM_MISSING
+            else item
+            for item in findings
         ]
     shift = _shift(checked, everyone, clearest, uneven)
-    text = f"{_seen(clearest, outcome.name, arms)} {_reach(shift)} {advice}"
-    others = [alarm for alarm in alarms if not _follows_from_gaps(alarm, checked, assignment)]
-    return [Alarm("dropout", text, withholds=True, shift=shift), *others]
+    evidence |= {
+        "arms": (plan.arms.labels[0], plan.arms.labels[source.arm]),
+        "segment": clearest.segment,
+        "missing_control": clearest.lost_shares[0],
+        "missing_treated": clearest.lost_shares[1],
+        "largest_shift": max(shift),
+    }
+    finding = Finding(
+        "unequal_missing_outcomes", [outcome.name], evidence, readings, withholds=True, shift=shift
+    )
+    return [finding, *(item for item in findings if not _is_explained(item, checked, assignment))]
 
 
-def _follows_from_gaps(alarm: Alarm, checked: CheckedRows, assignment: Assignment) -> bool:
-    """Whether the rows before the gaps give no ground for it."""
-    if alarm.kind == "ratio":
+def _readings(checked: CheckedRows, outcome: ColumnRef) -> list[Reading]:
+    # Where zeros are logged, a missing value stands for something else.
+    if checked.is_censored or (checked.rows.outcome + checked.fitted.offset).min() <= 0:
+        return [Reading("lost_outcomes")]
+    fix = None
+    if outcome.expression is None and outcome.dtype.is_numeric():
+        nans = ".fill_nan(0)" if outcome.dtype.is_float() else ""
+        fix = passing(outcome=f"pl.col({outcome.name!r}){nans}.fill_null(0)")
+    return [Reading("lost_outcomes"), Reading("missing_means_zero", fix)]
+
+
+def _is_explained(finding: Finding, checked: CheckedRows, assignment: Assignment) -> bool:
+    """Return whether the finding vanishes once the rows with no outcome are counted too."""
+    if finding.kind == "sample_ratio_mismatch":
         ratio = assignment.score_test((), allocation_scores).inside
         return abs(ratio.z) < critical(FAR_BEYOND_CHANCE / 2, np.inf)
-    axes = [own for own in checked.axes if own.covariate.name in alarm.covariates]
+    if finding.kind not in (*_IMBALANCES, "varying_treated_share"):
+        return False
+    axes = [axis for axis in checked.axes if axis.covariate.name in finding.columns]
     return (
         bool(axes) and deviating_segment(assignment, axes, allocation_scores, _LAX_CHANCE) is None
     )
@@ -108,46 +120,6 @@ def _shift(
         treated = clearest.fuller_is_treated
         shifts.append(possible_shift(inside, spare(clearest), fuller_is_treated=treated))
     return widest(*shifts)
-
-
-def _seen(gaps: MissingRates, outcome: str, arms: list[object]) -> str:
-    control, treated = gaps.lost_shares
-    shares = (
-        f"it is missing in {treated:.1%} of arm {arms[1]!r} and {control:.1%} of arm {arms[0]!r}"
-    )
-    if gaps.segment:
-        return (
-            f"The arms may have lost different people to gaps in {outcome!r}: where "
-            f"{words(gaps.segment)}, {shares}. With such unequal shares of {outcome!r} gone, the "
-            "rows that are left are not alike."
-        )
-    return (
-        f"The arms lost unequal shares of {outcome!r}: {shares}, so the rows that are left are "
-        "not alike."
-    )
-
-
-def _reach(shift: Shift) -> str:
-    if not np.isfinite(shift).all():
-        return "That could move a group's effect by any amount."
-    return (
-        f"That could move a group's effect by up to {max(shift):.2g}, and a verdict that it could "
-        "change is withheld."
-    )
-
-
-def _advice(checked: CheckedRows, outcome: ColumnRef) -> str:
-    advice = "No option repairs that: recover the missing outcomes if you can."
-    # Where zeros are logged, a gap stands for something else.
-    if checked.is_censored or (checked.rows.outcome + checked.fitted.offset).min() <= 0:
-        return advice
-    if outcome.expression is not None or not outcome.dtype.is_numeric():
-        return f"{advice} Only if a gap means that nothing happened, fill the gaps with 0."
-    nans = ".fill_nan(0)" if outcome.dtype.is_float() else ""
-    return (
-        f"{advice} Only if a gap means that nothing happened, pass "
-        f"outcome=pl.col({outcome.name!r}){nans}.fill_null(0)."
-    )
 
 
 def _count(rows: Rows) -> ArmCounts:

@@ -1,87 +1,92 @@
-"""All the checks that run with every fit."""
+"""Runs the checks. Other folders call only these functions, each when its input is ready."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-from tecvar_frames.checks.assignment import assignment_alarms
-from tecvar_frames.checks.censoring import large_weights_alarm, selective_stopping_alarm
-from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
-from tecvar_frames.checks.event_flags import event_flag_alarm
-from tecvar_frames.checks.leakage import find_leaks, leak_alarm
+from tecvar_frames.checks.assignment import check_assignment
+from tecvar_frames.checks.by_groups import check_by_groups
+from tecvar_frames.checks.censoring import check_censoring_weights, check_informative_censoring
+from tecvar_frames.checks.checked_rows import CheckedRows
+from tecvar_frames.checks.constant import check_constant_outcome
+from tecvar_frames.checks.event_flags import check_event_flag
+from tecvar_frames.checks.findings import Finding, Reading, passing
+from tecvar_frames.checks.harmed_groups import check_harmed_segment, check_worst_segment
+from tecvar_frames.checks.leakage import check_leaks
+from tecvar_frames.checks.missing_outcomes import with_missing_outcomes
+from tecvar_frames.checks.pooling import check_pooled_levels
+from tecvar_frames.checks.sample_ratio import check_usual_ratio
+from tecvar_frames.checks.strata import check_one_armed_strata, check_strata_shares
+from tecvar_frames.columns.plan import DecodingPlan
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.core.errors import listing
-from tecvar_frames.core.options import estimates_propensity
+from tecvar_frames.comparison.rows import ComparisonRows
+from tecvar_frames.core.options import StudyOptions, estimates_propensity, ranks_in_sample
 from tecvar_frames.crossfit.censoring import Censoring
-from tecvar_frames.crossfit.trainer import all_built_in
-
-# Below this share of the rows, pooling a category's levels is only noted in the diagnostics.
-_NOTABLE_POOLING = 0.05
+from tecvar_frames.crossfit.population import Population
+from tecvar_frames.rules.condition import Segment
 
 
-def study_alarms(checked: CheckedRows, censoring: Censoring | None) -> list[Alarm]:
+def check_study(
+    options: StudyOptions, plan: DecodingPlan, comparisons: Sequence[ComparisonRows]
+) -> list[Finding]:
+    """Check what concerns all comparisons, before any model is fitted."""
+    findings = []
+    if ranks_in_sample(options):
+        reading = Reading("wrong_option", passing(cross_fit="'ring'"))
+        findings.append(Finding("in_sample_ranking", readings=[reading], withholds=True))
+    return findings + list(check_by_groups(options, plan, comparisons))
+
+
+def check_comparison(
+    fitted: FittedComparison,
+    plan: DecodingPlan,
+    rows: ComparisonRows,
+    population: Population,
+    censoring: Censoring | None,
+) -> list[Finding]:
+    """Check a comparison that was just fitted. `population` still holds the censored rows."""
+    checked = CheckedRows.of(fitted, plan, population, censored=censoring is not None)
+    findings = _check_rows(checked, censoring)
+    if rows.has_missing_outcomes:
+        findings = with_missing_outcomes(findings, checked, plan, rows)
+    return _found(check_constant_outcome(checked, rows.outcome), *findings)
+
+
+def check_percent(fitted: FittedComparison) -> Finding | None:
+    """Check that effects can be given as percentages of everyone's control mean."""
+    if fitted.has_percent:
+        return None
+    evidence = {"mean": fitted.control_mean.mean[0], "se": fitted.control_mean.se[0]}
+    readings = [Reading("wrong_option", passing(percent="False"))]
+    return Finding("percent_undefined", [fitted.outcome_name], evidence, readings, withholds=True)
+
+
+def check_harmed_group(fitted: FittedComparison, segment: Segment, share: float) -> Finding | None:
+    """Check a group that is about to be called harmed. It has no `segment` if no rule names it."""
+    if estimates_propensity(fitted.options):
+        return None
+    return check_harmed_segment(fitted, segment) if segment else check_worst_segment(fitted, share)
+
+
+def check_design(fitted: FittedComparison, findings: Sequence[Finding]) -> list[Finding]:
+    """Return the lesser doubts, which a summary mentions although they draw no warning."""
+    # Unequal missing outcomes move the sample ratio too, and have a warning of their own.
+    is_explained = any(finding.kind == "unequal_missing_outcomes" for finding in findings)
+    return _found(None if is_explained else check_usual_ratio(fitted), check_strata_shares(fitted))
+
+
+def _check_rows(checked: CheckedRows, censoring: Censoring | None) -> list[Finding]:
     fitted = checked.fitted
-    if (flag := event_flag_alarm(checked)) and flag.withholds:
+    if (flag := check_event_flag(checked)) and flag.withholds:
         return [flag]  # The other checks would have the flag left out, which only hides the fault.
-    if leaks := find_leaks(checked):
-        checked = replace(checked, leaks=leaks)
-    alarms = [leak_alarm(checked), flag]
+    if leak := check_leaks(checked):
+        checked = replace(checked, leaks=leak.columns)
+    findings = [leak, flag]
     if censoring is not None:
-        axes = checked.axes_with_strata
-        alarms += [
-            selective_stopping_alarm(fitted, censoring, checked.assignment, axes),
-            large_weights_alarm(fitted, censoring),
-        ]
-    alarms += [*assignment_alarms(checked), _one_armed(fitted), _pooling(fitted)]
-    return [alarm for alarm in alarms if alarm]
+        findings.append(check_informative_censoring(checked, censoring))
+        findings.append(check_censoring_weights(fitted, censoring))
+    findings += check_assignment(checked)
+    return _found(*findings, check_one_armed_strata(fitted), check_pooled_levels(fitted))
 
 
-def _one_armed(fitted: FittedComparison) -> Alarm | None:
-    left_out = fitted.left_out
-    if not (count := left_out.one_armed_strata):
-        return None
-    text = (
-        f"{count:,} {'stratum has' if count == 1 else 'strata have'} only one arm, which says "
-        f"nothing about the effect, so {left_out.one_armed_rows:,} rows were left out. That "
-        "biases the result if the strata were measured after treatment. If they are only too fine, "
-        "use coarser strata."
-    )
-    return Alarm("strata", text)
-
-
-def pooled_shares(fitted: FittedComparison) -> dict[str, float]:
-    """Per category, the share of training rows whose level the models cannot tell from others."""
-    split, shares = fitted.splits[0], {}
-    encoder = split.encoder if all_built_in(fitted.options) else split.encoder.pooled
-    total = len(split.load_sample()[1])
-    for category in encoder.categories + encoder.large:
-        if not category.covariate.hidden and (rest := total - sum(category.counts)):
-            shares[category.covariate.name] = rest / total
-    return shares
-
-
-def ignored_covariates(fitted: FittedComparison) -> list[str]:
-    """Those that are constant, empty, or text that never repeats."""
-    encoder = fitted.splits[0].encoder.pooled
-    used = {name for name, _ in encoder.terms}
-    return [covariate.name for covariate in encoder.covariates if covariate.name not in used]
-
-
-def _pooling(fitted: FittedComparison) -> Alarm | None:
-    """With a known propensity, pooling costs precision and nothing else."""
-    if not estimates_propensity(fitted.options):
-        return None
-    shares = {
-        name: share for name, share in pooled_shares(fitted).items() if share > _NOTABLE_POOLING
-    }
-    if not shares:
-        return None
-    name = max(shares, key=shares.__getitem__)
-    text = (
-        f"Rare levels of {listing(shares)} are pooled, which is {shares[name]:.0%} of the rows for "
-        f"{name!r}, so any confounding by those levels remains. Group them more coarsely"
-        + (
-            ", or use the built-in learners, which keep every level that repeats."
-            if not all_built_in(fitted.options)
-            else "."
-        )
-    )
-    return Alarm("pooled", text)
+def _found(*results: Finding | None) -> list[Finding]:
+    return [finding for finding in results if finding is not None]

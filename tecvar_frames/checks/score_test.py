@@ -1,4 +1,4 @@
-"""ScoreTotals tests of one segment against the other rows, with the user's clusters as the units."""
+"""Score tests of one segment against the other rows, with the user's clusters as the units."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

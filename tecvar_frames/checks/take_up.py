@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.checks.allocation import EVEN
-from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
+from tecvar_frames.checks.checked_rows import CheckedRows
+from tecvar_frames.checks.findings import Finding, Fix, Reading, passing
 from tecvar_frames.columns.telling_names import names_an_assignment, names_take_up
 from tecvar_frames.core.arrays import Bools
 from tecvar_frames.core.options import estimates_propensity
@@ -19,7 +20,7 @@ _EVEN_Z, _UNBALANCED_Z = 3.0, 4.5
 _MOST_ARMS = 4
 
 
-def take_up_alarm(checked: CheckedRows, names: Sequence[str]) -> Alarm | None:
+def check_take_up(checked: CheckedRows, names: Sequence[str]) -> Finding | None:
     """`names` are columns that go with the treatment far beyond chance."""
     for name in names:
         column = checked.column(name)
@@ -34,7 +35,7 @@ def take_up_alarm(checked: CheckedRows, names: Sequence[str]) -> Alarm | None:
         shares, offered = arms["share"].to_numpy(), (column == arms["label"][-1]).to_numpy()
         restates_the_arm = np.isin(shares, (0, 1)).all()
         if not restates_the_arm and _was_assigned(checked, name, shares.tolist(), offered):
-            return _alarm(checked, name, arms)
+            return _finding(checked, name, arms)
     return None
 
 
@@ -74,24 +75,18 @@ def _imbalance(checked: CheckedRows, name: str, chosen: Bools) -> float:
     return float(np.abs(others @ centered / spread).max(initial=0))
 
 
-def _alarm(checked: CheckedRows, name: str, arms: pl.DataFrame) -> Alarm:
+def _finding(checked: CheckedRows, name: str, arms: pl.DataFrame) -> Finding:
     treatment, options = checked.roles.treatment.name, checked.fitted.options
-    (control, fewest), (offered, most) = arms.row(0), arms.row(-1)
-    fix = [f"treatment={name!r}"]
+    (control, lowest), (offered, highest) = arms.row(0), arms.row(-1)
+    fix = passing(treatment=repr(name))
     if (control, offered, arms.height) != (0, 1, 2):
-        fix.append(f"control={control!r}, treated={offered!r}")
+        fix |= passing(control=repr(control), treated=repr(offered))
     elif options["control"] is not None or options["treated"] is not None:
-        fix.append("control=None, treated=None")
+        fix |= passing(control="None", treated="None")
     if estimates_propensity(options):
-        fix.append("randomized=True")
-    if (covariates := checked.without([name])).startswith("covariates="):
-        fix.append(covariates)
-    text = (
-        f"{treatment!r} may be what people chose to do, and {name!r} what they were assigned: "
-        f"{most:.0%} are treated at one of its values and {fewest:.0%} at another. Those who take "
-        f"up a treatment are unlike those who do not, and leaving {name!r} out would only hide "
-        f"that. If {name!r} was assigned at random, compare by it, without {treatment!r} as a "
-        f"covariate: {', '.join(fix)}. Only if {treatment!r} was the random one, and {name!r} was "
-        "measured after treatment, drop that column from the frame."
-    )
-    return Alarm("take-up", text, withholds=True)
+        fix |= passing(randomized="True")
+    # The column becomes the treatment, so it must not be dropped from the frame.
+    fix |= Fix(checked.without([name]).options)
+    evidence = {"treatment": treatment, "lowest": lowest, "highest": highest}
+    readings = [Reading("assigned_at_random", fix), Reading("post_treatment", Fix(drop=[name]))]
+    return Finding("take_up_as_treatment", [name], evidence, readings, withholds=True)

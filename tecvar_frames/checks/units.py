@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
+from tecvar_frames.checks.checked_rows import CheckedRows
+from tecvar_frames.checks.findings import Cause, Finding, Reading, passing
 from tecvar_frames.checks.levels import DECISIVE, Levels
 from tecvar_frames.core.arrays import constant
 from tecvar_frames.core.errors import as_code
@@ -13,7 +14,7 @@ _NEARLY_NONE = 0.2
 _FEWEST_UNITS, _NEGLIGIBLE_REPEATS = 3, 0.05
 
 
-def assigned_together(checked: CheckedRows, columns: list[Levels], bar: float) -> Alarm | None:
+def check_dependent_rows(checked: CheckedRows, columns: list[Levels], bar: float) -> Finding | None:
     treated = checked.rows.treated
     share, thinning = float(treated.mean()), checked.fitted.counts.total / len(treated)
     found = []
@@ -38,18 +39,9 @@ def assigned_together(checked: CheckedRows, columns: list[Levels], bar: float) -
         return None
     # Users may lie within stores. The coarsest unit that has a name is the one assigned.
     unit = min(found, key=lambda levels: (not is_discrete(checked, levels), len(levels.sizes)))
-    if is_discrete(checked, unit):
-        fix = f"If each {unit.name!r} was assigned as a whole, pass cluster={unit.as_stratum}."
-    else:
-        fix = (
-            "Name the column of the unit that was assigned as the cluster. If the frame has none, "
-            f"pass cluster={unit.name!r}."
-        )
-    text = (
-        f"Rows are not independent: those with the same {unit.name!r} share their arm far beyond "
-        f"chance, so the intervals are too narrow. {fix}"
-    )
-    return Alarm("units", text, withholds=True)
+    cause: Cause = "assigned_as_unit" if is_discrete(checked, unit) else "unit_not_named"
+    readings = [Reading(cause, passing(cluster=unit.as_stratum))]
+    return Finding("dependent_rows", [unit.name], readings=readings, withholds=True)
 
 
 def is_discrete(checked: CheckedRows, levels: Levels) -> bool:
@@ -59,7 +51,7 @@ def is_discrete(checked: CheckedRows, levels: Levels) -> bool:
     )
 
 
-def units_in_both_arms(checked: CheckedRows) -> Alarm | None:
+def check_crossover(checked: CheckedRows) -> Finding | None:
     if checked.units is None:
         return None
     rows = checked.fitted.splits[0].load_sample()[0].rows
@@ -70,11 +62,11 @@ def units_in_both_arms(checked: CheckedRows) -> Alarm | None:
         return None
     if units.evidence(constant(float(rows.treated.mean()), len(rows))) < np.log(DECISIVE):
         return None
-    name = checked.fitted.options["cluster"]
-    some = "At least " * (len(rows) < checked.fitted.counts.total)
-    text = (
-        f"{some}{mixed:,} of {len(units.sizes):,} units of cluster={as_code(name)} are seen in "
-        "both arms, where nearly all others are in one. If they crossed over, give each the arm "
-        "that it was first assigned, or filter them out."
-    )
-    return Alarm("crossed", text)
+    evidence = {
+        "cluster": as_code(checked.fitted.options["cluster"]),
+        "units": len(units.sizes),
+        "in_both_arms": mixed,
+        "is_sampled": len(rows) < checked.fitted.counts.total,
+    }
+    columns = [checked.roles.optional["cluster"].name]
+    return Finding("crossover", columns, evidence, [Reading("crossed_over")])

@@ -7,6 +7,7 @@ import numpy as np
 
 from tecvar_frames.bounds.estimation import control_curve, estimate_curves
 from tecvar_frames.bounds.scored_rows import ScoredRows
+from tecvar_frames.core.arrays import Ints
 from tecvar_frames.core.options import StudyOptions, estimates_propensity, orientation
 from tecvar_frames.core.shared_work import SharedWork
 from tecvar_frames.core.threads import side_by_side
@@ -44,9 +45,15 @@ class FittedComparison:
         return self.splits[0].shared
 
     @property
+    def enrolled_by_arm(self) -> Ints:
+        """The control and the treated rows, including those that were censored."""
+        censored = self.left_out.censored_control, self.left_out.censored_treated
+        return self.counts.rows + censored
+
+    @property
     def enrolled(self) -> int:
-        """The rows, with the censored ones. A study is planned, and grows, in these."""
-        return self.counts.total + self.left_out.censored_control + self.left_out.censored_treated
+        """The rows, including those that were censored. A study's size is planned in these."""
+        return int(self.enrolled_by_arm.sum())
 
     @cached_property
     def scored(self) -> list[ScoredRows]:

@@ -52,3 +52,9 @@ def as_code(value: object) -> str:
     if isinstance(value, dict):
         return f"{{{', '.join(f'{key!r}: {as_code(item)}' for key, item in value.items())}}}"
     return str(value) if isinstance(value, pl.Expr) else repr(value)
+
+
+def keys_label(keys: Iterable[tuple[str, object]]) -> str:
+    return ", ".join(
+        f"{name}={value!r}" if isinstance(value, str) else f"{name}={value}" for name, value in keys
+    )

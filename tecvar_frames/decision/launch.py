@@ -9,16 +9,17 @@ import polars as pl
 
 from tecvar_frames.columns.results import key_columns, result_schema, stack
 from tecvar_frames.comparison.subsets import outside
-from tecvar_frames.core.errors import TooSmallError
+from tecvar_frames.core.errors import keys_label
 from tecvar_frames.decision.cleared import cleared_share
+from tecvar_frames.decision.own_mean import own_mean_findings
 from tecvar_frames.decision.rows_needed import round_up, rows_to_improve
-from tecvar_frames.decision.study_criteria import StudyCriteria, own_mean_alarms
+from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.decision.verdict import Verdict
 from tecvar_frames.decision.withholding import comparison_verdict, possible_fall
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.rules.condition import Segment, lies_within
 from tecvar_frames.rules.segment_text import any_segment_text
-from tecvar_frames.study.messages import gather, keys_label, too_small_alarm
+from tecvar_frames.study.messages import gather
 from tecvar_frames.study.scheduling import each_comparison
 from tecvar_frames.study.study import Comparison, Study
 
@@ -130,15 +131,13 @@ def launch_label(study: Study, keys: tuple[Any, ...]) -> str:
 
 def own_mean_warnings(decided: dict[tuple[Any, ...], Launch]) -> list[str]:
     metrics = (metric for launch in decided.values() for metric in launch.metrics)
-    return gather((metric.comparison.label, own_mean_alarms(metric.verdict)) for metric in metrics)
+    return gather(
+        (metric.comparison.label, own_mean_findings(metric.verdict)) for metric in metrics
+    )
 
 
 def _metric(study: Study, comparison: Comparison, criteria: Criteria) -> Metric:
-    try:
-        verdict = comparison_verdict(study, comparison, criteria)
-    except TooSmallError as error:
-        verdict = Verdict("withheld", reason=too_small_alarm(study, comparison, error).text)
-    return Metric(comparison, criteria, verdict)
+    return Metric(comparison, criteria, comparison_verdict(study, comparison, criteria))
 
 
 def _with_verdict(metrics: Sequence[Metric], verdict: str) -> list[Metric]:

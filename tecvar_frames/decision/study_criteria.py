@@ -6,18 +6,15 @@ from typing import Any
 
 import polars as pl
 
-from tecvar_frames.checks.checked_rows import Alarm
 from tecvar_frames.columns.by_outcome import by_outcome, find_outcome
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TecvarError, listing
 from tecvar_frames.core.option_checks import with_defaults
 from tecvar_frames.core.options import DecisionOptions
 from tecvar_frames.crossfit.trainer import all_built_in
-from tecvar_frames.decision.verdict import Verdict, harmed_on_its_own_mean
 from tecvar_frames.harm.criteria import Criteria, covariate_names, make_criteria
 from tecvar_frames.harm.segment_limits import search_segments
 from tecvar_frames.harm.segment_table import SEGMENTS, segments_table
-from tecvar_frames.rules.words import words
 from tecvar_frames.study.study import Comparison, Study
 
 # What the extra splits of one outcome's close results may cost, in rows and in covariate values.
@@ -88,19 +85,6 @@ def margin_warnings(comparisons: Sequence[Comparison], asked: StudyCriteria) -> 
                 f"margin='{margin:g}%'; and for {margin:g}% of everyone's, add percent=True."
             )
     return warnings
-
-
-def own_mean_alarms(verdict: Verdict) -> list[Alarm]:
-    if verdict.searched is None or (group := harmed_on_its_own_mean(verdict)) is None:
-        return []
-    margin = verdict.searched.criteria.margin
-    text = (
-        "percent=True is a percentage of everyone's control mean. "
-        f"Where {words(group.conditions)}, the loss is {-group.estimate:.3g}% of the group's own "
-        f"mean of {group.control_mean:.3g}, which is beyond {margin:g}%. To judge each group by "
-        f"its own mean, pass margin='{margin:g}%'."
-    )
-    return [Alarm("own mean", text)]
 
 
 def list_segments(

@@ -1,7 +1,7 @@
 """The decision: harm to some group, no group beyond the margin, or not yet known."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -13,9 +13,7 @@ from tecvar_frames.decision.rows_needed import rows_needed
 from tecvar_frames.decision.searches import Searched, search
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
-from tecvar_frames.harm.naming import name_harmed
 from tecvar_frames.harm.segment_limits import search_segments
-from tecvar_frames.inference.scale import PERCENT_OF_OWN_MEAN
 
 Outcome = Literal["harm", "within_margin", "open", "withheld"]
 
@@ -68,20 +66,6 @@ def find_verdict(fitted: FittedComparison, criteria: Criteria) -> Verdict:
     if searched.floor > -criteria.margin:
         return Verdict("within_margin", searched)
     return Verdict("open", searched, rows_needed=rows_needed(searched))
-
-
-def harmed_on_its_own_mean(verdict: Verdict) -> Group | None:
-    """A segment that a percentage of everyone's mean lets pass, and one of its own would not."""
-    searched = verdict.searched
-    if verdict.group or not (searched and searched.segments and searched.everyone):
-        return None
-    if not (searched.criteria.scale.uses_overall_mean and searched.criteria.margin):
-        return None
-    segments, criteria = searched.segments, replace(searched.criteria, scale=PERCENT_OF_OWN_MEAN)
-    scan = replace(segments.scan, effects=segments.scan.means.effects(criteria.scale))
-    own = replace(segments, scan=scan, criteria=criteria)
-    named = name_harmed(own, everyone_is_harmed=False)
-    return named.group if named else None
 
 
 def _is_close(searched: Searched) -> bool:

@@ -3,44 +3,49 @@
 import math
 from dataclasses import replace
 
-from tecvar_frames.checks.checked_rows import Alarm
-from tecvar_frames.checks.harmed_groups import named_segment_alarm, unnamed_group_alarm
+from tecvar_frames.checks.findings import Finding
+from tecvar_frames.checks.run import check_harmed_group, check_percent
+from tecvar_frames.checks.wording import describe, describe_as_harmless
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.core.options import ranks_in_sample
+from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.decision.verdict import Verdict, find_verdict
 from tecvar_frames.harm.criteria import Criteria
-from tecvar_frames.questions.answers import no_percent
-from tecvar_frames.study.preparation import NOT_CROSS_FITTED
+from tecvar_frames.study.messages import too_small_finding
 from tecvar_frames.study.study import Comparison, Study
 
 
 def comparison_verdict(study: Study, comparison: Comparison, criteria: Criteria) -> Verdict:
-    faults = [alarm for alarm in comparison.alarms if alarm.withholds]
-    reasons = [alarm.text for alarm in faults]
-    if ranks_in_sample(study.options):
-        return _withheld([*reasons, NOT_CROSS_FITTED])
+    try:
+        return _checked_verdict(study, comparison, criteria)
+    except TooSmallError as error:
+        return _withheld([too_small_finding(study, comparison, error)])
+
+
+def _checked_verdict(study: Study, comparison: Comparison, criteria: Criteria) -> Verdict:
     fitted = comparison.fitted
-    if fitted is None or any(alarm.shift is None for alarm in faults):
-        return _withheld(reasons)
-    if criteria.scale.uses_overall_mean and (alarm := no_percent(fitted)):
-        return _withheld([*reasons, alarm.text])
+    faults = [finding for finding in (*comparison.findings, *study.findings) if finding.withholds]
+    if fitted is None or any(finding.shift is None for finding in faults):
+        return _withheld(faults)
+    if criteria.scale.uses_overall_mean and (finding := check_percent(fitted)):
+        return _withheld([*faults, finding])
     verdict = find_verdict(fitted, criteria)
-    if alarm := _lost_rows_alarm(fitted, verdict):
-        faults.append(alarm)
-    if fatal := [alarm for alarm in faults if not survives(verdict, alarm, fitted, criteria)]:
-        return _withheld([alarm.text for alarm in fatal])
-    if reasons:
-        stands = "The arms lost unequal shares of the outcome, but too few to change this verdict."
-        return replace(verdict, reason=f"{verdict.reason} {stands}" if verdict.reason else stands)
-    return verdict
+    group = verdict.group
+    in_group = group and check_harmed_group(fitted, group.conditions, group.share)
+    doubts = [*faults, in_group] if in_group else faults
+    if fatal := [item for item in doubts if not _survives(verdict, item, fitted, criteria)]:
+        return _withheld(fatal)
+    reasons = filter(None, [verdict.reason, *map(describe_as_harmless, faults)])
+    return replace(verdict, reason=" ".join(reasons) or None)
 
 
-def survives(verdict: Verdict, alarm: Alarm, fitted: FittedComparison, criteria: Criteria) -> bool:
-    """Whether the verdict would be the same, were the effects off by all of the alarm's shift."""
-    if alarm.shift is None or verdict.searched is None or not math.isfinite(sum(alarm.shift)):
+def _survives(
+    verdict: Verdict, finding: Finding, fitted: FittedComparison, criteria: Criteria
+) -> bool:
+    """Whether the verdict would be the same, were the effects off by all of the finding's shift."""
+    if finding.shift is None or verdict.searched is None or not math.isfinite(sum(finding.shift)):
         return False
     unit = verdict.searched.per_unit(verdict.group)
-    lower, higher = (unit * shift for shift in alarm.shift)
+    lower, higher = (unit * shift for shift in finding.shift)
     if (group := verdict.group) is not None:
         # Lost rows change the shape of an outcome by more than they move its mean.
         return group.evidence != "shape" and group.ci_high + higher < -criteria.margin
@@ -54,17 +59,11 @@ def survives(verdict: Verdict, alarm: Alarm, fitted: FittedComparison, criteria:
 
 def possible_fall(comparison: Comparison, verdict: Verdict) -> float:
     """How much lower the verdict's figures could be, for the outcomes that one arm lost."""
-    shifts = [alarm.shift[0] for alarm in comparison.alarms if alarm.withholds and alarm.shift]
+    shifts = [
+        finding.shift[0] for finding in comparison.findings if finding.withholds and finding.shift
+    ]
     return sum(shifts) * verdict.searched.per_unit(None) if shifts and verdict.searched else 0.0
 
 
-def _lost_rows_alarm(fitted: FittedComparison, verdict: Verdict) -> Alarm | None:
-    if (group := verdict.group) is None:
-        return None
-    if group.conditions:
-        return named_segment_alarm(fitted, group.conditions)
-    return unnamed_group_alarm(fitted, group.share)
-
-
-def _withheld(reasons: list[str]) -> Verdict:
-    return Verdict("withheld", reason=" ".join(reasons))
+def _withheld(findings: list[Finding]) -> Verdict:
+    return Verdict("withheld", reason=" ".join(map(describe, findings)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from tecvar_frames.checks.checked_rows import Alarm
+from tecvar_frames.checks.run import check_percent
 from tecvar_frames.columns.results import Schema, stack
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import thin_tails
@@ -15,18 +15,19 @@ from tecvar_frames.core.errors import TooSmallError, listing
 from tecvar_frames.questions import curves
 from tecvar_frames.questions.query import Query
 from tecvar_frames.questions.row_scores import SCORES, row_scores
-from tecvar_frames.study.messages import gather, too_small_alarm
+from tecvar_frames.study.messages import Messages, fit_warnings, too_small_finding
 from tecvar_frames.study.study import Comparison, Study
 
 COUNT = {"n": pl.Int64}
 RESULT = curves.CVAR_BOUNDS | COUNT
 
 Table = Callable[[FittedComparison | None, Comparison], pl.DataFrame]
-Check = Callable[[FittedComparison], str | None]
+# A warning that depends on what was asked, such as a share that holds too few rows.
+Caveat = Callable[[FittedComparison], str | None]
 Answer = tuple[pl.DataFrame, list[str]]
 
 
-def thin_at(alphas: Floats, *, ranked: bool = True) -> Check:
+def thin_at(alphas: Floats, *, ranked: bool = True) -> Caveat:
     def warning(fitted: FittedComparison) -> str | None:
         thin = thin_tails(fitted, alphas, lowest=ranked)
         named = listing((f"{alpha:g}" for alpha in alphas[thin.where]), 20, quote=False)
@@ -35,7 +36,7 @@ def thin_at(alphas: Floats, *, ranked: bool = True) -> Check:
     return warning
 
 
-def thin_between(cuts: Floats) -> Check:
+def thin_between(cuts: Floats) -> Caveat:
     def warning(fitted: FittedComparison) -> str | None:
         thin = thin_tails(fitted, np.diff(cuts), lowest=False)
         spans = (f"{cuts[i]:g} to {cuts[i + 1]:g}" for i in np.flatnonzero(thin.where))
@@ -44,47 +45,38 @@ def thin_between(cuts: Floats) -> Check:
     return warning
 
 
-def no_percent(fitted: FittedComparison) -> Alarm | None:
-    if fitted.has_percent:
-        return None
-    mean = fitted.control_mean
-    text = (
-        f"The control mean of {fitted.outcome_name!r} is {mean.mean[0]:.3g} (standard error "
-        f"{mean.se[0]:.2g}), which is not clearly positive, so percentages of it are null. "
-        "Leave out percent=True."
-    )
-    return Alarm("percent", text, withholds=True)
-
-
 def tabulate(
     study: Study,
     comparisons: Iterable[Comparison],
     columns: Schema,
     table: Table,
-    checks: Sequence[Check] = (),
+    caveats: Sequence[Caveat] = (),
     *,
     percent: bool = False,
     first_time: bool = False,
 ) -> Answer:
     """Every comparison's table in one frame. `first_time` adds the warnings of the fit itself."""
-    keys, tables, warnings = [], [], []
+    keys, tables, messages = [], [], Messages()
     for comparison in comparisons:
-        fitted, own = comparison.fitted, comparison.alarms * first_time
+        fitted, label = comparison.fitted, comparison.label
+        messages.add_findings(label, comparison.findings * first_time)
         try:
-            if percent and fitted and (alarm := no_percent(fitted)):
-                fitted, own = None, [*own, alarm]
+            if percent and fitted and (finding := check_percent(fitted)):
+                messages.add_findings(label, [finding])
+                fitted = None
             found = table(fitted, comparison)
-            texts = [check(fitted) for check in checks] if fitted else []
-            own += [Alarm(f"check {number}", text) for number, text in enumerate(texts) if text]
+            for number, caveat in enumerate(caveats):
+                if fitted and (text := caveat(fitted)):
+                    messages.add(label, f"caveat {number}", text)
         except TooSmallError as error:
-            found, own = table(None, comparison), [*own, too_small_alarm(study, comparison, error)]
+            messages.add_findings(label, [too_small_finding(study, comparison, error)])
+            found = table(None, comparison)
         if "n" in columns and ("n" not in found.columns or fitted is None):
             found = found.with_columns(n=pl.lit(comparison.rows, pl.Int64))
         keys.append(comparison.keys)
         tables.append(found)
-        warnings.append((comparison.label, own))
-    messages = study.warnings * first_time + gather(warnings)
-    return stack(study.schema(columns), keys, tables), messages
+    warnings = fit_warnings(study) * first_time + messages.texts()
+    return stack(study.schema(columns), keys, tables), warnings
 
 
 def check_outcomes(study: Study, query: Query) -> None:

@@ -7,9 +7,11 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.bounds.distribution import rankings
-from tecvar_frames.checks.balance import Assigned, balance, overlap, sample_ratio
+from tecvar_frames.checks.balance import Assigned, balance
 from tecvar_frames.checks.checked_rows import beyond_chance
-from tecvar_frames.checks.run import ignored_covariates, pooled_shares
+from tecvar_frames.checks.overlap import overlap
+from tecvar_frames.checks.pooling import pooled_shares
+from tecvar_frames.checks.sample_ratio import sample_ratio
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.options import estimates_propensity
@@ -67,7 +69,9 @@ def _covariates(fitted: FittedComparison) -> Iterator[_Row]:
             False,
             "Share of rows whose levels are too rare to tell apart",
         )
-    for name in ignored_covariates(fitted):
+    encoder = fitted.splits[0].encoder.pooled
+    used = {name for name, _ in encoder.terms}
+    for name in (covariate.name for covariate in encoder.covariates if covariate.name not in used):
         yield _Row(
             "ignored", name, None, None, False, "Constant, empty, or with no value that repeats"
         )

@@ -99,7 +99,7 @@ class Advice:
 
     def _no_verdict(self) -> str:
         metric = self.launch.deciding
-        too_small = any(alarm.kind == "small" for alarm in metric.comparison.alarms)
+        too_small = any(item.kind == "too_small" for item in metric.comparison.findings)
         cause = (
             "there is too little to analyse" if too_small else "the comparison cannot be trusted"
         )

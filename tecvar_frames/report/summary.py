@@ -5,6 +5,7 @@ import textwrap
 from collections import Counter
 from typing import Any
 
+from tecvar_frames.checks.wording import describe
 from tecvar_frames.core.errors import listing
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.launch import (
@@ -17,7 +18,6 @@ from tecvar_frames.decision.launch import (
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.report.advice import Advice
 from tecvar_frames.study.messages import gather
-from tecvar_frames.study.preparation import NOT_CROSS_FITTED
 from tecvar_frames.study.study import Comparison, Study
 
 _LISTED_COVARIATES = 30
@@ -74,11 +74,12 @@ def study_notes(study: Study, comparisons: list[Comparison]) -> list[str]:
 
 def other_warnings(study: Study, comparisons: list[Comparison]) -> list[str]:
     """Those that no verdict has already given as its reason."""
-    general = [text for text in study.warnings if text != NOT_CROSS_FITTED]
-    return general + gather(
-        (item.label, [alarm for alarm in item.alarms if not alarm.withholds])
+    general = [describe(finding) for finding in study.findings if not finding.withholds]
+    by_comparison = gather(
+        (item.label, [finding for finding in item.findings if not finding.withholds])
         for item in comparisons
     )
+    return [*study.warnings, *general, *by_comparison]
 
 
 def summarise(

@@ -6,6 +6,8 @@ from typing import IO, Any, cast
 
 import polars as pl
 
+from tecvar_frames.checks.run import check_study
+from tecvar_frames.checks.wording import describe
 from tecvar_frames.columns import reading
 from tecvar_frames.columns.plan import STRATUM
 from tecvar_frames.columns.reading import ROW, GroupKey
@@ -27,6 +29,7 @@ from tecvar_frames.learners.task import ROLES
 from tecvar_frames.new_rows.prediction import CatePredictor
 from tecvar_frames.storage.codec import Pickled, Reader, Writer, known_settings, untrusted_error
 from tecvar_frames.storage.container import open_container, write_container
+from tecvar_frames.storage.findings import IN_SAMPLE_WARNING, StoredFinding
 from tecvar_frames.storage.records import Described
 from tecvar_frames.storage.schema import names, restored, stored
 from tecvar_frames.study.study import Comparison, Study
@@ -76,6 +79,11 @@ def _describe(study: Study, comparisons: list[Comparison]) -> dict[str, Any]:
         "plan": replace(study.plan, identifiers=[]),
         "results": _describe_results(study),
         "sklearn_config": {} if all_built_in(study.options) else study.sklearn_config,
+        # Loading checks the options again, and that gives back the findings which withhold.
+        "warnings": [
+            *study.warnings,
+            *(describe(finding) for finding in study.findings if not finding.withholds),
+        ],
         "groups": {
             group: rows.map(lambda part: part.frame[keys]) for group, rows in groups.items()
         },
@@ -117,7 +125,8 @@ def _describe_results(study: Study) -> dict[str, Any]:
 
 def _describe_comparison(comparison: Comparison, keys: list[str]) -> dict[str, Any]:
     fitted = None if comparison.fitted is None else _describe_fitted(comparison.fitted, keys)
-    return stored("comparison", vars(comparison) | {"fitted": fitted})
+    findings = [StoredFinding.of(finding) for finding in comparison.findings]
+    return _with_attributes("comparison", comparison, {"alarms": findings, "fitted": fitted})
 
 
 def _describe_fitted(fitted: FittedComparison, keys: list[str]) -> dict[str, Any]:
@@ -159,10 +168,13 @@ def _rebuild(content: dict[str, Any], store: SpillStore) -> Fit:
     options = cast(StudyOptions, with_defaults(content.pop("options"), StudyOptions))
     groups, comparisons = content.pop("groups"), content.pop("comparisons")
     content["sklearn_config"] = known_settings(content["sklearn_config"])
+    warnings = [text for text in content.pop("warnings") if not text.startswith(IN_SAMPLE_WARNING)]
     study = Study(
         options,
         **_rebuild_results(content.pop("results")),
         **content,
+        warnings=warnings,
+        findings=check_study(options, content["plan"], []),
         on_cluster=False,
         store=store,
         progress=Progress(options["progress"]),
@@ -202,8 +214,8 @@ def _rebuild_comparison(
     study: Study, groups: dict[GroupKey, Any], described: dict[str, Any]
 ) -> Comparison:
     described = restored("comparison", described)
-    own = described.pop("fitted")
-    comparison = Comparison(**described)
+    own, findings = described.pop("fitted"), described.pop("alarms")
+    comparison = Comparison(**described, findings=[finding.restored() for finding in findings])
     if own is None:
         return comparison
     own = restored("fitted", own)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from tecvar_frames.checks.checked_rows import Alarm
 from tecvar_frames.columns.arms import Arms
 from tecvar_frames.columns.plan import Covariate, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
@@ -20,6 +19,7 @@ from tecvar_frames.learners.ridge import Linear
 from tecvar_frames.learners.task import Blend, Constant
 from tecvar_frames.new_rows.prediction import CatePredictor
 from tecvar_frames.parsing.amounts import AmountStyle
+from tecvar_frames.storage.findings import StoredFinding
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,5 +58,5 @@ RECORDS: dict[str, type] = {
     "arm_counts": ArmCounts,
     "left_out": LeftOut,
     "scores": Scores,
-    "alarm": Alarm,
+    "alarm": StoredFinding,
 }

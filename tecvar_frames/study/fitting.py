@@ -2,13 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
-from tecvar_frames.checks.checked_rows import Alarm, CheckedRows
-from tecvar_frames.checks.constant import constant_alarm
-from tecvar_frames.checks.missing_outcomes import rows_as_assigned, with_dropout
-from tecvar_frames.checks.run import study_alarms
-from tecvar_frames.checks.score_test import Assignment
+from tecvar_frames.checks.run import check_comparison
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.core.options import for_outcome
@@ -22,8 +17,7 @@ from tecvar_frames.crossfit.population import (
 )
 from tecvar_frames.crossfit.split import cross_fit
 from tecvar_frames.crossfit.trainer import Trainer
-from tecvar_frames.features.rows import select_rows
-from tecvar_frames.study.messages import too_small_alarm
+from tecvar_frames.study.messages import too_small_finding
 from tecvar_frames.study.scheduling import each_comparison, shared_work
 from tecvar_frames.study.study import Comparison, Pending, Study
 
@@ -55,17 +49,14 @@ def _fit(study: Study, pending: Pending, shared: SharedWork, variances: bool) ->
         known = assigned if censoring is None else with_known_times(assigned, censoring, options)
         fitted = _cross_fit(study, comparison, known, trainers, shared, variances)
     except TooSmallError as error:
-        return replace(comparison, alarms=[too_small_alarm(study, comparison, error)])
-    assignment = Assignment.of(assigned.rows, assigned.counts, options)
-    checked = CheckedRows.of(fitted, study.plan, assignment, censored=censoring is not None)
-    alarms = _alarms(study, pending, checked, censoring)
-    return replace(comparison, rows=fitted.counts.total, fitted=fitted, alarms=alarms)
+        return replace(comparison, findings=[too_small_finding(study, comparison, error)])
+    findings = check_comparison(fitted, study.plan, pending.rows, assigned, censoring)
+    return replace(comparison, rows=fitted.counts.total, fitted=fitted, findings=findings)
 
 
 def _population(study: Study, pending: Pending, trainer: Trainer) -> Population:
-    plan, comparison = study.plan, pending.comparison
-    select = partial(select_rows, plan=plan, outcome=comparison.outcome, arm=comparison.arm)
-    everyone = Population(pending.batches.map(select), pending.counts, plan.covariates)
+    plan = study.plan
+    everyone = Population(pending.rows.observed(plan), pending.rows.counts, plan.covariates)
     return settle_population(everyone, trainer, ", ".join(ref.name for ref in plan.roles.strata))
 
 
@@ -75,19 +66,6 @@ def _censoring(study: Study, comparison: Comparison, population: Population) -> 
         return None
     offset = float(study.plan.offsets.get(outcome.key, 0))
     return follow_up(population, horizon, offset, outcome.name)
-
-
-def _alarms(
-    study: Study, pending: Pending, checked: CheckedRows, censoring: Censoring | None
-) -> list[Alarm]:
-    plan, outcome, arm = study.plan, pending.comparison.outcome, pending.comparison.arm
-    alarms = study_alarms(checked, censoring)
-    if pending.lost_outcomes:
-        rows = pending.batches.map(partial(rows_as_assigned, plan=plan, outcome=outcome, arm=arm))
-        labels = [plan.arms.labels[0], plan.arms.labels[arm]]
-        alarms = with_dropout(alarms, checked, rows, outcome, labels)
-    constant = constant_alarm(checked, outcome)
-    return alarms if constant is None else [constant, *alarms]
 
 
 def _cross_fit(

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 from tecvar_frames.columns.plan import DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
+from tecvar_frames.comparison.rows import ComparisonRows
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.crossfit.censoring import Censoring, round_down
-from tecvar_frames.features.rows import select_rows
 from tecvar_frames.study.study import Pending, Study
 
 # A group with fewer rows in an arm does not shorten the horizon of the others.
@@ -25,7 +24,7 @@ def with_horizons(study: Study, pending: Sequence[Pending], *, warn: bool) -> St
     for outcome in roles.outcomes:
         if roles.event(outcome) is None or outcome.key in horizons:
             continue
-        own = [item for item in pending if item.comparison.outcome.key == outcome.key]
+        own = [item.rows for item in pending if item.rows.outcome.key == outcome.key]
         horizon = horizons[outcome.key] = _default_horizon(study.plan, outcome, own)
         if warn:
             warnings.append(
@@ -36,15 +35,13 @@ def with_horizons(study: Study, pending: Sequence[Pending], *, warn: bool) -> St
     return replace(study, plan=plan, warnings=warnings)
 
 
-def _default_horizon(plan: DecodingPlan, outcome: ColumnRef, pending: Sequence[Pending]) -> float:
-    fewest = min(_ROWS_THAT_COUNT, max(item.counts.rows.min() for item in pending))
+def _default_horizon(
+    plan: DecodingPlan, outcome: ColumnRef, groups: Sequence[ComparisonRows]
+) -> float:
+    fewest = min(_ROWS_THAT_COUNT, max(item.counts.rows.min() for item in groups))
     followed = [
-        Censoring.of(
-            item.batches.map(
-                partial(select_rows, plan=plan, outcome=outcome, arm=item.comparison.arm)
-            )
-        )
-        for item in pending
+        Censoring.of(item.observed(plan))
+        for item in groups
         if item.counts.rows.min() >= max(fewest, 1)
     ]
     reached = min((censoring.well_reached() for censoring in followed), default=0.0)

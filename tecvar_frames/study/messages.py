@@ -2,21 +2,38 @@
 
 from collections.abc import Iterable, Sequence
 
-from tecvar_frames.checks.checked_rows import Alarm
+from tecvar_frames.checks.findings import Finding
+from tecvar_frames.checks.wording import describe
 from tecvar_frames.core.errors import TecvarError, TooSmallError, listing, warn
 from tecvar_frames.study.study import Comparison, Study
 
 
-def gather(warnings: Iterable[tuple[str, Sequence[Alarm]]]) -> list[str]:
-    """One message per kind of warning, naming every comparison that it concerns."""
-    by_kind: dict[str, dict[str, list[str]]] = {}
-    for label, own in warnings:
-        for alarm in own:
-            by_kind.setdefault(alarm.kind, {}).setdefault(alarm.text, []).append(label)
-    return [
-        "\n".join(labelled(labels, text) for text, labels in texts.items())
-        for texts in by_kind.values()
-    ]
+class Messages:
+    """Collects warnings into one message per kind, which names the comparisons it concerns."""
+
+    def __init__(self) -> None:
+        self._labels: dict[str, dict[str, list[str]]] = {}
+
+    def add(self, label: str, kind: str, text: str) -> None:
+        self._labels.setdefault(kind, {}).setdefault(text, []).append(label)
+
+    def add_findings(self, label: str, findings: Iterable[Finding]) -> None:
+        for finding in findings:
+            self.add(label, finding.kind, describe(finding))
+
+    def texts(self) -> list[str]:
+        return [
+            "\n".join(_labelled(labels, text) for text, labels in by_text.items())
+            for by_text in self._labels.values()
+        ]
+
+
+def gather(findings: Iterable[tuple[str, Sequence[Finding]]]) -> list[str]:
+    """Return the messages for findings that are listed under their comparisons' labels."""
+    messages = Messages()
+    for label, own in findings:
+        messages.add_findings(label, own)
+    return messages.texts()
 
 
 def warn_all(messages: Iterable[str]) -> None:
@@ -24,27 +41,19 @@ def warn_all(messages: Iterable[str]) -> None:
         warn(message)
 
 
-def keys_label(keys: Iterable[tuple[str, object]]) -> str:
-    return ", ".join(
-        f"{name}={value!r}" if isinstance(value, str) else f"{name}={value}" for name, value in keys
-    )
+def too_small_finding(study: Study, comparison: Comparison, error: TooSmallError) -> Finding:
+    """Under `by`, return a finding that nulls this group alone. Without `by`, end the call."""
+    if not study.roles.by:
+        raise TecvarError(_labelled([comparison.label], str(error))) from None
+    return Finding("too_small", evidence={"error": str(error)}, withholds=True)
 
 
-def labelled(labels: list[str], text: str) -> str:
+def fit_warnings(study: Study, comparisons: Iterable[Comparison] = ()) -> list[str]:
+    """Return the warnings about the whole study, and then those about the given comparisons."""
+    general = [*study.warnings, *map(describe, study.findings)]
+    return general + gather((comparison.label, comparison.findings) for comparison in comparisons)
+
+
+def _labelled(labels: list[str], text: str) -> str:
     named = [f"[{label}]" for label in labels if label]
     return f"{listing(named, 50, quote=False)} {text}" if named else text
-
-
-def too_small_alarm(study: Study, comparison: Comparison, error: TooSmallError) -> Alarm:
-    """Under `by` it nulls one group and spares the others. Without, it ends the call."""
-    if not study.roles.by:
-        raise TecvarError(labelled([comparison.label], str(error))) from None
-    return Alarm(
-        "small", f"Too small to analyse, so the estimates are null. {error}", withholds=True
-    )
-
-
-def fit_warnings(study: Study, comparisons: Iterable[Comparison]) -> list[str]:
-    return study.warnings + gather(
-        (comparison.label, comparison.alarms) for comparison in comparisons
-    )

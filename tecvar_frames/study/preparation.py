@@ -6,6 +6,7 @@ from operator import add
 
 import polars as pl
 
+from tecvar_frames.checks.run import check_study
 from tecvar_frames.columns.arms import treated_list
 from tecvar_frames.columns.column_stats import ColumnStats
 from tecvar_frames.columns.decoding import decode
@@ -22,22 +23,17 @@ from tecvar_frames.columns.value_checks import (
     is_flat_amount,
     refuse_bad_values,
 )
-from tecvar_frames.core.options import for_outcome, orientation, ranks_in_sample
+from tecvar_frames.comparison.rows import ComparisonRows
+from tecvar_frames.core.errors import keys_label
+from tecvar_frames.core.options import for_outcome, orientation
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.crossfit.arm_counts import ArmCounts, count_arms
 from tecvar_frames.crossfit.trainer import all_built_in
 from tecvar_frames.features.rows import select_rows
-from tecvar_frames.study.group_shares import group_warnings
 from tecvar_frames.study.horizons import with_horizons
-from tecvar_frames.study.messages import keys_label
 from tecvar_frames.study.request import Request
 from tecvar_frames.study.study import Comparison, Pending, Study
-
-NOT_CROSS_FITTED = (
-    "The CATE is not cross-fitted (cross_fit='none'): it ranks the rows it was fitted on, so "
-    "noise shows as harm and the intervals do not hold. Use the default, cross_fit='ring'."
-)
 
 
 def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[Study, list[Pending]]:
@@ -68,7 +64,8 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
         },
         ranked_levels(source),
         [f"{text} These rows were dropped." for text in dropped] + [blank] * bool(stats.blank_rows),
-        [text for text in (plan.skipped, ranks_in_sample(options) * NOT_CROSS_FITTED) if text],
+        [plan.skipped] if plan.skipped else [],
+        [],
         source.dask is not None,
         request.sklearn_config,
         store,
@@ -82,8 +79,9 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
             # A flat amount may be asked for the bounds of a 0/1 outcome, but is not taken for one.
             binary = study.binary[outcome.key] and not is_flat_amount(bad_values, outcome)
             comparison = _unfitted(study, key, outcome, arm, binary, counts)
-            pending.append(Pending(comparison, groups[key], counts, lost))
-    study = replace(study, warnings=study.warnings + group_warnings(study, pending))
+            rows = ComparisonRows(groups[key], key, outcome, arm, counts, lost)
+            pending.append(Pending(comparison, rows))
+    study = replace(study, findings=check_study(options, plan, [item.rows for item in pending]))
     return with_horizons(study, pending, warn=not request.is_kept), pending
 
 

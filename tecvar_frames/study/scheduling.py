@@ -23,8 +23,10 @@ def shared_work(study: Study, pending: Sequence[Pending]) -> list[SharedWork]:
 
     def rows_of(item: Pending) -> object:
         comparison = item.comparison
-        own_rows = item.lost_outcomes or study.roles.event(comparison.outcome) is not None
-        return id(item) if own_rows else (id(item.batches), comparison.arm)
+        own_rows = (
+            item.rows.has_missing_outcomes or study.roles.event(comparison.outcome) is not None
+        )
+        return id(item) if own_rows else (id(item.rows.batches), comparison.arm)
 
     in_memory, users = (
         not (study.store.spilling or study.on_cluster),

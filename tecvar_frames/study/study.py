@@ -6,18 +6,17 @@ from typing import Any
 
 import polars as pl
 
-from tecvar_frames.checks.checked_rows import Alarm
+from tecvar_frames.checks.findings import Finding
 from tecvar_frames.columns.plan import DecodingPlan
 from tecvar_frames.columns.reading import GroupKey
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.results import Schema, result_schema
 from tecvar_frames.columns.roles import Roles
 from tecvar_frames.comparison.fitted import FittedComparison
+from tecvar_frames.comparison.rows import ComparisonRows
 from tecvar_frames.core.options import StudyOptions
-from tecvar_frames.core.parts import Parts
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
-from tecvar_frames.crossfit.arm_counts import ArmCounts
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,10 @@ class Study:
     # The declared order of the categories that expressions may compare.
     ranked_levels: dict[str, list[str]]
     notes: list[str]
+    # How the input was read, where the user should know of it.
     warnings: list[str]
+    # Those that concern all of the comparisons.
+    findings: list[Finding]
     on_cluster: bool
     sklearn_config: Mapping[str, Any]
     store: SpillStore
@@ -62,7 +64,7 @@ class Comparison:
     binary: bool
     rows: int
     fitted: FittedComparison | None = None
-    alarms: list[Alarm] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,4 @@ class Pending:
     """A comparison that is ready to be fitted."""
 
     comparison: Comparison
-    batches: Parts[pl.DataFrame]
-    counts: ArmCounts
-    lost_outcomes: bool
+    rows: ComparisonRows

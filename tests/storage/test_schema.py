@@ -23,10 +23,10 @@ REFREEZE = f"python -m tests.storage.frozen save tests/storage/version_{VERSION}
 BEHIND = {tag: (kind, "", "") for tag, kind in RECORDS.items()} | {
     "study": (
         Study,
-        "result_kind export index on_cluster store progress",
+        "result_kind export index findings on_cluster store progress",
         "results groups comparisons",
     ),
-    "comparison": (Comparison, "", ""),
+    "comparison": (Comparison, "findings", "alarms"),
     "fitted": (FittedComparison, "options binary outcome_name _extended", "rows"),
     "split": (
         FittedSplit,

@@ -1,0 +1,118 @@
+"""What a check found, as data. `wording.py` turns a finding into sentences."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Kind = Literal[
+    # The call, and the size of the study.
+    "in_sample_ranking",
+    "too_small",
+    "percent_undefined",
+    "harm_on_own_mean",
+    # The outcome.
+    "constant_outcome",
+    "outcome_leak",
+    "unequal_missing_outcomes",
+    "undeclared_censoring",
+    "unequal_follow_up",
+    "informative_censoring",
+    "extreme_censoring_weights",
+    # The unit of assignment.
+    "dependent_rows",
+    "crossover",
+    "take_up_as_treatment",
+    # The treated share.
+    "sample_ratio_mismatch",
+    "segment_sample_ratio",
+    "varying_treated_share",
+    "covariate_imbalance",
+    "covariate_reveals_arm",
+    "by_group_sample_ratio",
+    "harmed_group_sample_ratio",
+    "unusual_sample_ratio",
+    "unequal_strata",
+    "one_armed_strata",
+    # Overlap and confounding.
+    "poor_overlap",
+    "poor_overlap_from_column",
+    "extreme_given_propensity",
+    "no_overlap",
+    "unmodelled_confounding",
+    "pooled_levels",
+]
+
+Cause = Literal[
+    "wrong_option",
+    "lost_rows",
+    "lost_rows_in_segment",
+    "lost_outcomes",
+    "missing_means_zero",
+    "post_treatment",
+    "designed",
+    "ramp_up",
+    "separate_experiments",
+    "eligibility",
+    "several_arms",
+    "assigned_as_unit",
+    "unit_not_named",
+    "crossed_over",
+    "assigned_at_random",
+    "censored",
+    "not_censored",
+    "staggered_entry",
+    "long_horizon",
+    "unrelated_column",
+    "events_not_logged",
+    "capped",
+    "levels_too_fine",
+    "limited_learner",
+]
+
+# How much lower, and how much higher, a benefit could be, in the outcome's units.
+Shift = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Fix:
+    """A change to the call: options with their values as code, and columns to drop."""
+
+    options: Mapping[str, str] = field(default_factory=dict)
+    drop: Sequence[str] = ()
+
+    def __or__(self, other: "Fix") -> "Fix":
+        return Fix({**self.options, **other.options}, (*self.drop, *other.drop))
+
+
+def passing(**options: str) -> Fix:
+    """Return the fix that passes these options, whose values are code."""
+    return Fix(options)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One possible explanation of a finding, and the fix that is right if it is the true one."""
+
+    cause: Cause
+    # None where no change to the call can repair it.
+    fix: Fix | None = None
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A doubt about a study that the data support."""
+
+    kind: Kind
+    # The columns that it concerns, with the clearest first.
+    columns: Sequence[str] = ()
+    # What was observed, under the names that this kind's wording uses.
+    evidence: Mapping[str, Any] = field(default_factory=dict)
+    # In the order in which the user should consider them.
+    readings: Sequence[Reading] = ()
+    # Whether the comparison cannot be trusted, so that no verdict is given.
+    withholds: bool = False
+    # How far the fault could move an effect, if that is known. A verdict that holds under both
+    # shifts is not withheld.
+    shift: Shift | None = None
+    # A saved fit keeps a finding's words in place of its evidence and its readings.
+    saved_text: str | None = None

@@ -1,0 +1,404 @@
+"""Turns findings into words, for the warning, the `reason` column, the summary and the page.
+
+A finding is told as what was observed, and then a sentence for each reading. Code comes only after
+the condition that makes it right, because a user may paste the first code that they see.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from tecvar_frames.checks.findings import Cause, Finding, Fix, Kind, Reading
+from tecvar_frames.core.errors import keys_label, listing
+from tecvar_frames.rules.words import words
+
+Fields = Mapping[str, Any]
+
+
+class _Templates(NamedTuple):
+    """Templates for one kind of finding.
+
+    They may name its evidence, its first `column`, all of its `columns`, and a reading's `fix`.
+    """
+
+    observation: str | Callable[[Fields], str]
+    readings: Mapping[Cause, str] = {}
+
+
+def describe(finding: Finding) -> str:
+    if finding.saved_text is not None:
+        return finding.saved_text
+    columns = finding.columns
+    fields = {
+        "column": columns[0] if columns else None,
+        "columns": listing(columns),
+        "count": len(columns),
+        **finding.evidence,
+    }
+    observation, own = _TEMPLATES[finding.kind]
+    sentences = [observation(fields) if callable(observation) else observation.format(**fields)]
+    first: list[str] = []
+    for reading in finding.readings:
+        sentence = _template(reading, own).format(**fields, fix=_code(reading.fix))
+        # Missing outcomes explain an imbalance, so they come before it and its own fixes.
+        explains = finding.kind != "unequal_missing_outcomes" and reading.cause in _MISSING_OUTCOMES
+        (first if explains else sentences).append(sentence)
+    return " ".join([*first, *sentences])
+
+
+def describe_as_harmless(finding: Finding) -> str:
+    """Say that a finding with a `shift` was too small to change the verdict."""
+    return _HARMLESS[finding.kind]
+
+
+def _template(reading: Reading, own: Mapping[Cause, str]) -> str:
+    if reading.fix is None and reading.cause in _WITHOUT_A_FIX:
+        return _WITHOUT_A_FIX[reading.cause]
+    return {**_COMMON_READINGS, **own}[reading.cause]
+
+
+def _code(fix: Fix | None) -> str:
+    if fix is None:
+        return ""
+    parts = [f"{name}={value}{_ASIDES.get(name, '')}" for name, value in fix.options.items()]
+    if fix.drop:
+        parts.append(f"drop {list(fix.drop)!r} from the frame, or from covariates=")
+    return ", ".join(parts)
+
+
+def _shares(fields: Fields, rows: str | None = None) -> str:
+    """Compare a segment's treated share with the planned one. `rows` replaces its description."""
+    rows = rows or f"the rows where {words(fields['segment'])}"
+    source = "by design" if fields["is_declared"] else "elsewhere"
+    return (
+        f"{fields['treated_share']:.1%} of {rows} are treated, against "
+        f"{fields['planned_share']:.1%} {source}"
+    )
+
+
+def _imbalance(explanation: str) -> Callable[[Fields], str]:
+    def observation(fields: Fields) -> str:
+        shares = f": {_shares(fields)}" if "segment" in fields else ""
+        return (
+            f"The arms differ in {fields['columns']} far beyond chance for a randomized study"
+            f"{shares}. {explanation.format(**fields)}"
+        )
+
+    return observation
+
+
+def _harmed_group_sample_ratio(fields: Fields) -> str:
+    shares = _shares(fields, "them" if fields["segment"] == fields["harmed"] else None)
+    return (
+        f"The rows where {words(fields['harmed'])} look harmed, but {shares}, which is seldom "
+        "chance. Rows lost from one arm could account for that harm."
+    )
+
+
+def _by_group_sample_ratio(fields: Fields) -> str:
+    return (
+        f"The treated share differs between the groups of {fields['columns']} far beyond chance: "
+        f"it is {fields['treated_share']:.1%} for {keys_label(fields['group'])}, and "
+        f"{fields['other_share']:.1%} in the others."
+    )
+
+
+def _unequal_missing_outcomes(fields: Fields) -> str:
+    outcome, (control, treated) = fields["outcome"], fields["arms"]
+    shares = (
+        f"it is missing in {fields['missing_treated']:.1%} of arm {treated!r} and "
+        f"{fields['missing_control']:.1%} of arm {control!r}"
+    )
+    seen = f"The arms lost unequal shares of {outcome!r}: {shares}, so"
+    if fields["segment"]:
+        seen = (
+            f"The arms may have lost different people to gaps in {outcome!r}: where "
+            f"{words(fields['segment'])}, {shares}. With such unequal shares of {outcome!r} gone,"
+        )
+    amount = "any amount"
+    if math.isfinite(largest := fields["largest_shift"]):
+        amount = f"up to {largest:.2g}, and a verdict that it could change is withheld"
+    return (
+        f"{seen} the rows that are left are not alike. That could move a group's effect by "
+        f"{amount}."
+    )
+
+
+def _harm_on_own_mean(fields: Fields) -> str:
+    return (
+        "percent=True is a percentage of everyone's control mean. "
+        f"Where {words(fields['segment'])}, the loss is {fields['loss']:.3g}% of the group's own "
+        f"mean of {fields['control_mean']:.3g}, which is beyond {fields['margin']:g}%."
+    )
+
+
+def _outcome_leak(fields: Fields) -> str:
+    verb = "gives" if fields["count"] == 1 else "give"
+    return (
+        f"{fields['columns']} {verb} the outcome {fields['outcome']!r} away, so it can show no "
+        "effect."
+    )
+
+
+def _crossover(fields: Fields) -> str:
+    return (
+        f"{'At least ' * fields['is_sampled']}{fields['in_both_arms']:,} of {fields['units']:,} "
+        f"units of cluster={fields['cluster']} are seen in both arms, where nearly all others are "
+        "in one."
+    )
+
+
+def _one_armed_strata(fields: Fields) -> str:
+    strata = fields["strata"]
+    return (
+        f"{strata:,} {'stratum has' if strata == 1 else 'strata have'} only one arm, which says "
+        f"nothing about the effect, so {fields['rows']:,} rows were left out."
+    )
+
+
+def _poor_overlap(fields: Fields) -> str:
+    unlike = f" The arms differ most in {fields['columns']}." * bool(fields["count"])
+    return _CLIPPED.format(**fields) + unlike
+
+
+def _no_overlap(fields: Fields) -> str:
+    values = "some values" if fields["end"] is None else f"the {fields['end']} values"
+    arm = "treated" if fields["lacks_treated"] else "in control"
+    return (
+        f"No overlap: of the {fields['share']:.0%} of rows with {values} of {fields['column']!r}, "
+        f"none is {arm}, so their effect would be a guess."
+    )
+
+
+_EXTREME = "Poor overlap: {extreme:,} of {rows:,} rows have a propensity near 0 or 1"
+_FEW_COUNTERPARTS = "so they have few counterparts in the other arm."
+_CLIPPED = f"{_EXTREME}, which was clipped, {_FEW_COUNTERPARTS}"
+_TRIM = "pass {fix} to compare only the rows that could have been in either arm."
+_CHECK_THE_LOGGING = "No option repairs lost rows: check the logging."
+_RECOVER = "No option repairs that: recover the missing outcomes if you can."
+# The checks can only guess the planned share.
+_ASIDES = {"propensity": " (or the share that you planned)"}
+_MISSING_OUTCOMES = ("lost_outcomes", "missing_means_zero")
+
+_COMMON_READINGS: dict[Cause, str] = {
+    "lost_rows": _CHECK_THE_LOGGING,
+    "lost_rows_in_segment": "If the other rows are sound, you can judge them alone: {fix}.",
+    "designed": "Only if you designed the split to differ, pass {fix}.",
+    "lost_outcomes": "The arms may have lost different people to gaps in {outcome!r}. " + _RECOVER,
+    "missing_means_zero": "Only if a gap means that nothing happened, pass {fix}.",
+}
+# These replace the readings above where the fix cannot be written as code.
+_WITHOUT_A_FIX: dict[Cause, str] = {
+    "lost_rows_in_segment": "If the other rows are sound, you can judge them alone: filter these "
+    "out.",
+    "designed": "Only if you designed the split to differ, pass each row's chance as propensity=.",
+    "missing_means_zero": "Only if a gap means that nothing happened, fill the gaps with 0.",
+}
+_HARMLESS: dict[Kind, str] = {
+    "unequal_missing_outcomes": "The arms lost unequal shares of the outcome, but too few to "
+    "change this verdict.",
+}
+
+_TEMPLATES: dict[Kind, _Templates] = {
+    "in_sample_ranking": _Templates(
+        "The CATE is not cross-fitted (cross_fit='none'): it ranks the rows it was fitted on, so "
+        "noise shows as harm and the intervals do not hold.",
+        {"wrong_option": "Use the default, {fix}."},
+    ),
+    "too_small": _Templates("Too small to analyse, so the estimates are null. {error}"),
+    "percent_undefined": _Templates(
+        "The control mean of {column!r} is {mean:.3g} (standard error {se:.2g}), which is not "
+        "clearly positive, so percentages of it are null.",
+        {"wrong_option": "Leave out percent=True."},
+    ),
+    "harm_on_own_mean": _Templates(
+        _harm_on_own_mean, {"wrong_option": "To judge each group by its own mean, pass {fix}."}
+    ),
+    "constant_outcome": _Templates(
+        "{column!r} is {value:g} in every row, so it can show no effect.",
+        {
+            "censored": "Check the column, and that some events come before the horizon.",
+            "events_not_logged": "Check that it is the right column, and that its events were "
+            "logged.",
+            "capped": "Check that it is the right column, and that no cap or rounding flattened "
+            "it: where under 1% buy, the 99th percentile of revenue is 0.",
+        },
+    ),
+    "outcome_leak": _Templates(
+        _outcome_leak,
+        {
+            "post_treatment": "If that is because of a column that was measured after treatment, "
+            "leave it out: {fix}."
+        },
+    ),
+    "unequal_missing_outcomes": _Templates(_unequal_missing_outcomes, {"lost_outcomes": _RECOVER}),
+    "undeclared_censoring": _Templates(
+        "{outcome!r} may be a censored time, as {column!r} looks like its event flag. Taken as it "
+        "is, a row that was watched for less time counts as one that lasted less, and leaving "
+        "{column!r} out would only hide that.",
+        {
+            "censored": "If {column!r} tells whether {outcome!r} ended in the event, pass {fix}, "
+            "which must be 1 where it did.",
+            "not_censored": "Only if {outcome!r} is complete in every row, drop {column!r} from "
+            "the frame.",
+        },
+    ),
+    "unequal_follow_up": _Templates(
+        "The arms differ in {column!r} far beyond chance, and it may be the time until "
+        "{outcome!r}. An arm that was watched for less time shows fewer events, and leaving "
+        "{column!r} out would only hide that.",
+        {
+            "censored": "If it is the time to the event or to when watching stopped, and a longer "
+            "one is better, pass {fix}.",
+            "lost_rows": "If it was measured before treatment, rows were probably lost from one "
+            "arm.",
+        },
+    ),
+    "informative_censoring": _Templates(
+        "How long rows were watched depends on {column!r}, so those whose {outcome!r} is known do "
+        "not stand for the others.",
+        {
+            "staggered_entry": "If rows entered at different times, keep those that entered a "
+            "whole horizon ago.",
+            "long_horizon": "If a time that nearly all were watched for will do, pass {fix}.",
+            "unrelated_column": "Only if {column!r} has no bearing on {outcome!r}, drop it from "
+            "the frame.",
+        },
+    ),
+    "extreme_censoring_weights": _Templates(
+        "Few rows were watched up to the horizon of {horizon:g} in {column!r}, so the weights are "
+        "extreme: in one arm, {rows:,} of them stand for {weight:,.0f} each, and the intervals may "
+        "not hold.",
+        {"long_horizon": "If a shorter time answers your question, pass {fix}."},
+    ),
+    "dependent_rows": _Templates(
+        "Rows are not independent: those with the same {column!r} share their arm far beyond "
+        "chance, so the intervals are too narrow.",
+        {
+            "assigned_as_unit": "If each {column!r} was assigned as a whole, pass {fix}.",
+            "unit_not_named": "Name the column of the unit that was assigned as the cluster. If "
+            "the frame has none, pass {fix}.",
+        },
+    ),
+    "crossover": _Templates(
+        _crossover,
+        {
+            "crossed_over": "If they crossed over, give each the arm that it was first assigned, "
+            "or filter them out."
+        },
+    ),
+    "take_up_as_treatment": _Templates(
+        "{treatment!r} may be what people chose to do, and {column!r} what they were assigned: "
+        "{highest:.0%} are treated at one of its values and {lowest:.0%} at another. Those who "
+        "take up a treatment are unlike those who do not, and leaving {column!r} out would only "
+        "hide that.",
+        {
+            "assigned_at_random": "If {column!r} was assigned at random, compare by it, without "
+            "{treatment!r} as a covariate: {fix}.",
+            "post_treatment": "Only if {treatment!r} was the random one, and {column!r} was "
+            "measured after treatment, drop that column from the frame.",
+        },
+    ),
+    "sample_ratio_mismatch": _Templates(
+        "Sample-ratio mismatch: {treated_share:.1%} of rows are treated, where the given "
+        "propensity implies {planned_share:.1%}.",
+        {
+            "lost_rows": f"Rows were probably lost from one arm. {_CHECK_THE_LOGGING}",
+            "wrong_option": "Change the propensity only if it is not the one that you planned.",
+            "several_arms": "Among several arms, it is the chance within the two that are "
+            "compared.",
+        },
+    ),
+    "segment_sample_ratio": _Templates(
+        _imbalance(
+            "Rows were probably lost from one arm there, or else {column!r} was measured after "
+            "treatment."
+        )
+    ),
+    "varying_treated_share": _Templates(
+        _imbalance("Rows may have been lost from one arm, or {column!r} measured after treatment."),
+        {"ramp_up": "A ramp-up or a blocked design looks the same."},
+    ),
+    "covariate_imbalance": _Templates(
+        _imbalance(
+            "{column!r} was probably measured after treatment, or else rows were lost from one arm."
+        ),
+        {
+            "post_treatment": "If treatment could have changed {column!r}, it biases the result, "
+            "so leave it out: {fix}."
+        },
+    ),
+    "covariate_reveals_arm": _Templates(
+        _imbalance("{column!r} gives the arm away, as a record of who took the treatment would."),
+        {
+            "post_treatment": "If it was measured after treatment, it biases the result, so leave "
+            "it out: {fix}.",
+            "eligibility": "If instead some rows could not be in both arms, filter those out.",
+        },
+    ),
+    "by_group_sample_ratio": _Templates(
+        _by_group_sample_ratio,
+        {
+            "post_treatment": "If treatment can change which group a row is in, or rows were lost "
+            "from one arm, each group compares unlike people and its result is biased: analyse "
+            "all rows together, without {columns}.",
+            "separate_experiments": "Only if the groups are separate experiments is all well.",
+        },
+    ),
+    "harmed_group_sample_ratio": _Templates(_harmed_group_sample_ratio),
+    "unusual_sample_ratio": _Templates(
+        "The rows are {treated_share:.1%} treated: if you planned {planned_share:.0%}, some were "
+        "probably lost, and propensity={planned_share:.4g} tests that."
+    ),
+    "unequal_strata": _Templates(
+        "The strata's treated shares run from {lowest:.0%} to {highest:.0%}, which is taken as "
+        "designed.",
+        {"lost_rows": "If it was not, the result is biased."},
+    ),
+    "one_armed_strata": _Templates(
+        _one_armed_strata,
+        {
+            "post_treatment": "That biases the result if the strata were measured after treatment.",
+            "levels_too_fine": "If they are only too fine, use coarser strata.",
+        },
+    ),
+    "poor_overlap": _Templates(
+        _poor_overlap,
+        {
+            "post_treatment": "Leave out any that was measured after treatment.",
+            "eligibility": f"If none was, {_TRIM}",
+        },
+    ),
+    "poor_overlap_from_column": _Templates(
+        _CLIPPED + " {column!r} gives the arm away.",
+        {
+            "post_treatment": "If it was measured after treatment, leave it out: {fix}.",
+            "eligibility": f"If it decides who can be treated, {_TRIM}",
+        },
+    ),
+    "extreme_given_propensity": _Templates(
+        f"{_EXTREME}, {_FEW_COUNTERPARTS}",
+        {"eligibility": f"If the intervals are too wide, {_TRIM}"},
+    ),
+    "no_overlap": _Templates(
+        _no_overlap,
+        {"eligibility": f"If an answer about the other rows will do, filter those out, or {_TRIM}"},
+    ),
+    "unmodelled_confounding": _Templates(
+        "The treated share and the outcome both vary with {column!r} in ways that the models do "
+        "not capture, which biases the result.",
+        {
+            "levels_too_fine": "Make it a categorical covariate, or group its rare levels.",
+            "designed": "Only if treatment was assigned at random within its levels, pass {fix}.",
+        },
+    ),
+    "pooled_levels": _Templates(
+        "Rare levels of {columns} are pooled, which is {share:.0%} of the rows for "
+        "{most_pooled!r}, so any confounding by those levels remains.",
+        {
+            "levels_too_fine": "Group them more coarsely.",
+            "limited_learner": "Group them more coarsely, or use the built-in learners, which "
+            "keep every level that repeats.",
+        },
+    ),
+}
