@@ -9,7 +9,7 @@ from tecvar_frames.comparison.thin_tails import thin_tails
 from tecvar_frames.core.arrays import Bools
 from tecvar_frames.decision.floor import low_limits
 from tecvar_frames.decision.searches import Searched
-from tecvar_frames.harm.segment_limits import SegmentSearch
+from tecvar_frames.harm.segment_search import SegmentSearch
 from tecvar_frames.harm.tails import ranking_tails
 from tecvar_frames.inference.effects import Effects
 

@@ -11,7 +11,7 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import thin_tails
 from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.harm.criteria import Criteria
-from tecvar_frames.harm.segment_limits import SegmentSearch, is_wide
+from tecvar_frames.harm.segment_search import SegmentSearch, is_wide
 from tecvar_frames.harm.tails import needs_no_events
 from tecvar_frames.inference.effects import BELOW, Effects
 from tecvar_frames.inference.intervals import critical

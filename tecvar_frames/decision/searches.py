@@ -8,7 +8,7 @@ from tecvar_frames.decision.floor import CoarseSegments, coarse_segments, far_en
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.naming import name_harmed, name_lagging
-from tecvar_frames.harm.segment_limits import SegmentSearch
+from tecvar_frames.harm.segment_search import SegmentSearch
 from tecvar_frames.harm.tails import (
     Tails,
     ranking_tails,

@@ -13,7 +13,7 @@ from tecvar_frames.core.option_checks import with_defaults
 from tecvar_frames.core.options import DecisionOptions
 from tecvar_frames.crossfit.trainer import all_built_in
 from tecvar_frames.harm.criteria import Criteria, covariate_names, make_criteria
-from tecvar_frames.harm.segment_limits import search_segments
+from tecvar_frames.harm.segment_search import search_segments
 from tecvar_frames.harm.segment_table import SEGMENTS, segments_table
 from tecvar_frames.study.study import Comparison, Study
 

@@ -13,7 +13,7 @@ from tecvar_frames.decision.rows_needed import rows_needed
 from tecvar_frames.decision.searches import Searched, search
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
-from tecvar_frames.harm.segment_limits import search_segments
+from tecvar_frames.harm.segment_search import search_segments
 
 Outcome = Literal["harm", "within_margin", "open", "withheld"]
 

@@ -11,8 +11,8 @@ from tecvar_frames.columns.resolver import loose
 from tecvar_frames.core import option_checks
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.errors import TecvarError, nearest
-from tecvar_frames.inference.looks import harm_quantile, safety_quantile
 from tecvar_frames.inference.scale import PERCENT_OF_OWN_MEAN, Scale, scale_of
+from tecvar_frames.inference.sequential import harm_quantile, safety_quantile
 from tecvar_frames.questions.query import loss_margin
 
 Search = Literal["singles", "pairs", "refined cuts", "ranking", "shape"]

@@ -10,7 +10,7 @@ import numpy as np
 
 from tecvar_frames.core.arrays import Bools, Floats, Ints, retied
 from tecvar_frames.harm.group import Group
-from tecvar_frames.harm.segment_limits import ByDepth, SegmentSearch
+from tecvar_frames.harm.segment_search import ByDepth, SegmentSearch
 from tecvar_frames.inference.effects import Effects
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.search.binning import Binning

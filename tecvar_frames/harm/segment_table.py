@@ -9,7 +9,7 @@ from tecvar_frames.comparison.subsets import outside
 from tecvar_frames.core.arrays import Bools, Floats, Ints, chunks, retied
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.naming import adds_to, name_harmed, name_lagging
-from tecvar_frames.harm.segment_limits import SegmentSearch
+from tecvar_frames.harm.segment_search import SegmentSearch
 from tecvar_frames.inference.effects import ABOVE
 from tecvar_frames.questions.interval_columns import INTERVAL
 from tecvar_frames.rules.condition import members

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 from tecvar_frames.harm.criteria import Criteria
-from tecvar_frames.harm.segment_limits import search_segments
+from tecvar_frames.harm.segment_search import search_segments
 from tecvar_frames.inference.scale import OUTCOME_UNITS
 from tecvar_frames.search.candidates import some_rows
 from tecvar_frames.search.grid import SampleMembers

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tecvar_frames.inference.looks import harm_quantile, safety_quantile
+from tecvar_frames.inference.sequential import harm_quantile, safety_quantile
 from tests.support.inputs import fit, noise
 from tests.support.studies import most_misses, pocket
 
