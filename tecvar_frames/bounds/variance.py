@@ -72,7 +72,7 @@ def lower_given_variance(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
 
 
 @dataclass(frozen=True)
-class _Grid:
+class _CellGrid:
     """Cells by ranking, t and S. Where all rows are in one part, their cells are found once."""
 
     size: int
@@ -92,9 +92,9 @@ class _Grid:
 
 def _make_grid(
     scored: ScoredRows, parts: Parts[Scores], sample: Scores, cap_of: Callable[[Scores], Floats]
-) -> _Grid:
+) -> _CellGrid:
     if parts.whole and scored.rows <= _ROW_BY_ROW_UP_TO:
-        return _Grid(scored.rows, [], np.arange(scored.rows))
+        return _CellGrid(scored.rows, [], np.arange(scored.rows))
     edges, size, cap = [], 0, cap_of(sample)
     count = max(ranking for ranking, _ in scored.ranks) + 1
     found = dict(rankings(sample))
@@ -110,11 +110,11 @@ def _make_grid(
             caps = np.insert(caps, 1, np.finfo(float).tiny)
         edges.append((size, effects, caps))
         size += len(effects) * len(caps)
-    grid = _Grid(size, edges)
+    grid = _CellGrid(size, edges)
     if not parts.whole:
         return grid
     [cells] = collect(parts.map(lambda scores: grid.cells(scores, cap_of(scores))), "Ranking")
-    return _Grid(size, edges, cells)
+    return _CellGrid(size, edges, cells)
 
 
 def _merged(edges: Floats, steps: Floats) -> Floats:

@@ -32,7 +32,7 @@ _LEEWAY = 2.0
 def check_harmed_segment(
     fitted: FittedComparison, segment: Segment, group_share: float = 0.0
 ) -> Finding | None:
-    """Holds a segment that is about to be called harmed to a strict test of its own split.
+    """Holds a segment that is about to be called harmed to a strict test of its own allocation.
 
     The alarm's `shift` is how far the rows that seem lost could have moved the segment's effect,
     or that of a larger group of `group_share` around it.
@@ -41,27 +41,30 @@ def check_harmed_segment(
     assignment = Assignment.of(fitted.splits[0].rows, fitted.counts, options)
     # Rows may be lost from all of one condition, where the harm is clearest in a part of it.
     tested = [segment] if len(segment) == 1 else [segment, *((own,) for own in segment)]
-    splits = [
+    allocations = [
         SegmentAllocation(own, assignment.score_test(own, allocation_scores), options)
         for own in tested
     ]
-    split = max(splits, key=lambda own: abs(_strict_z(own)))
-    z = _strict_z(split)
+    allocation = max(allocations, key=lambda own: abs(_strict_z(own)))
+    z = _strict_z(allocation)
     if abs(z) <= critical(_NAMED_CHANCE / (2 * len(tested)), np.inf):
         return None
-    inside = split.test.inside
+    inside = allocation.test.inside
     share = inside.treated_share + np.sign(z) * _LEEWAY * np.sqrt(inside.variance) / inside.weight
-    kept = np.clip([1 - share, share], 0, 1) / [1 - split.planned_share, split.planned_share]
+    kept = np.clip([1 - share, share], 0, 1) / [
+        1 - allocation.planned_share,
+        allocation.planned_share,
+    ]
     folded, scores = fitted.splits[0].load_sample()
     own_scores = scores.take(np.flatnonzero(members(segment, folded.rows)))
     lower, higher = possible_shift(own_scores, 1 - kept.min() / kept.max(), fuller_is_treated=z > 0)
-    own_share = splits[0].test.inside.weight / splits[0].test.everyone.weight
+    own_share = allocations[0].test.inside.weight / allocations[0].test.everyone.weight
     part = own_share / max(group_share, own_share)
     return Finding(
         "harmed_group_sample_ratio",
-        list(dict.fromkeys(condition.column.covariate.name for condition in split.segment)),
-        split.evidence | {"harmed": segment},
-        [Reading("lost_rows"), split.as_lost_in_segment(), split.as_designed()],
+        list(dict.fromkeys(condition.column.covariate.name for condition in allocation.segment)),
+        allocation.evidence | {"harmed": segment},
+        [Reading("lost_rows"), allocation.as_lost_in_segment(), allocation.as_designed()],
         withholds=True,
         shift=(part * lower, part * higher),
     )
@@ -89,9 +92,9 @@ def _effect_scores(average: float, rows: Rows) -> tuple[Floats, Floats]:
     return rows.weight * (rows.outcome - average), rows.weight
 
 
-def _strict_z(split: SegmentAllocation) -> float:
+def _strict_z(allocation: SegmentAllocation) -> float:
     """Against a share that is known, the test has more power than against the other rows."""
-    test, options = split.test, split.options
+    test, options = allocation.test, allocation.options
     if is_number(options["propensity"]) and abs(test.outside.z) < _LEEWAY:
         return test.inside.z
     if uses_observed_share(options) and abs(test.outside.z_at(EVEN)) < _LEEWAY:

@@ -25,7 +25,7 @@ from tecvar_frames.parsing.identifiers import ends_like_a_design, names_a_design
 from tecvar_frames.rules.condition import Segment
 
 _FEW_ROWS_PER_LEVEL, _MOST_STRATA = 3, 100
-# In squared standard errors: what counts as fitting a split, and what overturns a column's type.
+# In squared standard errors: what counts as fitting a allocation, and what overturns a column's type.
 _FITS, _CLEARLY_BETTER = 9.0, 4.0
 # A ramp-up moves the odds of treatment by more than this factor. Lost rows seldom do.
 _RAMP_ODDS = 2.0
@@ -44,39 +44,40 @@ def check_imbalance(
         return finding
     options = checked.fitted.options
     if names:
-        split = _clearest_split(checked, names[0])
-    elif found := _odd_split(checked):
-        split = SegmentAllocation(*found, options)
-        names = list(dict.fromkeys(own.column.covariate.name for own in split.segment))
+        allocation = _clearest_allocation(checked, names[0])
+    elif found := _mismatched_segment(checked):
+        allocation = SegmentAllocation(*found, options)
+        names = list(dict.fromkeys(own.column.covariate.name for own in allocation.segment))
     else:
         return None
     lead = next((levels for levels in (*unfit, *columns) if levels.name == names[0]), None)
-    kind, readings = _explain(checked, names[0], lead, split)
-    return Finding(kind, names, split.evidence if split else {}, readings, withholds=True)
+    kind, readings = _explain(checked, names[0], lead, allocation)
+    return Finding(kind, names, allocation.evidence if allocation else {}, readings, withholds=True)
 
 
-def _odd_split(checked: CheckedRows) -> tuple[Segment, ScoreTest] | None:
+def _mismatched_segment(checked: CheckedRows) -> tuple[Segment, ScoreTest] | None:
     return checked.fitted.shared.once(
-        "odd split", lambda: deviating_segment(checked.assignment, checked.axes, allocation_scores)
+        "sample ratio mismatch",
+        lambda: deviating_segment(checked.assignment, checked.axes, allocation_scores),
     )
 
 
 def _explain(
-    checked: CheckedRows, name: str, lead: Levels | None, split: SegmentAllocation | None
+    checked: CheckedRows, name: str, lead: Levels | None, allocation: SegmentAllocation | None
 ) -> tuple[Kind, list[Reading]]:
     """Each leads with how the study may be broken, and with the fix that is safest if it is not."""
     options = checked.fitted.options
-    is_pair = split is not None and len(split.segment) > 1
+    is_pair = allocation is not None and len(allocation.segment) > 1
     if lead and not is_pair and (lead.kind != "number" or len(lead.sizes) <= _MOST_STRATA):
         designed = Reading("designed", strata_fix(options, lead.as_stratum))
     else:
-        designed = Reading("designed") if split is None else split.as_designed()
+        designed = Reading("designed") if allocation is None else allocation.as_designed()
     lost = Reading("lost_rows")
-    if split is None or _looks_like_a_ramp(name, lead, split):
+    if allocation is None or _looks_like_a_ramp(name, lead, allocation):
         return "varying_treated_share", [lost, Reading("ramp_up"), designed]
-    if _looks_like_lost_rows(checked, lead, split):
-        return "segment_sample_ratio", [lost, split.as_lost_in_segment(), designed]
-    leave_out = with_planned_share(checked.without([name]), split.test.everyone, options)
+    if _looks_like_lost_rows(checked, lead, allocation):
+        return "segment_sample_ratio", [lost, allocation.as_lost_in_segment(), designed]
+    leave_out = with_planned_share(checked.without([name]), allocation.test.everyone, options)
     post_treatment = Reading("post_treatment", leave_out)
     if lead is not None and lead.gives_arm_away:
         # Strata are not offered: those with one arm would be dropped, which biases the rest.
@@ -84,44 +85,45 @@ def _explain(
     return "covariate_imbalance", [lost, post_treatment, designed]
 
 
-def _looks_like_a_ramp(name: str, lead: Levels | None, split: SegmentAllocation) -> bool:
+def _looks_like_a_ramp(name: str, lead: Levels | None, allocation: SegmentAllocation) -> bool:
     dated = lead is not None and lead.kind in ("date", "timestamp")
     if not (dated or ends_like_a_design(name)):
         return False
-    test, options = split.test, split.options
-    # A date that treatment moved leaves the split of all rows as it was planned.
-    by_design = names_a_design(name, split.segment[0].column.covariate.dtype)
+    test, options = allocation.test, allocation.options
+    # A date that treatment moved leaves the allocation of all rows as it was planned.
+    by_design = names_a_design(name, allocation.segment[0].column.covariate.dtype)
     even = uses_observed_share(options) and test.everyone.z_at(EVEN) ** 2 < _FITS
     if even and not by_design:
         return False
-    return _is_far_off(split) or misfit(test.outside, options) > _FITS
+    return _is_far_off(allocation) or misfit(test.outside, options) > _FITS
 
 
 def _looks_like_lost_rows(
-    checked: CheckedRows, lead: Levels | None, split: SegmentAllocation
+    checked: CheckedRows, lead: Levels | None, allocation: SegmentAllocation
 ) -> bool:
-    """Lost rows leave the others at the planned split. A column that treatment moved leaves all
+    """Lost rows leave the others at the planned allocation. A column that treatment moved leaves all
     rows together there, and the others off it."""
     rest, everyone = (
-        misfit(score, split.options) for score in (split.test.outside, split.test.everyone)
+        misfit(score, allocation.options)
+        for score in (allocation.test.outside, allocation.test.everyone)
     )
-    uneven = split.test.outside.z_at(EVEN) ** 2 > _FITS
-    if uneven and uses_observed_share(split.options) and _is_far_off(split):
-        return False  # Usual splits lie so close that the rest may fit one by luck.
+    uneven = allocation.test.outside.z_at(EVEN) ** 2 > _FITS
+    if uneven and uses_observed_share(allocation.options) and _is_far_off(allocation):
+        return False  # Usual allocations lie so close that the rest may fit one by luck.
     if lead is None or lead.gives_arm_away or not _is_a_label(checked, lead):
         rest_must_win_by = _CLEARLY_BETTER if lead is None or len(lead.sizes) > 2 else 0.0
     else:
         rest_must_win_by = -_CLEARLY_BETTER if len(lead.sizes) > 2 else 0.0
-    return rest < _FITS and (len(split.segment) > 1 or rest + rest_must_win_by < everyone)
+    return rest < _FITS and (len(allocation.segment) > 1 or rest + rest_must_win_by < everyone)
 
 
-def _is_far_off(split: SegmentAllocation) -> bool:
-    share, planned = split.test.inside.treated_share, split.planned_share
+def _is_far_off(allocation: SegmentAllocation) -> bool:
+    share, planned = allocation.test.inside.treated_share, allocation.planned_share
     low, high = sorted([share * (1 - planned), planned * (1 - share)])
     return high > _RAMP_ODDS * low
 
 
-def _clearest_split(checked: CheckedRows, name: str) -> SegmentAllocation | None:
+def _clearest_allocation(checked: CheckedRows, name: str) -> SegmentAllocation | None:
     """Of the column's two most unlike sides, the one without which the other fits the design."""
     axes = [own for own in checked.axes if own.covariate.name == name]
     scan = next(
@@ -131,14 +133,14 @@ def _clearest_split(checked: CheckedRows, name: str) -> SegmentAllocation | None
         return None
     size, options = np.abs(scan.z), checked.fitted.options
     best = [int(index) for index in np.argsort(-size)[:2] if size[index] > 0.95 * size.max()]
-    splits = [
+    allocations = [
         SegmentAllocation(
             segment, checked.assignment.score_test(segment, allocation_scores), options
         )
         for segment in map(scan.segment, best)
     ]
-    splits = [own for own in splits if own.test.inside.weight and own.test.outside.weight]
-    return min(splits, key=lambda own: misfit(own.test.outside, options), default=None)
+    allocations = [own for own in allocations if own.test.inside.weight and own.test.outside.weight]
+    return min(allocations, key=lambda own: misfit(own.test.outside, options), default=None)
 
 
 def _is_a_label(checked: CheckedRows, levels: Levels) -> bool:

@@ -29,7 +29,7 @@ from tecvar_frames.sources.source import Source
 
 
 @dataclass(frozen=True)
-class _Partition:
+class _ReadPartition:
     stats: ColumnStats
     groups: dict[GroupKey, pl.DataFrame]
     labels: Any
@@ -45,7 +45,7 @@ def load_on_cluster(source: Source, roles: Roles, progress: Progress) -> Loaded:
     ranked = ranked_levels(source)
     _refuse_expressions_across_rows(source, roles)
 
-    def prepare(partition: Any) -> _Partition:
+    def prepare(partition: Any) -> _ReadPartition:
         projected = project(to_frame(partition, names), roles, ranked)
         # Categories are coded per process, and a shuffle may return rows in another order when
         # it is run again. Text in a fixed order comes out the same on any worker.
@@ -53,7 +53,7 @@ def load_on_cluster(source: Source, roles: Roles, progress: Progress) -> Loaded:
         order = plain.hash_rows(0).arg_sort().to_numpy().astype(np.int64)
         ordered = without_blanks(plain[order].with_columns(pl.Series(ROW, order)))
         stats = column_stats(ordered, roles, plain.height - ordered.height)
-        return _Partition(stats, split_groups(ordered, roles), partition.index)
+        return _ReadPartition(stats, split_groups(ordered, roles), partition.index)
 
     tasks = partitions(source.dask, roles.positions)
     kept = DaskParts[Any](tasks, active_client(), progress).map(prepare).keep("Reading")
@@ -69,7 +69,7 @@ def load_on_cluster(source: Source, roles: Roles, progress: Progress) -> Loaded:
     refuse_many_groups(len(holders), roles)
 
     def group(key: GroupKey, numbers: list[int]) -> Parts[pl.DataFrame]:
-        def select(part: _Partition, number: int) -> pl.DataFrame:
+        def select(part: _ReadPartition, number: int) -> pl.DataFrame:
             return part.groups[key].with_columns(pl.col(ROW) + starts[numbers[number]])
 
         return replace(kept, tasks=[kept.tasks[number] for number in numbers]).numbered(select)

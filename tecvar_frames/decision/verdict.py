@@ -15,7 +15,7 @@ from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.segment_search import search_segments
 
-Outcome = Literal["harm", "within_margin", "open", "withheld"]
+VerdictName = Literal["harm", "within_margin", "open", "withheld"]
 
 VERDICT = {
     **dict.fromkeys(("verdict", "evidence", "segment"), pl.String),
@@ -34,7 +34,7 @@ _SEED_NOISE = {"segment": 0.25, "ranking": 0.9, "shape": 0.7, "floor": 0.25}
 
 @dataclass(frozen=True)
 class Verdict:
-    verdict: Outcome
+    verdict: VerdictName
     searched: Searched | None = None
     # The clearest group that is shown to lose more than the margin.
     group: Group | None = None

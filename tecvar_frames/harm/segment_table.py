@@ -1,4 +1,4 @@
-"""The segments that fare worst, as a list of distinct findings."""
+"""The segments that fare worst, as a list of distinct named_groups."""
 
 from collections.abc import Iterator
 
@@ -34,7 +34,7 @@ def segments_table(search: SegmentSearch | None, top: int, smallest: float = 0) 
     harmed, and none under `smallest` is."""
     if search is None:
         return pl.DataFrame(schema=SEGMENTS)
-    groups, rest = _findings(search, top, smallest)
+    groups, rest = _named_groups(search, top, smallest)
     if len(groups) < top:
         groups += map(search.group, _fillers(search, rest, groups, top - len(groups)))
     rows = [
@@ -53,7 +53,7 @@ def segments_table(search: SegmentSearch | None, top: int, smallest: float = 0) 
     return pl.DataFrame(rows, SEGMENTS, orient="row").fill_nan(None)
 
 
-def _findings(
+def _named_groups(
     search: SegmentSearch, top: int, smallest: float
 ) -> tuple[list[Group], SegmentSearch]:
     """Those shown to be harmed or to lag, each by its rows outside the earlier ones. Also gives
@@ -95,14 +95,14 @@ def _everyone_is_harmed(search: SegmentSearch) -> bool:
 
 
 def _fillers(
-    search: SegmentSearch, rest: SegmentSearch, findings: list[Group], count: int
+    search: SegmentSearch, rest: SegmentSearch, named_groups: list[Group], count: int
 ) -> list[int]:
     """The next in line, without near copies of one that is listed."""
     scan, sample = search.scan, some_rows(search.fitted.splits[0], _SAMPLE_ROWS)
     in_sample = SampleMembers(scan.grid, sample)
-    listed = [members(group.conditions, sample).astype(np.float32) for group in findings]
-    found, chosen = {group.conditions for group in findings}, list[int]()
-    for places in _in_line(search, rest, findings):
+    listed = [members(group.conditions, sample).astype(np.float32) for group in named_groups]
+    found, chosen = {group.conditions for group in named_groups}, list[int]()
+    for places in _in_line(search, rest, named_groups):
         inside = in_sample.of(scan.first[places], scan.second[places])
         distinct = np.ones(len(places), bool)
         for other in listed:
@@ -123,8 +123,10 @@ def _is_distinct(inside: Floats, other: Floats) -> Bools:
     return np.asarray(shared <= _NEAR_COPY * (inside.sum(axis=1) + other.sum() - shared))
 
 
-def _in_line(search: SegmentSearch, rest: SegmentSearch, findings: list[Group]) -> Iterator[Ints]:
-    """In batches, by their limits outside the findings. Pairs with a needless condition come
+def _in_line(
+    search: SegmentSearch, rest: SegmentSearch, named_groups: list[Group]
+) -> Iterator[Ints]:
+    """In batches, by their limits outside the named_groups. Pairs with a needless condition come
     after the others, and diluted copies of a finding last."""
     scan = search.scan
     places = np.flatnonzero(scan.searchable & scan.holds_at_least(search.criteria.min_share))
@@ -132,14 +134,16 @@ def _in_line(search: SegmentSearch, rest: SegmentSearch, findings: list[Group]) 
     needless = scan.is_pair[places] & ~(
         adds_to(rest, places, first) & adds_to(rest, places, second)
     )
-    used = {condition.column.covariate.key for group in findings for condition in group.conditions}
+    used = {
+        condition.column.covariate.key for group in named_groups for condition in group.conditions
+    }
     is_used = np.array([axis.covariate.key in used for axis in scan.grid.axes])
     related = is_used[scan.grid.axis_of[first]] | is_used[scan.grid.axis_of[second]]
     kept = rest.scan.means.rows[places] / scan.means.rows[places]
     diluted = (related & (kept < 1)) | (kept < _NEAR_COPY)
     limit = np.where(diluted, search.ci_high[places], rest.ci_high[places])
     # Where an effect keeps falling within a finding, the far end of it is no copy.
-    lowest = min((group.estimate for group in findings), default=-np.inf)
+    lowest = min((group.estimate for group in named_groups), default=-np.inf)
     diluted &= ~(search.ci_high[places] < lowest)
     order = places[np.lexsort((retied(limit.clip(-1e300, 1e300)), needless, diluted))]
     return (order[some] for some in chunks(len(order), _BATCH))

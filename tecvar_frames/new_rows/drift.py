@@ -121,13 +121,13 @@ class DriftWatch:
                 )
                 self.examples[key] = counted["label"].head(_EXAMPLES).to_list()
 
-    def findings(self) -> Iterator[tuple[Covariate, str]]:
+    def changes(self) -> Iterator[tuple[Covariate, str]]:
         """Each covariate that is unlike the study's, with a sentence that says how."""
         for covariate in self.covariates:
-            if covariate.key in self.profiles and (finding := self._finding(covariate)):
-                yield covariate, finding
+            if covariate.key in self.profiles and (change := self._change(covariate)):
+                yield covariate, change
 
-    def _finding(self, covariate: Covariate) -> str | None:
+    def _change(self, covariate: Covariate) -> str | None:
         key, profile = covariate.key, self.profiles[covariate.key]
         gaps = _Share(self.gaps[key], self.rows)
         strays = _Share(self.strays[key], self.rows - gaps.count)

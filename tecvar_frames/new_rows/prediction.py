@@ -161,10 +161,10 @@ class CatePredictor:
         return cate
 
     def _warn_of_drift(self, watch: DriftWatch, frame: pl.DataFrame, warned: set[str]) -> None:
-        for covariate, finding in watch.findings():
+        for covariate, change in watch.changes():
             if covariate.key not in warned and self._matters(covariate, frame):
                 warned.add(covariate.key)
-                warn(f"The predictions, and any threshold on them, may not hold here. {finding}")
+                warn(f"The predictions, and any threshold on them, may not hold here. {change}")
 
     def _matters(self, covariate: Covariate, frame: pl.DataFrame) -> bool:
         """Whether some rows' predictions move when they are given each of the study's values."""

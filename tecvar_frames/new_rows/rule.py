@@ -200,7 +200,7 @@ def _pandas_series(selected: Bools, index: Any) -> Any:
 
 
 def _warn_of_drift(watch: DriftWatch, warned: set[str]) -> None:
-    for covariate, finding in watch.findings():
+    for covariate, change in watch.changes():
         if covariate.key not in warned:
             warned.add(covariate.key)
-            warn(f"The rule may not select the group that the study found. {finding}")
+            warn(f"The rule may not select the group that the study found. {change}")

@@ -12,10 +12,10 @@ from tecvar_frames.rules.stored import (
     EXACT_INTEGERS,
     SIGNS,
     Clock,
-    Comparison,
     Gap,
     Labels,
     Value,
+    ValueTest,
     as_stored,
     comparison,
     gap_labels,
@@ -92,7 +92,7 @@ def _labels_text(name: str, test: Labels) -> str:
     return f"{name} {'NOT IN' if test.negated else 'IN'} ({listed})"
 
 
-def _comparison_text(name: str, test: Comparison, dtype: pl.DataType) -> str:
+def _comparison_text(name: str, test: ValueTest, dtype: pl.DataType) -> str:
     value = test.value
     if isinstance(value, dt.datetime) and value.tzinfo:
         # Polars and DuckDB share no way to write an instant but this.

@@ -20,9 +20,9 @@ from tecvar_frames.rules.stored import (
     EXACT_INTEGERS,
     SIGNS,
     Clock,
-    Comparison,
     Gap,
     Labels,
+    ValueTest,
     as_stored,
     gap_labels,
     is_short,
@@ -89,7 +89,7 @@ class _Column:
             return f"{name} {'<>' if test.negated else '='} {labels[0]}"
         return f"{name} {'NOT IN' if test.negated else 'IN'} ({', '.join(labels)})"
 
-    def comparison(self, test: Comparison) -> str:
+    def comparison(self, test: ValueTest) -> str:
         other_gaps, value = self._other_gaps(), test.value
         if isinstance(value, float) and self.covariate.layout == NUMBER:
             # Only CASE is sure to keep a word for a gap away from the cast.
@@ -137,7 +137,7 @@ class _Column:
         # An exponent keeps an engine from reading it as a decimal, and rounding twice.
         return np.format_float_scientific(value, trim="-")
 
-    def _sides(self, test: Comparison) -> tuple[str, str]:
+    def _sides(self, test: ValueTest) -> tuple[str, str]:
         dialect, name, value = self.dialect, self.name, test.value
         if isinstance(value, bool):
             return name, str(value).upper()

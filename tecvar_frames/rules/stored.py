@@ -49,14 +49,14 @@ class Labels:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ValueTest:
     """A value that is no gap, and stands in this relation to the given one."""
 
     relation: Relation
     value: Value
 
 
-def as_stored(condition: Condition) -> Gap | Labels | Comparison | None:
+def as_stored(condition: Condition) -> Gap | Labels | ValueTest | None:
     """None for text whose spellings the fit does not hold."""
     covariate = condition.column.covariate
     if is_changed_by_decoding(covariate) and covariate.gap_spellings is None:
@@ -90,23 +90,21 @@ def spellings_of(condition: Condition) -> tuple[str, ...]:
     return tuple(labels.filter(named.holds(decode_covariate(labels, covariate))))
 
 
-def comparison(condition: Condition) -> Comparison:
+def comparison(condition: Condition) -> ValueTest:
     """With its one value in the type that the column has, or that its text was read as."""
     column, relation, [value] = condition.column, condition.relation, condition.values
     if isinstance(value, str):
-        return Comparison(
-            relation, Decimal(value) if column.covariate.dtype.is_numeric() else value
-        )
+        return ValueTest(relation, Decimal(value) if column.covariate.dtype.is_numeric() else value)
     if column.covariate.dtype == pl.Boolean:
         false, true = condition.holds(pl.Series([False, True]))
         if false == true:
-            return Comparison("at most" if true else "above", True)
-        return Comparison("is", bool(true))
+            return ValueTest("at most" if true else "above", True)
+        return ValueTest("is", bool(true))
     if column.seconds_per_unit:
-        return Comparison(relation, _time(column, round(value * column.seconds_per_unit)))
+        return ValueTest(relation, _time(column, round(value * column.seconds_per_unit)))
     if column.covariate.dtype == pl.Float32 and relation in EQUALITIES:
-        return Comparison(relation, float(str(np.float32(value))))
-    return Comparison(relation, float(value))
+        return ValueTest(relation, float(str(np.float32(value))))
+    return ValueTest(relation, float(value))
 
 
 def _time(column: RuleColumn, seconds: int) -> Value:
@@ -121,7 +119,7 @@ def _time(column: RuleColumn, seconds: int) -> Value:
     return moment.date() if dtype == pl.Date else moment
 
 
-def _in_layout(typed: Comparison, layout: str) -> Comparison:
+def _in_layout(typed: ValueTest, layout: str) -> ValueTest:
     if layout == NUMBER:
         return typed
     assert isinstance(typed.value, dt.date)

@@ -23,7 +23,7 @@ Select = Callable[[Floats], Floats]
 _POOLED_VALUES = 2_000_000
 
 
-class _Squares(NamedTuple):
+class _SquaredDeviations(NamedTuple):
     """Sums over independent units of products of their deviations from the group's means."""
 
     score: Floats
@@ -90,12 +90,12 @@ def group_means(fitted: FittedComparison, cells: CellSums, select: Select) -> Gr
     )
 
 
-def _over_rows(sums: EffectSums, score: Floats, control: Floats) -> _Squares:
+def _over_rows(sums: EffectSums, score: Floats, control: Floats) -> _SquaredDeviations:
     """Σ w² (Γ − mean)² and its like, multiplied out."""
     score_offset = sums.weight_by_score - score * sums.weight_squared
     control_offset = sums.weight_by_control - control * sums.weight_squared
     by_overall = sums.score_by_control - score * sums.weight_by_control
-    return _Squares(
+    return _SquaredDeviations(
         score=sums.score_squared - score * (sums.weight_by_score + score_offset),
         control=sums.control_squared - control * (sums.weight_by_control + control_offset),
         score_by_control=by_overall - control * score_offset,
@@ -104,7 +104,9 @@ def _over_rows(sums: EffectSums, score: Floats, control: Floats) -> _Squares:
     )
 
 
-def _over_pools(by_pool: Floats, select: Select, score: Floats, control: Floats) -> _Squares:
+def _over_pools(
+    by_pool: Floats, select: Select, score: Floats, control: Floats
+) -> _SquaredDeviations:
     def dot(left: Floats, right: Floats) -> Floats:
         return np.asarray(np.einsum("gp,gp->g", left, right))
 
@@ -117,7 +119,9 @@ def _over_pools(by_pool: Floats, select: Select, score: Floats, control: Floats)
         products = dot(scores, scores), dot(controls, controls), dot(scores, controls)
         totals += (*products, scores @ overall, weights.sum(axis=1), dot(weights, weights))
     *squares, weight, weight_squared = totals
-    return _Squares(*squares, units=weight**2 / np.where(weight_squared > 0, weight_squared, 1))  # type: ignore[misc]
+    return _SquaredDeviations(
+        *squares, units=weight**2 / np.where(weight_squared > 0, weight_squared, 1)
+    )  # type: ignore[misc]
 
 
 def _balance_of_clusters(fitted: FittedComparison) -> float:
