@@ -44,7 +44,7 @@ _EDGES = [
 ]
 _ROWS_PER_BAND = 19
 # The effect on a count or a rating jumps between ranks, which only narrow bands can follow.
-_FEW_VALUES, _ROWS_PER_NARROW_BAND, _MOST_NARROW_BANDS = 50, 100, 400
+_MOST_DISCRETE_VALUES, _ROWS_PER_NARROW_BAND, _MOST_NARROW_BANDS = 50, 100, 400
 _MOST_SEARCHED_ROWS = 100_000
 # The knots' bias falls as one over their rows, and the standard error as one over the root of all.
 _KNOT_ROWS_PER_ROOT = 320
@@ -178,7 +178,7 @@ def _candidates(sample: Scores, folds: int, observational: bool) -> Iterator[Ban
     raw: list[Layout] = [] if observational else [(), (("mean", 5),)]
     origin = float(np.quantile(sample.outcome, 0.5, method="lower"))
     origins = [None] * len(centered) + [origin] * (len(raw) + 1)
-    discrete = len(np.unique(sample.thinned(2_000).outcome)) <= _FEW_VALUES
+    discrete = len(np.unique(sample.thinned(2_000).outcome)) <= _MOST_DISCRETE_VALUES
     for layout, own in zip(centered + raw + pattern_layouts(sample), origins, strict=False):
         strata = math.prod(bins for _, bins in layout)
         edges = _edges(smaller_arm / strata, strata, narrow=discrete and own is not None)

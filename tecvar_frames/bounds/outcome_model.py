@@ -24,11 +24,11 @@ from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.crossfit.scores import Scores
 
 # The model's ranks, finer in the tails and symmetric about one half.
-_EDGES = np.sin(np.linspace(0, np.pi / 2, 201)) ** 2
-RANKS, RANK_WIDTHS = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(_EDGES)
+_QUANTILE_LEVELS = np.sin(np.linspace(0, np.pi / 2, 201)) ** 2
+RANKS, RANK_WIDTHS = (_QUANTILE_LEVELS[1:] + _QUANTILE_LEVELS[:-1]) / 2, np.diff(_QUANTILE_LEVELS)
 _JUDGED_RANKS = np.array([0.005, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.995])
-_MOST_ROWS, _MOST_JUDGED_ROWS = 200_000, 30_000
-_FEWEST_ROWS = 10
+_MOST_MODELLED_ROWS, _MOST_JUDGED_ROWS = 200_000, 30_000
+_FEWEST_MODELLED_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def fit_outcome_model(sample: Scores, folds: int) -> OutcomeModel:
             "Too few folds: the outcome's distribution is learnt on other folds, and the folds "
             "column gives one. Give it more values, or pass a number as folds."
         )
-    sample = sample.thinned(_MOST_ROWS)
+    sample = sample.thinned(_MOST_MODELLED_ROWS)
     origin = float(np.quantile(sample.outcome, 0.5, method="lower"))
     judged = sample.thinned(_MOST_JUDGED_ROWS)
     forms = _forms(sample)
@@ -152,7 +152,7 @@ class _Noise:
         found, rows = found.reshape(-1, 2, len(ranks)), rows.reshape(-1, 2)
         if self.form.shared:
             found[:, 1], rows[:, 1] = found[:, 0], rows[:, 0]
-        if (scarce := rows < _FEWEST_ROWS).any():
+        if (scarce := rows < _FEWEST_MODELLED_ROWS).any():
             by_arm = self._by_value[np.argsort(self.arm[self._by_value], kind="stable")]
             overall, _ = self._within(self.arm, 2, by_arm, used, ranks)
             found = np.where(scarce[:, :, None], overall[[0, int(not self.form.shared)]], found)

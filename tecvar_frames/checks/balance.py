@@ -12,7 +12,7 @@ from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.estimates import Estimates, from_sums
 from tecvar_frames.inference.sums import Sums, sum_values
 
-_CHUNK_VALUES = 2_000_000
+_BALANCED_VALUES_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def balance(parts: Parts[Assigned], encoder: Encoder, clusters: int) -> Estimate
 
     def power_sums(part: Assigned) -> Floats:
         weight, total = part.rows.weight, np.zeros((4, encoder.width))
-        for piece in chunks(len(weight), _CHUNK_VALUES // (encoder.width + 1)):
+        for piece in chunks(len(weight), _BALANCED_VALUES_AT_ONCE // (encoder.width + 1)):
             values = part.terms(encoder, piece)
             total[1] += values @ weight[piece]
             total[2] += np.square(values, out=values) @ weight[piece]

@@ -30,7 +30,7 @@ from tecvar_frames.search.candidates import Candidates
 # A sound study draws one check's warning with at most this chance.
 FAR_BEYOND_CHANCE = 1e-5
 _CHECKED_ROWS, _CHECKED_VALUES = 30_000, 5_000_000
-_LISTED_COVARIATES = 15
+_MOST_COVARIATES_IN_A_FIX = 15
 
 
 def beyond_chance(estimates: Estimates) -> Bools:
@@ -116,6 +116,6 @@ class CheckedRows:
         """The fix that leaves these covariates out."""
         names = {*names, *self.leaks}
         rest = [covariate.name for covariate in self.covariates if covariate.name not in names]
-        if len(rest) <= _LISTED_COVARIATES:
+        if len(rest) <= _MOST_COVARIATES_IN_A_FIX:
             return passing(covariates=repr(rest))
         return Fix(drop=sorted(names))

@@ -22,7 +22,7 @@ from tecvar_frames.crossfit.censoring import Censoring
 from tecvar_frames.parsing.identifiers import names_a_design
 from tecvar_frames.parsing.text import is_text
 
-_FEWEST_ROWS = 10
+_FEWEST_PER_FLAG_VALUE = 10
 _UNEQUAL_Z = 3.0
 
 
@@ -38,7 +38,7 @@ def check_event_flag(checked: CheckedRows) -> Finding | None:
     for name, code, ended in _flags(checked):
         # Where all were watched equally long, the time as it stands is the one that is wanted.
         cut_short = np.count_nonzero(~ended & (times < times.max()))
-        if min(cut_short, np.count_nonzero(ended)) < _FEWEST_ROWS:
+        if min(cut_short, np.count_nonzero(ended)) < _FEWEST_PER_FLAG_VALUE:
             continue
         is_covariate = any(covariate.name == name for covariate in checked.covariates)
         if is_covariate and checked.roles.covariates_named and _is_balanced(checked, ended):

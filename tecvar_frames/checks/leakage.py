@@ -16,10 +16,10 @@ from tecvar_frames.features.rows import Rows
 from tecvar_frames.learners.linear import fit_linear
 from tecvar_frames.learners.task import Examples
 
-_FEWEST_EVENTS = 20
+_FEWEST_LEAKED_EVENTS = 20
 # Of the rarer outcome's count, and of the outcome's variance.
 _FEW_ERRORS, _UNEXPLAINED = 0.01, 5e-4
-_SUSPECTS, _MOST_LEVELS = 5, 50
+_SUSPECTS, _MOST_TABULATED_LEVELS = 5, 50
 _MOVED_Z = 2.8
 
 
@@ -33,7 +33,11 @@ def check_leaks(checked: CheckedRows) -> Finding | None:
 
 def _leaking_covariates(checked: CheckedRows) -> list[str]:
     encoder, outcome = checked.fitted.splits[0].encoder.pooled, checked.scores.outcome
-    if not encoder.width or len(outcome) < 2 * _FEWEST_EVENTS or outcome.min() == outcome.max():
+    if (
+        not encoder.width
+        or len(outcome) < 2 * _FEWEST_LEAKED_EVENTS
+        or outcome.min() == outcome.max()
+    ):
         return []
     code, counts = value_codes(outcome)
     event, ranks = code != counts.argmax(), _mid_ranks(code, counts)
@@ -55,7 +59,9 @@ def _suspects(features: Features, ranks: Floats) -> list[Covariate]:
     closeness = np.abs(numbers @ centered) / np.maximum(numbers.std(axis=1) * len(ranks), 1e-9)
     closest = [index for index in np.argsort(-closeness)[:_SUSPECTS] if closeness[index] > 0.2]
     names = {encoder.terms[index][0] for index in closest}
-    names |= {item.covariate.name for item in encoder.categories if item.size <= _MOST_LEVELS}
+    names |= {
+        item.covariate.name for item in encoder.categories if item.size <= _MOST_TABULATED_LEVELS
+    }
     return [covariate for covariate in encoder.covariates if covariate.name in names]
 
 
@@ -69,7 +75,7 @@ def _determines(covariate: Covariate, rows: Rows, event: Bools, ranks: Floats) -
     events = np.bincount(code[event], minlength=len(counts))
     rarer = min(event.sum(), (~event).sum())
     errors = np.minimum(events, counts - events)
-    if len(counts) > _MOST_LEVELS:
+    if len(counts) > _MOST_TABULATED_LEVELS:
         # A cut, with the gaps on whichever side suits them, or else its own commonest value.
         gap = int(np.isnan(values).any())
         balance = np.cumsum((2 * events - counts)[: len(counts) - gap])
@@ -77,9 +83,9 @@ def _determines(covariate: Covariate, rows: Rows, event: Bools, ranks: Floats) -
         cut = min(balance.min(initial=0) + known[0] - known[1], known[1] - balance.max(initial=0))
         apart = ((code != counts.argmax()) != event).sum()
         errors = np.array([min(cut + gap * errors[-1], apart)])
-    if rarer >= _FEWEST_EVENTS and errors.sum() <= _FEW_ERRORS * rarer:
+    if rarer >= _FEWEST_LEAKED_EVENTS and errors.sum() <= _FEW_ERRORS * rarer:
         return True
-    if covariate.categorical or len(counts) < 2 or event.sum() < _FEWEST_EVENTS:
+    if covariate.categorical or len(counts) < 2 or event.sum() < _FEWEST_LEAKED_EVENTS:
         return False
     return bool(1 - np.corrcoef(_mid_ranks(code, counts), ranks)[0, 1] ** 2 < _UNEXPLAINED)
 
@@ -95,7 +101,7 @@ def _later_steps(checked: CheckedRows, event: Bools) -> list[str]:
     names, moved = [], False
     for index in np.flatnonzero(np.ptp(numbers[:, quiet[:500]], axis=1) == 0):
         varies = numbers[index] != numbers[index, quiet[0]]
-        if varies.sum() >= _FEWEST_EVENTS and not varies[quiet].any():
+        if varies.sum() >= _FEWEST_LEAKED_EVENTS and not varies[quiet].any():
             names.append(checked.features.encoder.terms[index][0])
             sums = scores.weight * scores.signed_weight * varies
             sums = sums if scores.cluster is None else sums_by(scores.cluster, sums)

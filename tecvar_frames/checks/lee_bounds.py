@@ -11,7 +11,7 @@ from tecvar_frames.checks.findings import Shift
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.crossfit.scores import Scores
 
-_FEWEST_ROWS, _MOST_ROWS = 20, 100_000
+_FEWEST_TRIMMED_ROWS, _MOST_TRIMMED_ROWS = 20, 100_000
 _EDGE_SHARE = 0.1
 
 
@@ -23,11 +23,13 @@ def possible_shift(scores: Scores, spare: float, *, fuller_is_treated: bool) -> 
     """
     if spare <= 0:
         return 0.0, 0.0
-    own = scores.take(np.flatnonzero(scores.treated == fuller_is_treated)).thinned(_MOST_ROWS)
-    if len(own) < _FEWEST_ROWS or spare >= 1:
+    own = scores.take(np.flatnonzero(scores.treated == fuller_is_treated)).thinned(
+        _MOST_TRIMMED_ROWS
+    )
+    if len(own) < _FEWEST_TRIMMED_ROWS or spare >= 1:
         return math.inf, math.inf
     order = np.argsort(own.pooled_mean, kind="stable")
-    edge = max(int(_EDGE_SHARE * len(order)), _FEWEST_ROWS)
+    edge = max(int(_EDGE_SHARE * len(order)), _FEWEST_TRIMMED_ROWS)
     groups = [order, order[:edge], order[-edge:]] if np.ptp(own.pooled_mean) else [order]
     falls, rises = (
         max(_fall(sign * own.outcome[group], own.weight[group], spare) for group in groups)

@@ -26,7 +26,7 @@ _PRIORS = [
 ]
 _PRIORS.append(np.where(_SHIFTS == 0, 200.0, 1.0))
 _FEW_TIES, _FEWEST_WATCHED_UNITS = 0.02, 20
-_FEW_LEVELS = 20
+_MOST_INSPECTED_LEVELS, _FEWEST_EXPECTED_ROWS = 20, 20
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Levels:
         if self.kind in ("date", "timestamp"):
             return False
         sizes, treated = self.sizes, self.treated_sizes
-        if len(sizes) <= _FEW_LEVELS:
+        if len(sizes) <= _MOST_INSPECTED_LEVELS:
             parts = [treated == 0, treated == sizes] if (~self.one_armed).sum() <= 2 else []
         else:  # Such as a dose, which is 0 without treatment.
             parts = [np.arange(len(sizes)) != sizes.argmax()]
@@ -64,7 +64,7 @@ class Levels:
         for part in parts:
             seen = np.array([(sizes - treated)[part].sum(), treated[part].sum()])
             expected = seen.sum() * shares
-            if ((expected >= _FEW_LEVELS) & (seen <= 0.01 * expected)).any():
+            if ((expected >= _FEWEST_EXPECTED_ROWS) & (seen <= 0.01 * expected)).any():
                 return True
         return False
 

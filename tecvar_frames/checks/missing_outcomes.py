@@ -23,9 +23,9 @@ from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.rules.condition import members
 
-_BEYOND_CHANCE = 2e-4
+_OVERALL_FALSE_ALARM_RATE = 2e-4
 # An imbalance is put down to the gaps only if the rows before them pass even this lax a search.
-_LAX_CHANCE = 0.01
+_LAX_FALSE_ALARM_RATE = 0.01
 # A smaller segment's gaps count for its part in a group of this share.
 _SMALL_SHARE = 0.05
 _PROPENSITY_STEPS = 50
@@ -97,7 +97,8 @@ def _is_explained(finding: Finding, checked: CheckedRows, assignment: Assignment
         return False
     axes = [axis for axis in checked.axes if axis.covariate.name in finding.columns]
     return (
-        bool(axes) and deviating_segment(assignment, axes, allocation_scores, _LAX_CHANCE) is None
+        bool(axes)
+        and deviating_segment(assignment, axes, allocation_scores, _LAX_FALSE_ALARM_RATE) is None
     )
 
 
@@ -166,7 +167,7 @@ def _is_uneven(table: pl.DataFrame, *, clustered: bool) -> bool:
         spread = max(spread, (by_cluster**2).sum())
     # Half a row allows for counts being whole, which matters where few are lost.
     half_row = table["w"].to_numpy().sum() / table["rows"].to_numpy().sum() / 2
-    allowed = critical(_BEYOND_CHANCE / 2, np.inf) * np.sqrt(spread)
+    allowed = critical(_OVERALL_FALSE_ALARM_RATE / 2, np.inf) * np.sqrt(spread)
     return bool(abs(by_cluster.sum()) - half_row > allowed)
 
 

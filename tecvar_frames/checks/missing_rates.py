@@ -14,7 +14,7 @@ from tecvar_frames.features.rows import Rows
 from tecvar_frames.rules.condition import Segment
 from tecvar_frames.search.candidates import Candidates
 
-_SEARCH_CHANCE = 2e-4
+_SEGMENT_FALSE_ALARM_RATE = 2e-4
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def search_missing_rates(
 ) -> tuple[MissingRates | None, list[MissingRates]]:
     """The clearest segment whose gaps are unequal, and the sums of all that seem to be."""
     clearest, uneven = None, []
-    for scan in CheckScore(assignment, _values, _rate, _SEARCH_CHANCE).scans(axes):
+    for scan in CheckScore(assignment, _values, _rate, _SEGMENT_FALSE_ALARM_RATE).scans(axes):
         for segment in scan.suspects():
             if (
                 clearest is None

@@ -11,7 +11,7 @@ from tecvar_frames.parsing.identifiers import is_named_as_id
 
 # Rows of a unit share their arm if this few units, of what chance would give, hold both.
 _NEARLY_NONE = 0.2
-_FEWEST_UNITS, _NEGLIGIBLE_REPEATS = 3, 0.05
+_FEWEST_UNITS_PER_ARM, _NEGLIGIBLE_REPEATS = 3, 0.05
 
 
 def check_dependent_rows(checked: CheckedRows, columns: list[Levels], bar: float) -> Finding | None:
@@ -22,12 +22,12 @@ def check_dependent_rows(checked: CheckedRows, columns: list[Levels], bar: float
         sizes, shared = levels.sizes, levels.one_armed & (levels.sizes > 1)
         arms = levels.treated_sizes[shared] > 0
         # A rule such as age > 40 also gives levels of one arm, but not in turns.
-        in_turns = np.count_nonzero(np.diff(arms)) >= _FEWEST_UNITS or levels.kind in (
+        in_turns = np.count_nonzero(np.diff(arms)) >= _FEWEST_UNITS_PER_ARM or levels.kind in (
             "identifier",
             "label",
         )
         if (
-            min(arms.sum(), (~arms).sum()) >= _FEWEST_UNITS
+            min(arms.sum(), (~arms).sum()) >= _FEWEST_UNITS_PER_ARM
             and in_turns
             and thinning * (sizes * (sizes - 1.0))[shared].sum()
             > _NEGLIGIBLE_REPEATS * len(treated)

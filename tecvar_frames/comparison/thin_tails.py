@@ -12,7 +12,7 @@ from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.sums import Phi, Sums, sum_phi
 
 # What a tail needs in each arm for the normal approximation to hold.
-FEWEST_ROWS, FEWEST_EVENTS, FEWEST_CLUSTERS = 20, 5, 5
+FEWEST_ROWS_PER_ARM, FEWEST_EVENTS, FEWEST_CLUSTERS = 20, 5, 5
 # The limits correct for an estimate's skewness, and the correction holds up to about here.
 MOST_SKEW = 1.0
 _SUPPORT_ROWS = 200_000
@@ -43,7 +43,7 @@ def thin_tails(fitted: FittedComparison, shares: Floats, *, lowest: bool = True)
     """With `lowest`, the shares are tails of the ranking, whose clusters can be counted."""
     rows, events, skew = _support(fitted)
     kind = "events" if fitted.binary else "large outcomes (the outcome is skewed or heavy-tailed)"
-    few_rows = shares * rows < FEWEST_ROWS
+    few_rows = shares * rows < FEWEST_ROWS_PER_ARM
     few_events = (shares * events < FEWEST_EVENTS) | (skew > MOST_SKEW * np.sqrt(shares))
     short = {"treated or control rows": few_rows, kind: few_events & ~few_rows}
     if fitted.clusters and shares.min() * fitted.clusters < 100 * FEWEST_CLUSTERS:

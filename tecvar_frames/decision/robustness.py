@@ -16,7 +16,7 @@ from tecvar_frames.harm.group import Group
 from tecvar_frames.rules.condition import members
 
 MOST_SEARCHED_ODDS = 100.0
-_MOST_ROWS = 100_000
+_MOST_SENSITIVITY_ROWS = 100_000
 
 
 def odds_ratio_that_explains(searched: Searched, group: Group, criteria: Criteria) -> float:
@@ -25,7 +25,7 @@ def odds_ratio_that_explains(searched: Searched, group: Group, criteria: Criteri
     scored, (folded, sample) = fitted.scored[0], fitted.splits[0].load_sample()
     if scored.model_needs_variances:
         sample = scored.with_variances()[1]
-    some = np.arange(0, len(sample), 1 + len(sample) // _MOST_ROWS)
+    some = np.arange(0, len(sample), 1 + len(sample) // _MOST_SENSITIVITY_ROWS)
     sample = sample.take(some)
     if group.evidence == "shape":
         inside: Floats = np.ones(len(sample))

@@ -15,10 +15,10 @@ from tecvar_frames.rules.condition import members
 from tecvar_frames.search.grid import SampleMembers
 
 POWER = 0.8
-_DRAWS, _SAMPLE_ROWS, _MOST_SEGMENTS = 100, 1_500, 2_000
+_SIMULATED_STUDIES, _SIMULATED_ROWS, _MOST_SIMULATED_SEGMENTS = 100, 1_500, 2_000
 # A tail this many of its standard errors below the rest of what is known does gain less.
 _CLEARLY_LOWER = 3.0
-_MOST_GROWTH = 1e6
+_LARGEST_MULTIPLE = 1e6
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def _least_rows(rows: int, is_enough: Callable[[float], bool]) -> int | None:
     low, high = 1.0, 2.0
     while not is_enough(high):
         low, high = high, 2 * high
-        if high > _MOST_GROWTH:
+        if high > _LARGEST_MULTIPLE:
             return None
     for _ in range(4):
         middle = float(np.sqrt(low * high))
@@ -97,7 +97,7 @@ def _outlook(searched: Searched) -> _Outlook | None:
     fitted, criteria, everyone = searched.fitted, searched.criteria, searched.everyone
     average, margin = searched.tails.at(1), criteria.margin
     folded, scores = fitted.splits[0].load_sample()
-    some = np.flatnonzero(folded.draw < _SAMPLE_ROWS / len(scores))
+    some = np.flatnonzero(folded.draw < _SIMULATED_ROWS / len(scores))
     sample = folded.rows.take(some).compact()
     in_tail = lowest_ranked(scores.take(some), criteria.min_share)
 
@@ -123,7 +123,7 @@ def _outlook(searched: Searched) -> _Outlook | None:
             segment_se = segment_se / (1 + 1 / np.sqrt(2 * coarse.effects.freedom.clip(1)))
         # Only those that are noisy, or low, can be the last to clear.
         risk = segment_se if worst is None else segment_se - coarse.effects.estimate / 4
-        kept = np.argsort(-risk, kind="stable")[:_MOST_SEGMENTS]
+        kept = np.argsort(-risk, kind="stable")[:_MOST_SIMULATED_SEGMENTS]
         first, second = (
             side[coarse.places[kept]] for side in (coarse.scan.first, coarse.scan.second)
         )
@@ -136,10 +136,14 @@ def _outlook(searched: Searched) -> _Outlook | None:
         return None
 
     rng, sizes = np.random.default_rng(fitted.options["seed"]), inside.sum(axis=1).clip(min=1)
-    luck = inside @ rng.standard_normal((len(some), _DRAWS), np.float32) / np.sqrt(sizes)[:, None]
+    luck = (
+        inside
+        @ rng.standard_normal((len(some), _SIMULATED_STUDIES), np.float32)
+        / np.sqrt(sizes)[:, None]
+    )
     part = inside @ in_worst.astype(np.float32) / sizes
     part[:2] = 1  # The ranking will find the worst group.
-    truths = level + se * _normal_quantiles(_DRAWS)
+    truths = level + se * _normal_quantiles(_SIMULATED_STUDIES)
     gaps = margin + part[:, None] * truths + (1 - part[:, None]) * others
     searched_group = worst or everyone
     reach = (searched_group.ci_high - searched_group.estimate) / se if searched_group else np.inf

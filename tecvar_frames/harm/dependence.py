@@ -16,7 +16,7 @@ from tecvar_frames.search.grid import Grid, SampleMembers
 
 DRAWS, SAMPLE_ROWS = 100, 2_000
 # On fewer of the sample's rows, a segment's likeness to another would be overstated.
-_FEWEST_ROWS = 30
+_FEWEST_SAMPLED_MEMBERS = 30
 
 # From segments' priors to the normal quantiles of their limits.
 Quantile = Callable[[Floats], Floats]
@@ -49,7 +49,7 @@ def distinct_share(
         misses = _pairs_missed(members, prior, axis, one, other, noise, quantile)
     else:
         misses = _missed(noise @ members.T, members.sum(axis=1), quantile(prior)).sum(axis=1)
-    misses = np.where(inside.sum(axis=1) >= _FEWEST_ROWS, np.maximum(misses, 1), 1)
+    misses = np.where(inside.sum(axis=1) >= _FEWEST_SAMPLED_MEMBERS, np.maximum(misses, 1), 1)
     return float(((1 / misses).sum() + (~usable).sum()) / len(first))
 
 
@@ -65,7 +65,7 @@ def _given_a_miss(inside: Members, z: Floats, rng: np.random.Generator) -> Membe
 
 
 def _missed(sums: Floats, sizes: Floats, z: Floats) -> NDArray[np.bool_]:
-    return np.asarray((sizes >= _FEWEST_ROWS) & (sums > z * np.sqrt(sizes)))
+    return np.asarray((sizes >= _FEWEST_SAMPLED_MEMBERS) & (sums > z * np.sqrt(sizes)))
 
 
 def _pairs_missed(

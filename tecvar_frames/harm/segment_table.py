@@ -26,7 +26,7 @@ SEGMENTS = {
 }
 # Two segments are near copies if they share more than this part of their union.
 _NEAR_COPY = 0.5
-_SAMPLE_ROWS, _BATCH = 5_000, 256
+_ROWS_FOR_NEAR_COPIES, _BATCH = 5_000, 256
 
 
 def segments_table(search: SegmentSearch | None, top: int, smallest: float = 0) -> pl.DataFrame:
@@ -98,7 +98,7 @@ def _fillers(
     search: SegmentSearch, rest: SegmentSearch, named_groups: list[Group], count: int
 ) -> list[int]:
     """The next in line, without near copies of one that is listed."""
-    scan, sample = search.scan, some_rows(search.fitted.splits[0], _SAMPLE_ROWS)
+    scan, sample = search.scan, some_rows(search.fitted.splits[0], _ROWS_FOR_NEAR_COPIES)
     in_sample = SampleMembers(scan.grid, sample)
     listed = [members(group.conditions, sample).astype(np.float32) for group in named_groups]
     found, chosen = {group.conditions for group in named_groups}, list[int]()

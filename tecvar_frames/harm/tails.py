@@ -10,7 +10,7 @@ from tecvar_frames.bounds.curve import Curve
 from tecvar_frames.bounds.estimation import estimate_curves
 from tecvar_frames.bounds.ranked import tail_control_mean, tail_mean
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.comparison.thin_tails import FEWEST_ROWS, thin_tails
+from tecvar_frames.comparison.thin_tails import FEWEST_ROWS_PER_ARM, thin_tails
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.harm.criteria import Criteria
@@ -75,7 +75,7 @@ def ranking_tails(fitted: FittedComparison, alphas: Floats, scale: Scale) -> Tai
 
 def needs_no_events(fitted: FittedComparison) -> bool:
     """A 0/1 outcome's limits allow for an arm with none. Others cannot know how large one is."""
-    return fitted.binary and fitted.counts.rows.min() >= FEWEST_ROWS and not fitted.clusters
+    return fitted.binary and fitted.counts.rows.min() >= FEWEST_ROWS_PER_ARM and not fitted.clusters
 
 
 def search_ranking(fitted: FittedComparison, tails: Tails, criteria: Criteria) -> list[Group]:

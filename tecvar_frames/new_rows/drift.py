@@ -14,7 +14,7 @@ from tecvar_frames.core.errors import listing
 from tecvar_frames.study.study import Comparison
 
 # A profile is saved without the rows, so it holds no label or limit that fewer rows account for.
-_FEWEST_ROWS = 20
+_FEWEST_ROWS_PER_ENTRY = 20
 _MOST_PROFILED_ROWS = 200_000
 # The range leaves out this share at each end, and is then widened by a share of itself.
 _TAIL, _WIDENING = 0.01, 0.05
@@ -65,10 +65,12 @@ def _profile(column: pl.Series) -> Profile:
     values = column.drop_nulls()
     profile = Profile(rows=len(column), gaps=column.null_count(), strays=0, labels=[], limits=None)
     if values.dtype == pl.String:
-        counted = values.alias("label").value_counts().filter(pl.col("count") >= _FEWEST_ROWS)
+        counted = (
+            values.alias("label").value_counts().filter(pl.col("count") >= _FEWEST_ROWS_PER_ENTRY)
+        )
         profile["labels"] = counted.sort("count", "label", descending=True)["label"].to_list()
-    elif len(finite := values.filter(values.is_finite()).sort()) > 2 * _FEWEST_ROWS:
-        tail = max(_FEWEST_ROWS, int(_TAIL * len(finite)))
+    elif len(finite := values.filter(values.is_finite()).sort()) > 2 * _FEWEST_ROWS_PER_ENTRY:
+        tail = max(_FEWEST_ROWS_PER_ENTRY, int(_TAIL * len(finite)))
         low, high = np.clip([finite[tail], finite[-1 - tail]], -1e300, 1e300).tolist()
         slack = _WIDENING * (high - low) + 1e-6 * abs(high) * (low == high)
         profile["limits"] = low - slack, high + slack

@@ -25,7 +25,7 @@ from tecvar_frames.sources.detect import as_source
 from tecvar_frames.sources.polars_frames import unique_mark
 from tecvar_frames.sources.source import is_instance
 
-_NAME = "in_segment"
+_MASK_NAME = "in_segment"
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Rule:
         _warn_of_drift(watch, set())
         if source.index is not None:
             return _pandas_series(selected, source.index())
-        series = pl.Series(_NAME, selected)
+        series = pl.Series(_MASK_NAME, selected)
         return series if isinstance(frame, pl.DataFrame) else series.to_arrow()
 
     def sql(self, dialect: str) -> str:
@@ -136,7 +136,7 @@ class Rule:
                 return_dtype=pl.Boolean,
                 is_elementwise=True,
             )
-            .alias(_NAME)
+            .alias(_MASK_NAME)
         )
 
     def _on_dask(self, used: Any, names: list[str]) -> Any:
@@ -196,7 +196,7 @@ def _column(names: Sequence[str], position: int) -> pl.Expr:
 def _pandas_series(selected: Bools, index: Any) -> Any:
     import pandas as pd
 
-    return pd.Series(selected, index=index, name=_NAME)
+    return pd.Series(selected, index=index, name=_MASK_NAME)
 
 
 def _warn_of_drift(watch: DriftWatch, warned: set[str]) -> None:

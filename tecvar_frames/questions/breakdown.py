@@ -10,7 +10,7 @@ import polars as pl
 
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.comparison.thin_tails import FEWEST_ROWS
+from tecvar_frames.comparison.thin_tails import FEWEST_ROWS_PER_ARM
 from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.core.options import orientation
 from tecvar_frames.crossfit.scores import Scores, in_score_order
@@ -45,9 +45,9 @@ BREAKDOWN = {
     "p_interaction": pl.Float64,
 }
 # A number with no more values than this gets a row for each.
-_FEW_VALUES = 8
+_MOST_LISTED_VALUES = 8
 # A category shows so many levels whatever their size, and so many of those that have the rows.
-_FEW_LEVELS, MOST_LEVELS = 30, 200
+_ALWAYS_LISTED_LEVELS, MOST_LISTED_LEVELS = 30, 200
 _FEWEST_PER_ARM = 2
 
 
@@ -131,8 +131,8 @@ def _subgroups(fitted: FittedComparison, covariates: Sequence[Covariate]) -> lis
 
 def _shown_levels(column: RuleColumn, counted: pl.DataFrame) -> list[str]:
     """In their declared order, if they have one, and else commonest first."""
-    if counted.height > _FEW_LEVELS:
-        counted = counted.filter(pl.col("rows") >= 2 * FEWEST_ROWS).head(MOST_LEVELS)
+    if counted.height > _ALWAYS_LISTED_LEVELS:
+        counted = counted.filter(pl.col("rows") >= 2 * FEWEST_ROWS_PER_ARM).head(MOST_LISTED_LEVELS)
     levels: list[str] = counted["level"].to_list()
     if isinstance(dtype := column.covariate.dtype, pl.Enum):
         place = {level: number for number, level in enumerate(dtype.categories)}
@@ -153,7 +153,7 @@ def _by_level(column: RuleColumn, levels: Sequence[str | float]) -> _Subgroups:
 
 def _by_value(spread: Spread) -> _Subgroups:
     column, values = spread.column, spread.values
-    is_few = len(values) <= _FEW_VALUES
+    is_few = len(values) <= _MOST_LISTED_VALUES
     is_whole = column.seconds_per_unit is None and (values == np.rint(values)).all()
     if is_few and is_whole and np.abs(values).max(initial=0) < 2**53:
         return _by_level(column, values.tolist())

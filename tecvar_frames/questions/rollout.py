@@ -15,7 +15,7 @@ from tecvar_frames.questions.interval_columns import INTERVAL, interval_columns
 from tecvar_frames.questions.query import Query
 
 ROLLOUT = {"alpha": pl.Float64, "threshold": pl.Float64, **INTERVAL}
-_MOST_ROWS = 50_000
+_MOST_THRESHOLD_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class _Predictions:
 
 def _predictions(fitted: FittedComparison) -> _Predictions:
     folded, sample = fitted.splits[0].load_sample()
-    some = np.flatnonzero(folded.draw < _MOST_ROWS / len(sample))
+    some = np.flatnonzero(folded.draw < _MOST_THRESHOLD_ROWS / len(sample))
     sample = sample.take(some)
     if fitted.options["cate"] is not None:
         return _Predictions(sample.effect, sample.effect[None], sample)

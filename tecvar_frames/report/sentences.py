@@ -16,7 +16,7 @@ from tecvar_frames.report.units import Units
 from tecvar_frames.rules.words import words
 from tecvar_frames.study.study import Study
 
-_LISTED_COVARIATES = 8
+_LISTED_SEARCH_COVARIATES = 8
 
 
 def where(group: Group) -> str:
@@ -163,7 +163,7 @@ class Wording:
         names = dict.fromkeys(axis.covariate.name for axis in segments.scan.grid.axes)
         text = (
             f"Harm was looked for in {segments.scan.searchable.sum():,} segments of "
-            f"{listing(names, _LISTED_COVARIATES)}, and among the rows that the model ranks lowest."
+            f"{listing(names, _LISTED_SEARCH_COVARIATES)}, and among the rows that the model ranks lowest."
         )
         return f"{text} The floor covers {len(coarse.places):,} large ones." if coarse else text
 

@@ -9,7 +9,7 @@ import polars as pl
 
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.comparison.thin_tails import FEWEST_ROWS
+from tecvar_frames.comparison.thin_tails import FEWEST_ROWS_PER_ARM
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.split import FittedSplit
@@ -22,9 +22,9 @@ from tecvar_frames.search.cuts import Spread
 _FEW_VALUES = 12
 # So many of a category's levels are paired with other conditions. The rarer are searched alone.
 _PAIRED_LEVELS = 40
-MOST_LEVELS = 20_000
+MOST_SEARCHED_LEVELS = 20_000
 # Levels are counted in bounded memory. One that is not among so many in any batch is lost.
-_COUNTED_LEVELS = 10 * MOST_LEVELS
+_COUNTED_LEVELS = 10 * MOST_SEARCHED_LEVELS
 # The coarse class has the levels that hold this part of `min_share`, and their complements.
 _COARSE_LEVEL = 0.4
 # A rarer level's complement is all but everyone.
@@ -95,7 +95,7 @@ def find_candidates(
     split = fitted.splits[0]
     sample = rows_for_cuts(split, len(covariates))
     # The share of rows in which the smaller arm has just enough of them.
-    enough = FEWEST_ROWS / max(fitted.counts.rows.min(), 1)
+    enough = FEWEST_ROWS_PER_ARM / max(fitted.counts.rows.min(), 1)
     categories = [item for item in covariates if item.categorical]
     levels = dict(zip(categories, count_levels(split.rows, categories), strict=True))
     found = []
@@ -164,7 +164,9 @@ def _on_a_category(
     coarse = pl.col("share") >= _COARSE_LEVEL * min_share
     # Half as many rows may do where the propensity varies. The scan has the last word.
     has_rows = pl.col("rows") >= enough / 2 * pl.col("rows").sum()
-    levels = counted.filter(coarse | has_rows).head(MOST_LEVELS).with_columns(coarse=coarse)
+    levels = (
+        counted.filter(coarse | has_rows).head(MOST_SEARCHED_LEVELS).with_columns(coarse=coarse)
+    )
     common, rare = levels.head(_PAIRED_LEVELS), levels.slice(_PAIRED_LEVELS)
     # Of two levels, each is the other's complement.
     complemented = not counted.height == levels.height == 2
@@ -195,7 +197,7 @@ def _on_a_number(spread: Spread, enough: float) -> list[Candidates]:
     inner, shares = values[1:-1], spread.shares[1:-1]
     has_rows = may_be_codes & (shares >= enough / 2) & (np.abs(inner) < 2**53)
     if not is_few:
-        levels = inner[has_rows][:MOST_LEVELS].tolist()
+        levels = inner[has_rows][:MOST_SEARCHED_LEVELS].tolist()
         prior = _VALUES_PRIOR if levels else 0.0
         return [
             _gathered(column, found, 1 - prior, spread=spread),

@@ -27,7 +27,7 @@ _QUARTILE_WINDOWS = np.array([0.25, 0.5, 0.75])[:, None] + [-0.02, 0, 0.02]
 _FINE_STEP, _STRAY = 0.5, 0.3
 # A cut is refined among those that part the rows up to each neighbour into this many pieces.
 REFINED_PIECES = 8
-_DIGITS = 13
+_MOST_DIGITS = 13
 
 
 @dataclass(frozen=True)
@@ -138,9 +138,9 @@ class Spread:
         if unit := self.column.seconds_per_unit:
             step, divisor = np.array([[86_400, 3_600, 60, 1]]) / unit, np.ones((1, 1))
         else:
-            power = (np.ceil(np.log10(size)) - np.arange(_DIGITS).repeat(2)).clip(min=-299)
+            power = (np.ceil(np.log10(size)) - np.arange(_MOST_DIGITS).repeat(2)).clip(min=-299)
             # A tenth is no exact float, but dividing by ten gives the nearest one.
-            step = np.tile([1, 0.5], _DIGITS) * 10.0 ** power.clip(min=0)
+            step = np.tile([1, 0.5], _MOST_DIGITS) * 10.0 ** power.clip(min=0)
             divisor = 10.0 ** (-power).clip(min=0)
         steps = wanted * divisor / step
         nearest = np.rint(steps)

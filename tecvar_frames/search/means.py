@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.comparison.thin_tails import FEWEST_CLUSTERS, FEWEST_ROWS
+from tecvar_frames.comparison.thin_tails import FEWEST_CLUSTERS, FEWEST_ROWS_PER_ARM
 from tecvar_frames.core.arrays import Bools, Floats, chunks
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.effects import Effects, OwnMeans
@@ -53,7 +53,9 @@ class GroupMeans:
     def searchable(self) -> Bools:
         """Whether the smaller arm has the rows, and the clusters, to show harm."""
         unit, freedom = self.plain.skew.unit, self.plain.freedom
-        return (self.rows > 0) & (unit * FEWEST_ROWS <= 1) & (freedom >= FEWEST_CLUSTERS - 1)
+        return (
+            (self.rows > 0) & (unit * FEWEST_ROWS_PER_ARM <= 1) & (freedom >= FEWEST_CLUSTERS - 1)
+        )
 
     def effects(self, scale: Scale) -> Effects:
         control = OwnMeans(self.control_mean, self.control_variance, self.own_covariance)

@@ -14,7 +14,7 @@ T = TypeVar("T")
 # A larger comparison uses the threads itself, if less fully than several of them would.
 _SMALL_ROWS = 100_000
 # Beyond this, the memory that several take at once matters more than the time that they save.
-_MOST_ROWS = 2_000_000
+_MOST_CONCURRENT_ROWS = 2_000_000
 _ENOUGH_FOR_THE_THREADS = 5
 
 
@@ -45,7 +45,7 @@ def each_comparison(
     many = len(rows) >= _ENOUGH_FOR_THE_THREADS and not study.store.spilling
     # A user's learner may not be safe on threads.
     may_thread = len(rows) > 1 and all_built_in(study.options) and not study.on_cluster
-    if not may_thread or max(rows) > (_MOST_ROWS if many else _SMALL_ROWS):
+    if not may_thread or max(rows) > (_MOST_CONCURRENT_ROWS if many else _SMALL_ROWS):
         yield from map(work, numbers)
         return
     if max(rows) > _SMALL_ROWS:

@@ -58,7 +58,7 @@ def test_one_level_among_a_thousand(as_text, any_scale):
 
 
 def test_the_commonest_levels_are_searched_up_to_the_limit(monkeypatch):
-    monkeypatch.setattr(candidates, "MOST_LEVELS", 50)
+    monkeypatch.setattr(candidates, "MOST_SEARCHED_LEVELS", 50)
     store = np.arange(51).repeat(160 - np.arange(51))
     for harmed, expected in [(49, "\"shop\" = 's49'"), (50, None)]:
         effect, labels = np.where(store == harmed, -2, 0.5), np.char.add("s", store.astype(str))

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from tecvar_frames import TecvarError
-from tecvar_frames.questions.breakdown import MOST_LEVELS
+from tecvar_frames.questions.breakdown import MOST_LISTED_LEVELS
 from tests.support.inputs import fit, noise, to_polars
 from tests.support.rules import selected
 from tests.support.studies import (
@@ -81,14 +81,14 @@ def test_the_interaction_test_holds_its_level_with_clusters():
 
 
 def test_levels_past_the_limit_share_a_row_and_a_level_with_one_arm_has_no_estimate():
-    count = 50 * (MOST_LEVELS + 1)
+    count = 50 * (MOST_LISTED_LEVELS + 1)
     row = pl.int_range(count, eager=True)
     frame = pl.DataFrame({"a": row % 2, "y": noise().normal(size=count)}).with_columns(
         store=(row // 50).cast(pl.String) + "s", lone=row == 0
     )
     fitted = fit(frame)
     stores = fitted.breakdown("store")
-    assert (stores.height, stores["level"][-1]) == (MOST_LEVELS + 1, "(other)")
+    assert (stores.height, stores["level"][-1]) == (MOST_LISTED_LEVELS + 1, "(other)")
     assert len(selected(frame, stores["segment"][-1])) == 50
     lone = fitted.breakdown("lone").row(1, named=True)
     assert (lone["n_control"], lone["n_treated"], lone["estimate"]) == (1, 0, None)
