@@ -1,6 +1,6 @@
 """How far an effect could be off, if one arm lost a share of its rows that the other kept.
 
-The rows that the fuller arm has to spare are at worst its best or its worst ones (Lee, 2009).
+The rows that the fuller arm has to surplus are at worst its best or its worst ones (Lee, 2009).
 """
 
 import math
@@ -15,24 +15,24 @@ _FEWEST_TRIMMED_ROWS, _MOST_TRIMMED_ROWS = 20, 100_000
 _EDGE_SHARE = 0.1
 
 
-def possible_shift(scores: Scores, spare: float, *, fuller_is_treated: bool) -> Shift:
-    """`spare` is the share of the fuller arm that has no counterpart in the other.
+def possible_shift(scores: Scores, surplus: float, *, fuller_is_treated: bool) -> Shift:
+    """`surplus` is the share of the fuller arm that has no counterpart in the other.
 
     It is the most over these rows and over the tenths with the lowest and the highest predicted
     outcome, as a group's outcomes may spread further than everyone's.
     """
-    if spare <= 0:
+    if surplus <= 0:
         return 0.0, 0.0
     own = scores.take(np.flatnonzero(scores.treated == fuller_is_treated)).thinned(
         _MOST_TRIMMED_ROWS
     )
-    if len(own) < _FEWEST_TRIMMED_ROWS or spare >= 1:
+    if len(own) < _FEWEST_TRIMMED_ROWS or surplus >= 1:
         return math.inf, math.inf
     order = np.argsort(own.pooled_mean, kind="stable")
     edge = max(int(_EDGE_SHARE * len(order)), _FEWEST_TRIMMED_ROWS)
     groups = [order, order[:edge], order[-edge:]] if np.ptp(own.pooled_mean) else [order]
     falls, rises = (
-        max(_fall(sign * own.outcome[group], own.weight[group], spare) for group in groups)
+        max(_fall(sign * own.outcome[group], own.weight[group], surplus) for group in groups)
         for sign in (1, -1)
     )
     return (falls, rises) if fuller_is_treated else (rises, falls)
@@ -42,9 +42,9 @@ def widest(*shifts: Shift) -> Shift:
     return max(lower for lower, _ in shifts), max(higher for _, higher in shifts)
 
 
-def _fall(outcome: Floats, weight: Floats, spare: float) -> float:
+def _fall(outcome: Floats, weight: Floats, surplus: float) -> float:
     """Of the mean, without this share of the highest outcomes."""
     order = np.argsort(outcome)
     outcome, weight = outcome[order], weight[order] / weight.sum()
-    kept = np.diff(np.minimum(np.cumsum(weight), 1 - spare), prepend=0) / (1 - spare)
+    kept = np.diff(np.minimum(np.cumsum(weight), 1 - surplus), prepend=0) / (1 - surplus)
     return max(float((weight - kept) @ (outcome - outcome[0])), 0.0)

@@ -129,14 +129,14 @@ def columns_with_ties(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]
         found.append(
             Levels(
                 ref.name,
-                _label_codes(rows.column(ref.key), gaps_alike=False),
+                _label_codes(rows.column(ref.key), missing_alike=False),
                 rows.treated,
                 "identifier",
             )
         )
     for covariate in checked.covariates:
         if covariate.categorical:
-            code = _label_codes(rows.column(covariate.key), gaps_alike=True)
+            code = _label_codes(rows.column(covariate.key), missing_alike=True)
             found.append(Levels(covariate.name, code, rows.treated, "label"))
             continue
         values = rows.numbers(covariate.key)
@@ -171,7 +171,7 @@ def watched_columns(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]:
     for ref in checked.watched:
         column = checked.rows.column(ref.key)
         timed = column.dtype == pl.Datetime
-        code = _label_codes(column.dt.date() if timed else column, gaps_alike=False)
+        code = _label_codes(column.dt.date() if timed else column, missing_alike=False)
         levels = Levels(
             ref.name, code, checked.rows.treated, "timestamp" if timed else "identifier"
         )
@@ -188,7 +188,7 @@ def watched_assignments(checked: CheckedRows) -> list[Levels]:
     return [
         Levels(
             ref.name,
-            _label_codes(checked.rows.column(ref.key), gaps_alike=True),
+            _label_codes(checked.rows.column(ref.key), missing_alike=True),
             checked.rows.treated,
             "identifier",
         )
@@ -197,9 +197,9 @@ def watched_assignments(checked: CheckedRows) -> list[Levels]:
     ]
 
 
-def _label_codes(column: pl.Series, *, gaps_alike: bool) -> Ints:
+def _label_codes(column: pl.Series, *, missing_alike: bool) -> Ints:
     column = column.cast(pl.String) if is_text(column.dtype) else column
     code = np.nan_to_num(column.rank("dense").cast(pl.Float64).to_numpy()).astype(np.intp)
-    if not gaps_alike:
+    if not missing_alike:
         code = np.where(code == 0, len(code) + 1 + np.arange(len(code)), code)
     return compacted(code)[1]

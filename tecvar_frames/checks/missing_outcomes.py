@@ -67,8 +67,8 @@ def with_missing_outcomes(
     evidence |= {
         "arms": (plan.arms.labels[0], plan.arms.labels[source.arm]),
         "segment": clearest.segment,
-        "missing_control": clearest.lost_shares[0],
-        "missing_treated": clearest.lost_shares[1],
+        "missing_control": clearest.missing_shares[0],
+        "missing_treated": clearest.missing_shares[1],
         "largest_shift": max(shift),
     }
     finding = Finding(
@@ -107,19 +107,23 @@ def _shift(
 ) -> Shift:
     """The most that the gaps could move any group, if those that the arms share are alike."""
 
-    def spare(gaps: MissingRates) -> float:
-        return gaps.spare * min(float(gaps.weight.sum() / everyone.weight.sum()) / _SMALL_SHARE, 1)
+    def surplus(rates: MissingRates) -> float:
+        return rates.surplus * min(
+            float(rates.weight.sum() / everyone.weight.sum()) / _SMALL_SHARE, 1
+        )
 
     folded, scores = checked.fitted.splits[0].load_sample()
     shifts = []
     for treated in (False, True):
-        own = [gaps for gaps in (everyone, clearest, *uneven) if gaps.fuller_is_treated == treated]
-        most = max(map(spare, own), default=0.0)
+        own = [
+            rates for rates in (everyone, clearest, *uneven) if rates.fuller_is_treated == treated
+        ]
+        most = max(map(surplus, own), default=0.0)
         shifts.append(possible_shift(scores, most, fuller_is_treated=treated))
     if clearest.segment:
         inside = scores.take(np.flatnonzero(members(clearest.segment, folded.rows)))
         treated = clearest.fuller_is_treated
-        shifts.append(possible_shift(inside, spare(clearest), fuller_is_treated=treated))
+        shifts.append(possible_shift(inside, surplus(clearest), fuller_is_treated=treated))
     return widest(*shifts)
 
 

@@ -23,7 +23,7 @@ class MissingRates:
 
     segment: Segment
     weight: Floats
-    lost: Floats
+    missing: Floats
 
     @classmethod
     def of(cls, assignment: Assignment, segment: Segment = ()) -> "MissingRates":
@@ -32,21 +32,21 @@ class MissingRates:
         return cls(segment, sums[:2], sums[2:])
 
     @property
-    def lost_shares(self) -> Floats:
-        return np.asarray(self.lost / np.maximum(self.weight, 1e-300))
+    def missing_shares(self) -> Floats:
+        return np.asarray(self.missing / np.maximum(self.weight, 1e-300))
 
     @property
     def fuller_is_treated(self) -> bool:
-        return bool(self.lost_shares[1] < self.lost_shares[0])
+        return bool(self.missing_shares[1] < self.missing_shares[0])
 
     @property
-    def spare(self) -> float:
+    def surplus(self) -> float:
         """The share of the fuller arm's outcomes that have no counterpart in the other arm."""
-        kept = 1 - self.lost_shares
+        kept = 1 - self.missing_shares
         return float(1 - kept.min() / kept.max()) if kept.max() > 0 else 0.0
 
     def z(self, assignment: Assignment) -> float:
-        scores = partial(_scores, lost_share=self.lost.sum() / max(self.weight.sum(), 1e-300))
+        scores = partial(_scores, missing_share=self.missing.sum() / max(self.weight.sum(), 1e-300))
         return assignment.score_test(self.segment, scores).inside.z
 
 
@@ -59,9 +59,9 @@ def search_missing_rates(
         for segment in scan.suspects():
             if (
                 clearest is None
-                and abs((gaps := MissingRates.of(assignment, segment)).z(assignment)) > scan.limit
+                and abs((rates := MissingRates.of(assignment, segment)).z(assignment)) > scan.limit
             ):
-                clearest = gaps
+                clearest = rates
         beyond = np.flatnonzero(np.abs(scan.z) > scan.limit)
         uneven += [
             MissingRates((), scan.sums[:2, index], scan.sums[2:4, index]) for index in beyond
@@ -80,11 +80,13 @@ def _values(rows: Rows) -> list[Floats]:
 
 
 def _rate(sums: Floats, _: Floats) -> Floats:
-    score, lost_score, variance = sums[4:]
-    lost_share = sums[2:4].sum(axis=0) / np.maximum(sums[:2].sum(axis=0), 1e-9)
-    return approximate_z(lost_score - lost_share * score, variance * lost_share * (1 - lost_share))
+    score, missing_score, variance = sums[4:]
+    missing_share = sums[2:4].sum(axis=0) / np.maximum(sums[:2].sum(axis=0), 1e-9)
+    return approximate_z(
+        missing_score - missing_share * score, variance * missing_share * (1 - missing_share)
+    )
 
 
-def _scores(rows: Rows, lost_share: float) -> tuple[Floats, Floats]:
+def _scores(rows: Rows, missing_share: float) -> tuple[Floats, Floats]:
     score, spread = allocation_scores(rows)
-    return score * (rows.outcome - lost_share), spread * (rows.outcome - lost_share)
+    return score * (rows.outcome - missing_share), spread * (rows.outcome - missing_share)

@@ -56,6 +56,6 @@ def _large_in_doubt(searched: Searched, segments: SegmentSearch, margin: float) 
         shares, is_pair = coarse.scan.means.share[places], coarse.scan.is_pair[places]
         pairs.append(shares[is_pair].max(initial=0))
         alone.append(shares[~is_pair].max(initial=0))
-    if searched.lagging and in_doubt(searched.large[-1])[0]:
-        alone.append(searched.lagging.share)
+    if searched.worse_off and in_doubt(searched.large[-1])[0]:
+        alone.append(searched.worse_off.share)
     return [*pairs, *(min(share + segments.share_slack(share), 0.995) for share in alone)]

@@ -17,7 +17,7 @@ from tecvar_frames.inference.effects import BELOW, Effects
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.search.binning import Binning
 from tecvar_frames.search.candidates import Candidates
-from tecvar_frames.search.cuts import Spread
+from tecvar_frames.search.cuts import Quantiles
 from tecvar_frames.search.effect_score import EffectScan
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.pairing import coarse_grid, has_coarse_pairs
@@ -62,13 +62,13 @@ def far_ends(search: SegmentSearch) -> Effects | None:
     # This only adds caution, so it pays for no other search and for no other look.
     clearly = critical(_NEEDLESS_ENDS / sum(len(places) for _, places in ends), np.inf)
     axes = []
-    for spread, places in ends:
-        if search.lag[places].max() > clearly:
+    for quantiles, places in ends:
+        if search.shortfall[places].max() > clearly:
             outermost = places[scan.means.share[places].argmin()]
             condition = scan.grid.conditions[outermost]
             assert isinstance(condition.value, float)
             part = end_share / scan.means.share[outermost]
-            cut = spread.cut_within(condition.value, part, above=condition.relation == "above")
+            cut = quantiles.cut_within(condition.value, part, above=condition.relation == "above")
             binning = Binning.of(condition.column, [replace(condition, value=cut)])
             axes.append(Candidates.of(binning))
     if not axes:
@@ -78,15 +78,15 @@ def far_ends(search: SegmentSearch) -> Effects | None:
     return found.effects[proper] if len(proper) else None
 
 
-def _ends_of_numbers(scan: EffectScan, least_share: float) -> Iterator[tuple[Spread, Ints]]:
+def _ends_of_numbers(scan: EffectScan, least_share: float) -> Iterator[tuple[Quantiles, Ints]]:
     """For each side of each number, the places of its coarse conditions that hold the share."""
     usable = scan.is_coarse & scan.holds_at_least(least_share)
     for axis, start in zip(scan.grid.axes, scan.grid.starts, strict=False):
         for side in ("at most", "above"):
             numbered = enumerate(axis.binning.conditions, start)
             places = [place for place, item in numbered if item.relation == side and usable[place]]
-            if axis.spread and places:
-                yield axis.spread, np.array(places)
+            if axis.quantiles and places:
+                yield axis.quantiles, np.array(places)
 
 
 def low_limits(fitted: FittedComparison, effects: Effects, criteria: Criteria) -> Floats:

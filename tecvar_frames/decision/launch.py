@@ -32,12 +32,12 @@ LAUNCH = {
     "reason": pl.String,
     "n": pl.Int64,
 }
-MOST_RULES, MOST_SPARED = 3, 0.5
+MOST_RULES, MOST_EXCLUDED = 3, 0.5
 
 
 @dataclass(frozen=True)
 class Metric:
-    """One outcome's verdict, on all of the rows or on those that are not spared."""
+    """One outcome's verdict, on all of the rows or on those that are not excluded."""
 
     comparison: Comparison
     criteria: Criteria
@@ -71,13 +71,13 @@ class Launch:
     rows_needed: int | None = None
     # Those whose harm named the rules to spare, the rules' share of the rows, and the metrics on
     # the other rows. All three may be there for a hold too, if the rest was not cleared.
-    spared: Sequence[Metric] = ()
+    excluded: Sequence[Metric] = ()
     share: float | None = None
     rest: Sequence[Metric] = ()
 
     @property
     def rules(self) -> list[Segment]:
-        return [metric.verdict.group.conditions for metric in self.spared if metric.verdict.group]
+        return [metric.verdict.group.conditions for metric in self.excluded if metric.verdict.group]
 
     @property
     def cleared_share(self) -> float | None:
@@ -148,7 +148,7 @@ def _decide(study: Study, metrics: list[Metric], goal: str | None) -> Launch:
     if withheld := _with_verdict(metrics, "withheld"):
         return Launch("withheld", metrics, withheld[0], withheld[0].verdict.reason)
     if _with_verdict(metrics, "harm"):
-        return _spare(study, metrics, goal)
+        return _exclude(study, metrics, goal)
     return _unharmed(metrics, goal)
 
 
@@ -184,16 +184,16 @@ def _room(metric: Metric) -> float:
     return (searched.floor + metric.criteria.margin) / (searched.floor_se or 1e-300)
 
 
-def _spare(study: Study, metrics: list[Metric], goal: str | None) -> Launch:
+def _exclude(study: Study, metrics: list[Metric], goal: str | None) -> Launch:
     """Takes out one harmed segment at a time, and judges every metric on the other rows."""
     launch, rest = Launch("hold", metrics, _most_harmed(metrics)), metrics
     while _with_verdict(rest, "harm"):
         harmed = _most_harmed(rest)
         # A rule that widens an earlier one takes its place.
-        kept = [own for own in launch.spared if not _widens(harmed, own)]
-        if reason := _cannot_spare(harmed, len(kept), bool(launch.spared)):
+        kept = [own for own in launch.excluded if not _widens(harmed, own)]
+        if reason := _cannot_exclude(harmed, len(kept), bool(launch.excluded)):
             return replace(launch, reason=reason)
-        launch = replace(launch, spared=[*kept, harmed], share=None, rest=())
+        launch = replace(launch, excluded=[*kept, harmed], share=None, rest=())
         rest = []
         for metric in metrics:
             if (others := _on_the_rest(study, metric, launch.rules)) is None:
@@ -204,7 +204,7 @@ def _spare(study: Study, metrics: list[Metric], goal: str | None) -> Launch:
             1 - _weight(own) / _weight(whole) for own, whole in zip(rest, metrics, strict=True)
         )
         launch = replace(launch, share=share, rest=rest)
-        if share > MOST_SPARED:
+        if share > MOST_EXCLUDED:
             return replace(launch, reason=_TOO_MANY)
     if withheld := _with_verdict(rest, "withheld"):
         reason = f"More rows would not clear the rest. {withheld[0].verdict.reason}"
@@ -243,7 +243,7 @@ def _widens(later: Metric, earlier: Metric) -> bool:
     return bool(new and old and new.conditions and lies_within(old.conditions, new.conditions))
 
 
-def _cannot_spare(harmed: Metric, rules: int, in_the_rest: bool) -> str | None:
+def _cannot_exclude(harmed: Metric, rules: int, in_the_rest: bool) -> str | None:
     group = harmed.verdict.group
     assert group is not None
     harm = f"The harm to {harmed.name!r}" + (" in the other rows" if in_the_rest else "")

@@ -152,12 +152,12 @@ def _outlook(searched: Searched) -> _Outlook | None:
 
 def _worst_group(searched: Searched) -> Group | None:
     """One that is shown to gain less: a segment, or the ranking's tail if that is lower still."""
-    level = searched.lagging.estimate if searched.lagging else searched.average.estimate[0]
+    level = searched.worse_off.estimate if searched.worse_off else searched.average.estimate[0]
     for tail in searched.ranked:
         is_floors = tail.share == searched.criteria.min_share
         if is_floors and tail.estimate < level - _CLEARLY_LOWER * tail.se:
             return tail
-    return searched.lagging
+    return searched.worse_off
 
 
 def _se(effects: Effects, margin: float) -> Floats:

@@ -7,7 +7,7 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.decision.floor import CoarseSegments, coarse_segments, far_ends, find_floor
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
-from tecvar_frames.harm.naming import name_harmed, name_lagging
+from tecvar_frames.harm.naming import name_harmed, name_smaller_effect
 from tecvar_frames.harm.segment_search import SegmentSearch
 from tecvar_frames.harm.tails import (
     Tails,
@@ -30,7 +30,7 @@ class Searched:
     # All that this search looked at, from the smallest share up.
     ranked: list[Group]
     # A large segment that is shown to fare worse than the other rows.
-    lagging: Group | None
+    worse_off: Group | None
     # All that the floor vouches for.
     large: list[Effects]
     floor: float | None
@@ -93,14 +93,26 @@ def search(
     tails = ranking_tails(fitted, searched_alphas(fitted, criteria.min_share), criteria.scale)
     coarse = coarse_segments(segments) if segments else None
     ranked = search_ranking(fitted, tails, criteria)
-    lagging = name_lagging(segments, segments.least_large_share) if segments and ranked else None
+    worse_off = (
+        name_smaller_effect(segments, segments.least_large_share) if segments and ranked else None
+    )
     large = [tails.at(criteria.min_share), tails.at(1)]
     large += [coarse.effects] if coarse else []
     ends = far_ends(segments) if segments and ranked else None
     large += [ends] if ends else []
-    large += [lagging.effects] if lagging else []
+    large += [worse_off.effects] if worse_off else []
     floor, floor_se = find_floor(fitted, large, criteria)
-    laggard = lagging.group if lagging else None
+    worse_group = worse_off.group if worse_off else None
     return Searched(
-        fitted, criteria, segments, coarse, tails, ranked, laggard, large, floor, floor_se, shapes
+        fitted,
+        criteria,
+        segments,
+        coarse,
+        tails,
+        ranked,
+        worse_group,
+        large,
+        floor,
+        floor_se,
+        shapes,
     )

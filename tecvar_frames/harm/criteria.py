@@ -44,7 +44,7 @@ class Criteria:
     # How many splits into folds a close result may take.
     most_splits: int = 1
 
-    def error(self, search: Search) -> float:
+    def error_rate(self, search: Search) -> float:
         """The chance that it shows harm that is not there."""
         planned = self.among is not None and 0 < len(self.among) <= _PLANNED_COVARIATES
         return min(_ERROR_SHARES[search][planned] * (1 - self.level) / self.comparisons, 0.49)

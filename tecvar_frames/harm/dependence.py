@@ -18,7 +18,7 @@ DRAWS, SAMPLE_ROWS = 100, 2_000
 # On fewer of the sample's rows, a segment's likeness to another would be overstated.
 _FEWEST_SAMPLED_MEMBERS = 30
 
-# From segments' priors to the normal quantiles of their limits.
+# From segments' error_weights to the normal quantiles of their limits.
 Quantile = Callable[[Floats], Floats]
 Members = NDArray[np.float32]
 
@@ -31,7 +31,7 @@ def distinct_share(
     quantile: Quantile,
     rng: np.random.Generator,
 ) -> float:
-    """The mean of 1/S. The segments, drawn by their priors, are all singles or all pairs."""
+    """The mean of 1/S. The segments, drawn by their error_weights, are all singles or all pairs."""
     axes = [axis for axis in np.unique(grid.axis_of[[first, second]]) if grid.axes[axis].may_pair]
     usable = np.isin(grid.axis_of[first], axes)
     # Two conditions on one covariate are a small part of the class, and count as unlike any other.
@@ -41,14 +41,18 @@ def distinct_share(
     numbers = np.flatnonzero(np.isin(grid.axis_of, axes))
     members = SampleMembers(grid, sample).of(numbers, numbers)
     one, other = (np.searchsorted(numbers, side[usable]) for side in (first, second))
-    prior, axis, is_pair = grid.prior[numbers], grid.axis_of[numbers], bool(first[0] != second[0])
+    error_weight, axis, is_pair = (
+        grid.error_weight[numbers],
+        grid.axis_of[numbers],
+        bool(first[0] != second[0]),
+    )
 
     inside = members[one] * members[other]
-    noise = _given_a_miss(inside, quantile(prior[one] * prior[other] ** is_pair), rng)
+    noise = _given_a_miss(inside, quantile(error_weight[one] * error_weight[other] ** is_pair), rng)
     if is_pair:
-        misses = _pairs_missed(members, prior, axis, one, other, noise, quantile)
+        misses = _pairs_missed(members, error_weight, axis, one, other, noise, quantile)
     else:
-        misses = _missed(noise @ members.T, members.sum(axis=1), quantile(prior)).sum(axis=1)
+        misses = _missed(noise @ members.T, members.sum(axis=1), quantile(error_weight)).sum(axis=1)
     misses = np.where(inside.sum(axis=1) >= _FEWEST_SAMPLED_MEMBERS, np.maximum(misses, 1), 1)
     return float(((1 / misses).sum() + (~usable).sum()) / len(first))
 
@@ -70,7 +74,7 @@ def _missed(sums: Floats, sizes: Floats, z: Floats) -> NDArray[np.bool_]:
 
 def _pairs_missed(
     members: Members,
-    prior: Floats,
+    error_weight: Floats,
     axis: Ints,
     one: Ints,
     other: Ints,
@@ -79,12 +83,12 @@ def _pairs_missed(
 ) -> Ints:
     """Among those on the same two covariates, and those that keep one of the two conditions."""
     sizes, misses = members.sum(axis=1), np.zeros(len(one), np.int64)
-    priors, prior_of = np.unique(prior, return_inverse=True)
-    z = quantile(np.outer(priors, priors))
+    error_weights, weight_of = np.unique(error_weight, return_inverse=True)
+    z = quantile(np.outer(error_weights, error_weights))
 
     def count(left: Ints, right: Ints, sums: Floats, shared: Floats) -> NDArray[np.bool_]:
         adds = shared < np.minimum(sizes[left], sizes[right])
-        return np.asarray(adds & _missed(sums, shared, z[prior_of[left], prior_of[right]]))
+        return np.asarray(adds & _missed(sums, shared, z[weight_of[left], weight_of[right]]))
 
     every = np.arange(len(members))[None]
     elsewhere = (axis != axis[one, None]) & (axis != axis[other, None])

@@ -52,18 +52,18 @@ def name_harmed(
 
     def is_shown(search: SegmentSearch) -> Bools:
         shown = search.is_harmed & search.scan.holds_at_least(smallest)
-        return shown & search.is_lagging if everyone_is_harmed and shown.any() else shown
+        return shown & search.has_smaller_effect if everyone_is_harmed and shown.any() else shown
 
     return _name(search, is_shown, allowed, harmed=True)
 
 
-def name_lagging(
+def name_smaller_effect(
     search: SegmentSearch, smallest: float, allowed: Bools | bool = True
 ) -> Named | None:
     """A segment that is shown to fare worse than the other rows."""
 
     def is_shown(search: SegmentSearch) -> Bools:
-        return search.is_lagging & search.scan.holds_at_least(smallest)
+        return search.has_smaller_effect & search.scan.holds_at_least(smallest)
 
     return _name(search, is_shown, allowed, harmed=False)
 
@@ -115,12 +115,14 @@ def _strength(search: SegmentSearch, places: Ints, harmed: bool, noise: float | 
     """
     effects, level = search.effects[places], -search.criteria.margin
     if noise is None:
-        lag, variance = search.lag[places], effects.cautious_variance_at(level)
+        shortfall, variance = search.shortfall[places], effects.cautious_variance_at(level)
     else:
         share, overall = search.scan.means.share[places], search.effects.estimate[EVERYONE]
         variance = noise / share
-        lag = _z(-effects.excess(np.nan_to_num(overall)), variance * (1 - share))
-    return np.asarray(lag.clip(min=0) * (_z(-effects.excess(level), variance) if harmed else lag))
+        shortfall = _z(-effects.excess(np.nan_to_num(overall)), variance * (1 - share))
+    return np.asarray(
+        shortfall.clip(min=0) * (_z(-effects.excess(level), variance) if harmed else shortfall)
+    )
 
 
 def _z(distance: Floats, variance: Floats) -> Floats:
@@ -138,12 +140,14 @@ def _refined(
     scan = search.scan
     numbers = list(dict.fromkeys((int(scan.first[place]), int(scan.second[place]))))
     axes = [_nearby(scan.grid, number) for number in numbers]
-    if all(len(axis.prior) == 1 for axis in axes):
+    if all(len(axis.error_weight) == 1 for axis in axes):
         return None
     local = scan_segments(search.score, Grid(axes, [0, 1] if len(axes) == 2 else []))
-    error = search.criteria.error("refined cuts") / 2
-    tails = ByDepth(*(error / prior if prior else 0.0 for prior in search.class_prior))
-    finer = replace(search, scan=local, tail_per_prior=tails)
+    error = search.criteria.error_rate("refined cuts") / 2
+    tails = ByDepth(
+        *(error / error_weight if error_weight else 0.0 for error_weight in search.class_weight)
+    )
+    finer = replace(search, scan=local, tail_per_weight=tails)
     axis_of = local.grid.axis_of
     same_depth = axis_of[local.second] - axis_of[local.first] == len(axes) - 1
     if not len(places := np.flatnonzero(same_depth & is_shown(finer))):
@@ -157,10 +161,10 @@ def _refined(
 
 def _nearby(grid: Grid, number: int) -> Candidates:
     condition, axis = grid.conditions[number], grid.axes[grid.axis_of[number]]
-    conditions, prior = [condition], grid.prior[number]
-    if axis.spread is not None and condition.relation in ("at most", "above"):
+    conditions, error_weight = [condition], grid.error_weight[number]
+    if axis.quantiles is not None and condition.relation in ("at most", "above"):
         assert isinstance(condition.value, float)
-        cuts = axis.spread.cuts_around(condition.value, axis.cuts)
+        cuts = axis.quantiles.cuts_around(condition.value, axis.cuts)
         conditions = [replace(condition, value=cut) for cut in cuts]
-        prior /= 2 * REFINED_PIECES - 1
-    return Candidates.of(Binning.of(condition.column, conditions), prior)
+        error_weight /= 2 * REFINED_PIECES - 1
+    return Candidates.of(Binning.of(condition.column, conditions), error_weight)

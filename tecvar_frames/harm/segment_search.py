@@ -34,9 +34,9 @@ class SegmentSearch:
     fitted: FittedComparison
     scan: EffectScan
     criteria: Criteria
-    # The sum of the priors over each whole class, and a segment's chance of a miss over its prior.
-    class_prior: ByDepth
-    tail_per_prior: ByDepth
+    # The sum of the error_weights over each whole class, and a segment's chance of a miss over its error_weight.
+    class_weight: ByDepth
+    tail_per_weight: ByDepth
     # The rows of the study, even where only some of them are searched.
     study_rows: int
 
@@ -50,8 +50,8 @@ class SegmentSearch:
 
     @cached_property
     def z(self) -> Floats:
-        single, pair = self.tail_per_prior
-        tail = _priors(self.scan) * np.where(self.scan.is_pair, pair, single)
+        single, pair = self.tail_per_weight
+        tail = _error_weights(self.scan) * np.where(self.scan.is_pair, pair, single)
         return self.criteria.harm_quantile(tail, self.study_rows)
 
     @cached_property
@@ -73,14 +73,14 @@ class SegmentSearch:
         return self.criteria.min_share - self.share_slack(self.criteria.min_share)
 
     @cached_property
-    def lag(self) -> Floats:
+    def shortfall(self) -> Floats:
         """By how many standard errors it fares worse than the other rows."""
         return self.scan.shortfall(np.arange(len(self.z)))
 
     @cached_property
-    def is_lagging(self) -> Bools:
+    def has_smaller_effect(self) -> Bools:
         """Whether it is shown to, by the standard that harm is held to."""
-        return self.scan.searchable & (self.lag > self.effects.reach(self.z))
+        return self.scan.searchable & (self.shortfall > self.effects.reach(self.z))
 
     def on(self, fitted: FittedComparison) -> "SegmentSearch":
         """The same segments and quantiles, on more splits or on some of the rows."""
@@ -120,45 +120,50 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
     scan = scan_segments(score, fine_grid(score, Grid(axes, [], key)))
     # An outcome has a say in the limits only through the segments that it lets be searched.
     searched = key, tuple(scan.grid.paired), scan.searchable.tobytes()
-    class_prior, tails = fitted.shared.once(
+    class_weight, tails = fitted.shared.once(
         (searched, replace(criteria, margin=0, scale=OUTCOME_UNITS)),
         lambda: _share_out_error(fitted, scan, criteria),
     )
-    return SegmentSearch(fitted, scan, criteria, class_prior, tails, fitted.enrolled)
+    return SegmentSearch(fitted, scan, criteria, class_weight, tails, fitted.enrolled)
 
 
 def _share_out_error(
     fitted: FittedComparison, scan: EffectScan, criteria: Criteria
 ) -> tuple[ByDepth, ByDepth]:
-    """`class_prior` and `tail_per_prior`."""
+    """`class_weight` and `tail_per_weight`."""
     rng = np.random.default_rng(fitted.options["seed"])
-    (single_prior, singles), (pair_prior, pairs) = _draw_singles(scan, rng), _draw_pairs(scan, rng)
+    (single_weight, singles), (pair_weight, pairs) = (
+        _draw_singles(scan, rng),
+        _draw_pairs(scan, rng),
+    )
     sample, rows = some_rows(fitted.splits[0], dependence.SAMPLE_ROWS), fitted.enrolled
 
-    def tail_per_prior(error: float, class_prior: float, drawn: Ints) -> float:
-        if not class_prior:
+    def tail_per_weight(error: float, class_weight: float, drawn: Ints) -> float:
+        if not class_weight:
             return 0.0
 
-        def quantile(prior: Floats) -> Floats:
+        def quantile(error_weight: Floats) -> Floats:
             # Bonferroni's limits are the higher, where segments miss together less often.
-            return criteria.harm_quantile(prior * error / class_prior, rows)
+            return criteria.harm_quantile(error_weight * error / class_weight, rows)
 
         share = dependence.distinct_share(scan.grid, drawn[0], drawn[1], sample, quantile, rng)
-        return error / (class_prior * share)
+        return error / (class_weight * share)
 
-    single_error = criteria.error("singles") + (0 if pair_prior else criteria.error("pairs"))
-    tails = ByDepth(
-        tail_per_prior(single_error, single_prior, singles),
-        tail_per_prior(criteria.error("pairs"), pair_prior, pairs),
+    single_error = criteria.error_rate("singles") + (
+        0 if pair_weight else criteria.error_rate("pairs")
     )
-    return ByDepth(single_prior, pair_prior), tails
+    tails = ByDepth(
+        tail_per_weight(single_error, single_weight, singles),
+        tail_per_weight(criteria.error_rate("pairs"), pair_weight, pairs),
+    )
+    return ByDepth(single_weight, pair_weight), tails
 
 
-def _priors(scan: EffectScan) -> Floats:
-    prior = scan.grid.prior
-    priors = prior[scan.first] * np.where(scan.is_pair, prior[scan.second], 1)
-    priors[EVERYONE] = 0
-    return np.asarray(priors)
+def _error_weights(scan: EffectScan) -> Floats:
+    error_weight = scan.grid.error_weight
+    error_weights = error_weight[scan.first] * np.where(scan.is_pair, error_weight[scan.second], 1)
+    error_weights[EVERYONE] = 0
+    return np.asarray(error_weights)
 
 
 def _draw_singles(scan: EffectScan, rng: np.random.Generator) -> tuple[float, Ints]:
@@ -171,16 +176,18 @@ def _draw_pairs(scan: EffectScan, rng: np.random.Generator) -> tuple[float, Ints
     grid = scan.grid
     if not is_wide(grid):
         return _draw(scan, scan.searchable & scan.is_pair, rng)
-    prior = grid.prior * np.array([axis.may_pair for axis in grid.axes])[grid.axis_of]
-    first, second = rng.choice(len(prior), (2, 2 * dependence.DRAWS), p=prior / prior.sum())
-    return float(prior.sum() ** 2 / 2), np.array([first, second])[:, first != second][
+    error_weight = grid.error_weight * np.array([axis.may_pair for axis in grid.axes])[grid.axis_of]
+    first, second = rng.choice(
+        len(error_weight), (2, 2 * dependence.DRAWS), p=error_weight / error_weight.sum()
+    )
+    return float(error_weight.sum() ** 2 / 2), np.array([first, second])[:, first != second][
         :, : dependence.DRAWS
     ]
 
 
 def _draw(scan: EffectScan, in_class: Bools, rng: np.random.Generator) -> tuple[float, Ints]:
-    """The sum of the class's priors, and the two conditions of some segments drawn by theirs."""
-    cumulative = np.cumsum(_priors(scan) * in_class)
+    """The sum of the class's error_weights, and the two conditions of some segments drawn by theirs."""
+    cumulative = np.cumsum(_error_weights(scan) * in_class)
     evenly = (np.arange(dependence.DRAWS) + rng.random()) / dependence.DRAWS
     places = np.searchsorted(cumulative, evenly * cumulative[-1])
     return float(cumulative[-1]), np.array([scan.first[places], scan.second[places]])

@@ -8,7 +8,7 @@ import polars as pl
 from tecvar_frames.comparison.subsets import outside
 from tecvar_frames.core.arrays import Bools, Floats, Ints, chunks, retied
 from tecvar_frames.harm.group import Group
-from tecvar_frames.harm.naming import adds_to, name_harmed, name_lagging
+from tecvar_frames.harm.naming import adds_to, name_harmed, name_smaller_effect
 from tecvar_frames.harm.segment_search import SegmentSearch
 from tecvar_frames.inference.effects import ABOVE
 from tecvar_frames.questions.interval_columns import INTERVAL
@@ -56,7 +56,7 @@ def segments_table(search: SegmentSearch | None, top: int, smallest: float = 0) 
 def _named_groups(
     search: SegmentSearch, top: int, smallest: float
 ) -> tuple[list[Group], SegmentSearch]:
-    """Those shown to be harmed or to lag, each by its rows outside the earlier ones. Also gives
+    """Those shown to be harmed or to shortfall, each by its rows outside the earlier ones. Also gives
     the search of the rows outside them all."""
     groups: list[Group] = []
     rest, rows = search, search.scan.means.rows
@@ -73,7 +73,7 @@ def _named_groups(
             everyone_is_harmed=_everyone_is_harmed(rest),
             allowed=allowed & (large | search.is_harmed),
             smallest=smallest / left,
-        ) or name_lagging(rest, search.criteria.min_share / left, allowed & large)
+        ) or name_smaller_effect(rest, search.criteria.min_share / left, allowed & large)
         if named is None:
             return groups, rest
         if named.search is rest:
@@ -89,7 +89,7 @@ def _named_groups(
 
 def _everyone_is_harmed(search: SegmentSearch) -> bool:
     criteria = search.criteria
-    z = criteria.harm_quantile(criteria.error("ranking") / 4, search.study_rows)
+    z = criteria.harm_quantile(criteria.error_rate("ranking") / 4, search.study_rows)
     [limit] = search.effects[np.array([EVERYONE])].limit(ABOVE, z, searched=True)
     return bool(limit < -criteria.margin)
 

@@ -114,7 +114,7 @@ def _under_a_band(
 ) -> list[Group]:
     if not len(index := np.flatnonzero(trusted)):
         return []
-    level, effects = 1 - 2 * criteria.error(evidence), tails.effects[index]
+    level, effects = 1 - 2 * criteria.error_rate(evidence), tails.effects[index]
     reach = band_critical(tails.joint.select(index), level, fitted.options["seed"])
     z = criteria.harm_quantile(p_beyond(reach, tails.joint.freedom), fitted.enrolled)
     limits = (effects.limit(side, z, searched=True) for side in (BELOW, ABOVE))

@@ -31,7 +31,7 @@ from tecvar_frames.search.candidates import (
     rows_for_cuts,
     search_covariates,
 )
-from tecvar_frames.search.cuts import Spread
+from tecvar_frames.search.cuts import Quantiles
 from tecvar_frames.search.effect_sums import effect_terms
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.means import group_means
@@ -124,7 +124,7 @@ def _subgroups(fitted: FittedComparison, covariates: Sequence[Covariate]) -> lis
     return [
         _by_level(column, _shown_levels(column, counted[column.covariate]))
         if column.covariate.categorical
-        else _by_value(Spread.of(column, sample))
+        else _by_value(Quantiles.of(column, sample))
         for column in rule_columns(split.rows, covariates)
     ]
 
@@ -148,26 +148,26 @@ def _by_level(column: RuleColumn, levels: Sequence[str | float]) -> _Subgroups:
         level if isinstance(level, str) else _label((Condition(column, "is", level),))
         for level in levels
     ]
-    return _with_gaps(binning, [*labels, OTHER], segments)
+    return _with_missing(binning, [*labels, OTHER], segments)
 
 
-def _by_value(spread: Spread) -> _Subgroups:
-    column, values = spread.column, spread.values
+def _by_value(quantiles: Quantiles) -> _Subgroups:
+    column, values = quantiles.column, quantiles.values
     is_few = len(values) <= _MOST_LISTED_VALUES
     is_whole = column.seconds_per_unit is None and (values == np.rint(values)).all()
     if is_few and is_whole and np.abs(values).max(initial=0) < 2**53:
         return _by_level(column, values.tolist())
-    cuts = spread.every_cut([]) if is_few else spread.quartiles()
+    cuts = quantiles.every_cut([]) if is_few else quantiles.quartiles()
     above, at_most = (
         [Condition(column, side, cut) for cut in cuts] for side in ("above", "at most")
     )
     ends = zip([None, *above], [*at_most, None], strict=True)
     segments = [tuple(filter(None, pair)) for pair in ends]
     labels = [_label(segment) if segment else OTHER for segment in segments]
-    return _with_gaps(Binning.of(column, at_most), labels, segments)
+    return _with_missing(Binning.of(column, at_most), labels, segments)
 
 
-def _with_gaps(binning: Binning, labels: list[str], segments: list[Segment]) -> _Subgroups:
+def _with_missing(binning: Binning, labels: list[str], segments: list[Segment]) -> _Subgroups:
     column = binning.column
     segments = [segment or (Condition(column, "present"),) for segment in segments]
     if not column.has_gaps:

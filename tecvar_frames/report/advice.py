@@ -126,10 +126,10 @@ class Advice:
         metric = self.launch.deciding
         return [f"{self._wording(metric).average(rows=arm_sizes(metric.comparison))}."]
 
-    def _lagging(self) -> list[str]:
+    def _worse_off(self) -> list[str]:
         """For one outcome at most, and if possible the deciding one."""
         metrics = [self.launch.deciding, *self.launch.metrics]
-        return next(filter(None, (self._wording(metric).lagging() for metric in metrics)), [])
+        return next(filter(None, (self._wording(metric).worse_off() for metric in metrics)), [])
 
     def _all_within(self, metrics: list[Metric]) -> str:
         if self._has_several:
@@ -142,20 +142,20 @@ class Advice:
 
     def _ship(self) -> list[str]:
         opening = f"Ship{self._provided}: {self._all_within(self.launch.metrics)}."
-        return [opening, *self._average(), *self._lagging()]
+        return [opening, *self._average(), *self._worse_off()]
 
     def _ship_except(self) -> list[str]:
         launch, rest = self.launch, list(self.launch.rest)
         assert launch.share is not None
-        spared = f"{any_segment_words(launch.rules)} ({share_text(launch.share)} of rows)"
+        excluded = f"{any_segment_words(launch.rules)} ({share_text(launch.share)} of rows)"
         elsewhere = f"Elsewhere {self._all_within(rest)}."
         if not self._has_several:
             sizes = f"{arm_sizes(launch.deciding.comparison)} in all"
             average = self._wording(rest[0]).average("Elsewhere the average", sizes)
             elsewhere = f"{average}, and {self._wording(rest[0]).floor()}."
-        opening = f"Ship, except where {spared}{self._provided}."
-        place = "there" if len(launch.spared) == 1 else None
-        harms = (self._wording(metric).harm(place=place) for metric in launch.spared)
+        opening = f"Ship, except where {excluded}{self._provided}."
+        place = "there" if len(launch.excluded) == 1 else None
+        harms = (self._wording(metric).harm(place=place) for metric in launch.excluded)
         return [opening, *chain.from_iterable(harms), elsewhere]
 
     def _hold(self) -> list[str]:
@@ -185,7 +185,7 @@ class Advice:
         ]
         if (cleared := launch.cleared_share) is not None:
             opening.append(self._cleared(cleared))
-        return [*opening, *self._average(), *self._lagging()]
+        return [*opening, *self._average(), *self._worse_off()]
 
     def _cleared(self, share: float) -> str:
         who = "The average is" if share == 1 else f"Every group of {share_text(share)} or more is"

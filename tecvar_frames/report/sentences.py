@@ -132,8 +132,8 @@ class Wording:
             )
         return sentences
 
-    def lagging(self) -> list[str]:
-        if (group := self._searched.lagging) is None:
+    def worse_off(self) -> list[str]:
+        if (group := self._searched.worse_off) is None:
             return []
         if group.estimate > 2 * group.se:
             fares = "gains less than the others"

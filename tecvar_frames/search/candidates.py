@@ -16,7 +16,7 @@ from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.rules.condition import Condition, RuleColumn, rule_columns
 from tecvar_frames.search.binning import Binning
-from tecvar_frames.search.cuts import Spread
+from tecvar_frames.search.cuts import Quantiles
 
 # A number with no more values than this is cut between all of them, and each is a level too.
 _FEW_VALUES = 12
@@ -31,9 +31,9 @@ _COARSE_LEVEL = 0.4
 _COMPLEMENTED_SHARE = 0.04
 # No cut leaves a smaller share on one side. Refining a cut may halve it a few times.
 _RAREST_CUT = 0.001
-# The priors that share out a covariate's part of the error. Harm to a majority shows in the
+# The error_weights that share out a covariate's part of the error. Harm to a majority shows in the
 # average and the ranking too, and whole numbers more often measure than name.
-_MAJORITY_PRIOR, _VALUES_PRIOR = 0.3, 0.25
+_MAJORITY_WEIGHT, _VALUES_WEIGHT = 0.3, 0.25
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,16 @@ class Candidates:
 
     binning: Binning
     # Its part of the covariate's chance of a false alarm.
-    prior: Floats
+    error_weight: Floats
     # Whether the floor speaks of it.
     coarse: Bools
-    spread: Spread | None = None
+    quantiles: Quantiles | None = None
 
     @classmethod
-    def of(cls, binning: Binning, prior: float = 1.0) -> "Candidates":
-        """Give each of the binning's conditions the same prior, and call none of them coarse."""
+    def of(cls, binning: Binning, error_weight: float = 1.0) -> "Candidates":
+        """Give each of the binning's conditions the same error_weight, and call none of them coarse."""
         count = len(binning.conditions)
-        return cls(binning, np.full(count, prior), np.zeros(count, bool))
+        return cls(binning, np.full(count, error_weight), np.zeros(count, bool))
 
     @property
     def covariate(self) -> Covariate:
@@ -72,7 +72,7 @@ class Candidates:
             binning = Binning.of(column, conditions)
         else:
             binning = Binning.of_levels(column, [item.value for item in conditions])
-        return Candidates(binning, self.prior[kept], self.coarse[kept], self.spread)
+        return Candidates(binning, self.error_weight[kept], self.coarse[kept], self.quantiles)
 
 
 def search_covariates(fitted: FittedComparison, among: Sequence[str] | None) -> list[Covariate]:
@@ -103,8 +103,8 @@ def find_candidates(
         if column.covariate.categorical:
             found += _on_a_category(column, levels[column.covariate], enough, min_share)
         else:
-            found += _on_a_number(Spread.of(column, sample), enough)
-    return [candidates for candidates in found if len(candidates.prior)]
+            found += _on_a_number(Quantiles.of(column, sample), enough)
+    return [candidates for candidates in found if len(candidates.error_weight)]
 
 
 def count_levels(parts: Parts[Rows], categories: Sequence[Covariate]) -> list[pl.DataFrame]:
@@ -141,18 +141,20 @@ class _Candidate:
     coarse: bool
 
 
-def _gathered(column: RuleColumn, found: list[_Candidate], prior: float, **more: Any) -> Candidates:
+def _gathered(
+    column: RuleColumn, found: list[_Candidate], error_weight: float, **more: Any
+) -> Candidates:
     if column.has_gaps:
         gaps = [Condition(column, "missing"), Condition(column, "present")]
         found = [*found, *(_Candidate(item, is_majority=False, coarse=True) for item in gaps)]
-    weights = np.array([_MAJORITY_PRIOR if item.is_majority else 1.0 for item in found])
+    weights = np.array([_MAJORITY_WEIGHT if item.is_majority else 1.0 for item in found])
     binning = Binning.of(column, [item.condition for item in found])
     coarse = np.array([item.coarse for item in found], bool)
-    return Candidates(binning, prior * weights / (weights.sum() or 1), coarse, **more)
+    return Candidates(binning, error_weight * weights / (weights.sum() or 1), coarse, **more)
 
 
-def _alone(column: RuleColumn, levels: list[Any], prior: float, coarse: Bools) -> Candidates:
-    each = np.full(len(levels), prior / max(len(levels), 1))
+def _alone(column: RuleColumn, levels: list[Any], error_weight: float, coarse: Bools) -> Candidates:
+    each = np.full(len(levels), error_weight / max(len(levels), 1))
     return Candidates(Binning.of_levels(column, levels), each, coarse)
 
 
@@ -175,33 +177,35 @@ def _on_a_category(
         found.append(_Candidate(Condition(column, "is", level), share > 0.5, is_coarse))
         if complemented and (is_coarse or share >= _COMPLEMENTED_SHARE):
             found.append(_Candidate(Condition(column, "is not", level), share < 0.5, is_coarse))
-    rare_prior = rare.height / max(rare.height + len(found), 1)
+    rare_weight = rare.height / max(rare.height + len(found), 1)
     return [
-        _gathered(column, found, 1 - rare_prior),
-        _alone(column, rare["level"].to_list(), rare_prior, rare["coarse"].to_numpy()),
+        _gathered(column, found, 1 - rare_weight),
+        _alone(column, rare["level"].to_list(), rare_weight, rare["coarse"].to_numpy()),
     ]
 
 
-def _on_a_number(spread: Spread, enough: float) -> list[Candidates]:
-    column, values, coarse = spread.column, spread.values, spread.coarse_cuts()
+def _on_a_number(quantiles: Quantiles, enough: float) -> list[Candidates]:
+    column, values, coarse = quantiles.column, quantiles.values, quantiles.coarse_cuts()
     is_few = len(values) <= _FEW_VALUES
     cuts = (
-        spread.every_cut(coarse) if is_few else spread.fine_cuts(coarse, max(enough, _RAREST_CUT))
+        quantiles.every_cut(coarse)
+        if is_few
+        else quantiles.fine_cuts(coarse, max(enough, _RAREST_CUT))
     )
     found = []
-    for cut, below in zip(cuts, spread.share_below(cuts), strict=True):
+    for cut, below in zip(cuts, quantiles.share_below(cuts), strict=True):
         found.append(_Candidate(Condition(column, "at most", cut), below > 0.55, cut in coarse))
         found.append(_Candidate(Condition(column, "above", cut), below < 0.45, cut in coarse))
     # Whole numbers may be codes, such as a store's or a build's. A cut names the two at the ends.
     may_be_codes = column.seconds_per_unit is None and (values == np.rint(values)).all()
-    inner, shares = values[1:-1], spread.shares[1:-1]
+    inner, shares = values[1:-1], quantiles.shares[1:-1]
     has_rows = may_be_codes & (shares >= enough / 2) & (np.abs(inner) < 2**53)
     if not is_few:
         levels = inner[has_rows][:MOST_SEARCHED_LEVELS].tolist()
-        prior = _VALUES_PRIOR if levels else 0.0
+        error_weight = _VALUES_WEIGHT if levels else 0.0
         return [
-            _gathered(column, found, 1 - prior, spread=spread),
-            _alone(column, levels, prior, np.zeros(len(levels), bool)),
+            _gathered(column, found, 1 - error_weight, quantiles=quantiles),
+            _alone(column, levels, error_weight, np.zeros(len(levels), bool)),
         ]
     for value, share in zip(inner[has_rows].tolist(), shares[has_rows], strict=True):
         found.append(_Candidate(Condition(column, "is", value), share > 0.5, coarse=False))

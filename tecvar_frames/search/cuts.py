@@ -31,7 +31,7 @@ _MOST_DIGITS = 13
 
 
 @dataclass(frozen=True)
-class Spread:
+class Quantiles:
     """A number's distinct values in rising order, and the share of rows at or below each."""
 
     column: RuleColumn
@@ -39,7 +39,7 @@ class Spread:
     at_most: Floats
 
     @classmethod
-    def of(cls, column: RuleColumn, sample: Rows) -> "Spread":
+    def of(cls, column: RuleColumn, sample: Rows) -> "Quantiles":
         values = sample.numbers(column.covariate.key)
         if not (known := np.isfinite(values)).any():
             return cls(column, np.zeros(0), np.zeros(0))

@@ -34,7 +34,7 @@ class Grid:
     @cached_property
     def starts(self) -> Ints:
         """Each axis's first condition, and last the number of conditions."""
-        return np.cumsum([0, *(len(axis.prior) for axis in self.axes)])
+        return np.cumsum([0, *(len(axis.error_weight) for axis in self.axes)])
 
     @cached_property
     def pairable(self) -> list[int]:
@@ -46,8 +46,8 @@ class Grid:
         return np.arange(len(self.axes)).repeat(np.diff(self.starts))
 
     @cached_property
-    def prior(self) -> Floats:
-        return np.concatenate([axis.prior for axis in self.axes])
+    def error_weight(self) -> Floats:
+        return np.concatenate([axis.error_weight for axis in self.axes])
 
     @cached_property
     def coarse(self) -> Bools:

@@ -42,7 +42,7 @@ def fine_grid(score: EffectScore, singles: Grid) -> Grid:
 
 def _fits(fitted: FittedComparison, axes: Sequence[Candidates]) -> bool:
     conditions, bins = (
-        sum(len(axis.prior) for axis in axes),
+        sum(len(axis.error_weight) for axis in axes),
         sum(axis.binning.size for axis in axes),
     )
     cells = bins**2 / 2 * count_pools(fitted)

@@ -25,7 +25,7 @@ def test_each_depth_spends_its_error_and_no_more(depth):
     )
     errors = inside @ noise().standard_normal((1_000, draws), np.float32)
     limits = search.z[places] * np.sqrt(inside.sum(axis=1))
-    misses, error = (errors > limits[:, None]).any(axis=0).sum(), criteria.error(depth)
+    misses, error = (errors > limits[:, None]).any(axis=0).sum(), criteria.error_rate(depth)
     assert error / 2 * draws < misses <= most_misses(draws, error)
     # Bonferroni's limits would have added up to the error itself.
     assert norm.sf(search.z[places]).sum() > 1.4 * error
