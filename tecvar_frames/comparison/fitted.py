@@ -1,4 +1,4 @@
-"""One fitted comparison: one outcome and one treated arm, in one group."""
+"""A fitted comparison of one treated arm with control, on one outcome and in one group."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -23,13 +23,13 @@ _CLEARLY_POSITIVE = 4.0
 
 @dataclass(frozen=True)
 class FittedComparison:
-    """A fitted split per repeat."""
+    """Holds one fitted split into folds for each repeat."""
 
     splits: list[FittedSplit]
     counts: ArmCounts
     options: StudyOptions
     binary: bool
-    # What was subtracted from the outcome to keep its precision.
+    # This was subtracted from the outcome to keep its precision.
     offset: float
     outcome_name: str
     left_out: LeftOut
@@ -41,7 +41,7 @@ class FittedComparison:
 
     @property
     def shared(self) -> SharedWork:
-        """With the other outcomes of these rows."""
+        """The work that is shared with the other outcomes of these rows."""
         return self.splits[0].shared
 
     @property
@@ -57,7 +57,7 @@ class FittedComparison:
 
     @cached_property
     def scored(self) -> list[ScoredRows]:
-        """One per repeat."""
+        """The scored rows of each repeat."""
         return [self._scored(split) for split in self.splits]
 
     def _scored(self, split: FittedSplit) -> ScoredRows:
@@ -76,7 +76,7 @@ class FittedComparison:
         )
 
     def with_splits(self, count: int) -> "FittedComparison":
-        """As if `repeats` had been `count`. This one's own answers stay as they are."""
+        """Return this comparison as if `repeats` had been `count`, and leave this one unchanged."""
         if count not in self._extended:
             added = side_by_side(
                 self.splits[0].again, range(len(self.splits), count), self.counts.total * 100
@@ -96,7 +96,7 @@ class FittedComparison:
 
     @cached_property
     def control_mean(self) -> Estimates:
-        """In the outcome's own units."""
+        """The mean outcome under control, in the outcome's own units."""
         [(maxima, _)] = estimate_curves(self.scored, lambda scored: [control_curve(scored)], 1)
         return maxima.estimates
 

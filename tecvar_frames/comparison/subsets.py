@@ -1,4 +1,4 @@
-"""A fitted comparison on some of its rows, with the models that all of them trained."""
+"""Restricts a fitted comparison to some of its rows, and keeps the models of all the rows."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -32,7 +32,7 @@ def in_any(segments: Sequence[Segment], rows: Rows) -> Bools:
 
 
 def _subset(fitted: FittedComparison, keep: Keep) -> FittedComparison | None:
-    """It can be searched, but not fitted again. None where an arm is left with too little."""
+    """Return a subset that can be searched but not refitted, or None if an arm is too small."""
     splits = [_kept(split, keep) for split in fitted.splits]
 
     def count(scores: Scores) -> Floats:

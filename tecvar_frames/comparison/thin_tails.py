@@ -1,4 +1,4 @@
-"""Which tails hold too little data for an interval."""
+"""Finds the tails that hold too little data for an interval."""
 
 from dataclasses import dataclass
 from operator import add
@@ -11,23 +11,23 @@ from tecvar_frames.core.arrays import Bools, Floats, Ints, effective_count
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.sums import Phi, Sums, sum_phi
 
-# What a tail needs in each arm for the normal approximation to hold.
+# A tail needs this much in each arm for the normal approximation to hold.
 FEWEST_ROWS_PER_ARM, FEWEST_EVENTS, FEWEST_CLUSTERS = 20, 5, 5
 # The limits correct for an estimate's skewness, and the correction holds up to about here.
 MOST_SKEW = 1.0
 _SUPPORT_ROWS = 200_000
 _FEW_OUTLIERS = 3
-# Set so that a normal outcome runs short of rows just before it runs short of events.
+# With this value, a normal outcome runs short of rows just before it runs short of events.
 _ROWS_PER_EVENT = 2.4
 
 
 @dataclass(frozen=True)
 class Thin:
-    """Which shares of the rows are too few to trust an interval over, and what they lack."""
+    """Says which shares of the rows are too small for an interval, and what they lack."""
 
     where: Bools
     lacking: list[str]
-    # The cause and its fix, where it is not a plain lack of data.
+    # This gives the cause and its fix, where the cause is not a plain lack of data.
     cause: str | None = None
 
     def sentence(self, what: str) -> str:
@@ -40,7 +40,7 @@ class Thin:
 
 
 def thin_tails(fitted: FittedComparison, shares: Floats, *, lowest: bool = True) -> Thin:
-    """With `lowest`, the shares are tails of the ranking, whose clusters can be counted."""
+    """Check each share. With `lowest` they are tails of the ranking, whose clusters are counted."""
     rows, events, skew = _support(fitted)
     kind = "events" if fitted.binary else "large outcomes (the outcome is skewed or heavy-tailed)"
     few_rows = shares * rows < FEWEST_ROWS_PER_ARM
@@ -81,9 +81,9 @@ def _cause(fitted: FittedComparison) -> str | None:
 
 
 def _support(fitted: FittedComparison) -> tuple[float, float, float]:
-    """The poorer arm's effective rows and events, and the skewness of the ATE's estimate.
+    """Return the effective rows and events of the poorer arm, and the skewness of the ATE.
 
-    For an outcome that is not 0/1, events are counted from how few rows carry its spread.
+    If the outcome is not 0/1, its events are inferred from how few rows carry its variance.
     """
     scores = fitted.scored[0].sample()
     every = slice(None, None, 1 + len(scores) // _SUPPORT_ROWS)
@@ -114,10 +114,11 @@ def _support(fitted: FittedComparison) -> tuple[float, float, float]:
 
 
 def _tilted_mean(values: Floats, weights: Floats) -> float:
-    """The plain mean, moved towards the weighted one as far as their gap is beyond chance.
+    """Return the plain mean, moved towards the weighted mean where they differ beyond chance.
 
-    Heavy rows drive an estimate's moments, and their outcomes may be unlike the others'. But a
-    power of the weights can rest on so few rows that the weighted mean alone is mostly noise.
+    Rows with large weights drive an estimate's moments, and their outcomes may be unlike the
+    others. But a power of the weights can rest on so few rows that the weighted mean alone is
+    mostly noise.
     """
     tilt = weights / weights.sum() - 1 / len(weights)
     gap, noise = (tilt * values).sum(), 2 * values.std() * np.sqrt((tilt * tilt).sum())

@@ -1,4 +1,4 @@
-"""What a verdict is asked: the margin, the groups that it speaks of, and its confidence."""
+"""The criteria of a verdict: the margin, the groups that it covers, and its confidence level."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -17,8 +17,8 @@ from tecvar_frames.questions.query import loss_margin
 
 Search = Literal["singles", "pairs", "refined cuts", "ranking", "shape"]
 
-# Each search's part of the chance of a false alarm: as a rule, and where `among` names so few
-# covariates that the comparison was planned.
+# Each search gets a share of the error rate. The second figure applies where `among` names so few
+# covariates that the comparison counts as planned.
 _ERROR_SHARES: dict[Search, tuple[float, float]] = {
     "singles": (0.16, 0.6),
     "pairs": (0.28, 0.16),
@@ -31,7 +31,7 @@ _PLANNED_COVARIATES = 5
 
 @dataclass(frozen=True)
 class Criteria:
-    """A checked request for a verdict or for segments."""
+    """Holds the checked options of a request for a verdict or for segments."""
 
     margin: float
     min_share: float
@@ -39,18 +39,18 @@ class Criteria:
     level: float
     scale: Scale
     planned_rows: float | None = None
-    # How many comparisons share the chance of a false alarm.
+    # This many comparisons share the error rate.
     comparisons: int = 1
-    # How many splits into folds a close result may take.
+    # A close result may be fitted on up to this many splits into folds.
     most_splits: int = 1
 
     def error_rate(self, search: Search) -> float:
-        """The chance that it shows harm that is not there."""
+        """Return the chance that this search may show harm which is not there."""
         planned = self.among is not None and 0 < len(self.among) <= _PLANNED_COVARIATES
         return min(_ERROR_SHARES[search][planned] * (1 - self.level) / self.comparisons, 0.49)
 
     def harm_quantile(self, tail: Floats | float, rows: int) -> Floats:
-        """Of a limit that shows harm, and misses with the chance `tail`."""
+        """Return the normal quantile for a limit on harm that misses with the chance `tail`."""
         from scipy.special import ndtri
 
         tail = np.clip(tail, 1e-100, 0.49)
@@ -59,7 +59,10 @@ class Criteria:
         return harm_quantile(tail, rows / self.planned_rows)
 
     def safety_quantile(self, rows: float) -> float:
-        """Of a limit that shows safety. All such must hold, so none pays for the others."""
+        """Return the normal quantile for a limit that shows non-inferiority.
+
+        All such limits must clear the margin together, so they need no correction for their number.
+        """
         from scipy.special import ndtri
 
         tail = (1 - self.level) / 2

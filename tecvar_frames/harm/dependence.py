@@ -1,8 +1,9 @@
-"""How much less than Bonferroni's sum the chance of a false alarm is, as segments share rows.
+"""Estimates how far Bonferroni's correction can be relaxed, given that segments share rows.
 
-Given that one segment's error passes its limit, let S count all that do. The chance of any is then
-the sum of the single chances times the mean of 1/S (Owen, Maximov and Chertkov, 2019). S is drawn
-on a sample of rows, and counts only the segments nearest to the first, which errs on the safe side.
+Given that one segment's error passes its limit, let S count all that do. The chance that any does
+is then the sum of the single chances times the mean of 1/S (Owen, Maximov and Chertkov, 2019). S is
+simulated on a sample of rows, and counts only the segments nearest to the first one, which is
+conservative.
 """
 
 from collections.abc import Callable
@@ -15,10 +16,10 @@ from tecvar_frames.features.rows import Rows
 from tecvar_frames.search.grid import Grid, SampleMembers
 
 DRAWS, SAMPLE_ROWS = 100, 2_000
-# On fewer of the sample's rows, a segment's likeness to another would be overstated.
+# On fewer of the sample's rows, a segment's correlation with another would be overstated.
 _FEWEST_SAMPLED_MEMBERS = 30
 
-# From segments' error_weights to the normal quantiles of their limits.
+# This turns segments' shares of the error rate into the normal quantiles of their limits.
 Quantile = Callable[[Floats], Floats]
 Members = NDArray[np.float32]
 
@@ -31,10 +32,11 @@ def distinct_share(
     quantile: Quantile,
     rng: np.random.Generator,
 ) -> float:
-    """The mean of 1/S. The segments, drawn by their error_weights, are all singles or all pairs."""
+    """Return the mean of 1/S over segments drawn by weight, all singles or all pairs."""
     axes = [axis for axis in np.unique(grid.axis_of[[first, second]]) if grid.axes[axis].may_pair]
     usable = np.isin(grid.axis_of[first], axes)
-    # Two conditions on one covariate are a small part of the class, and count as unlike any other.
+    # Pairs on a single covariate are a small part of the class, and count as independent of all
+    # others.
     usable &= (first == second) | (grid.axis_of[first] != grid.axis_of[second])
     if not usable.any():
         return 1.0
@@ -58,7 +60,7 @@ def distinct_share(
 
 
 def _given_a_miss(inside: Members, z: Floats, rng: np.random.Generator) -> Members:
-    """noise[draw, row]: normal, but for the sum over each draw's segment lying beyond `z`."""
+    """Draw normal noise[draw, row], given that the sum over each draw's segment lies beyond `z`."""
     from scipy.special import ndtr, ndtri
 
     noise = rng.standard_normal(inside.shape, np.float32)
@@ -81,7 +83,7 @@ def _pairs_missed(
     noise: Members,
     quantile: Quantile,
 ) -> Ints:
-    """Among those on the same two covariates, and those that keep one of the two conditions."""
+    """Count the misses among pairs that have the same covariates or share a condition."""
     sizes, misses = members.sum(axis=1), np.zeros(len(one), np.int64)
     error_weights, weight_of = np.unique(error_weight, return_inverse=True)
     z = quantile(np.outer(error_weights, error_weights))

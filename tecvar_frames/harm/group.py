@@ -11,7 +11,7 @@ Evidence = Literal["segment", "ranking", "shape"]
 
 @dataclass(frozen=True)
 class Group:
-    """Its average effect, with limits that pay for the search."""
+    """Holds a group's average effect, with limits that are corrected for multiple comparisons."""
 
     evidence: Evidence
     share: float
@@ -19,7 +19,7 @@ class Group:
     se: float
     ci_low: float
     ci_high: float
-    # Only a segment has all of these.
+    # Only a segment has all of the following.
     conditions: Segment = ()
     control_mean: float | None = None
     rows: int | None = None

@@ -1,6 +1,6 @@
-"""Of the segments that are shown to fare badly, the simplest one that says where and no more.
+"""Chooses the simplest segment that describes the harm, among those that are shown to have it.
 
-All limits hold at once, so any of them may be the one named.
+The limits hold for all segments at once, so any of them may be chosen.
 """
 
 from collections.abc import Callable
@@ -19,15 +19,15 @@ from tecvar_frames.search.cuts import REFINED_PIECES
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.scan import EVERYONE, scan_segments
 
-# The chance that a second condition which changes nothing seems to earn its place.
+# This is the chance of keeping a second condition that makes no difference to the effect.
 _NEEDLESS = 0.01
-# In the units of `_strength`, which are those of a chi-square: a finer cut must gain this much.
+# A finer cut must raise `_strength`, which is on the scale of a chi-square, by this much.
 _FINER_CUT_GAIN = 6.0
 
 
 @dataclass(frozen=True)
 class Named:
-    """A segment, as its place in the search that holds it."""
+    """Identifies a segment by its place in a search."""
 
     search: SegmentSearch
     place: int
@@ -48,7 +48,7 @@ def name_harmed(
     allowed: Bools | bool = True,
     smallest: float = 0,
 ) -> Named | None:
-    """Where everyone is shown to be harmed, only a segment that fares worse still is named."""
+    """Name a harmed segment. If everyone is harmed, it must also fare worse than the rest."""
 
     def is_shown(search: SegmentSearch) -> Bools:
         shown = search.is_harmed & search.scan.holds_at_least(smallest)
@@ -60,7 +60,7 @@ def name_harmed(
 def name_smaller_effect(
     search: SegmentSearch, smallest: float, allowed: Bools | bool = True
 ) -> Named | None:
-    """A segment that is shown to fare worse than the other rows."""
+    """Name a segment that is shown to have a smaller effect than the other rows."""
 
     def is_shown(search: SegmentSearch) -> Bools:
         return search.has_smaller_effect & search.scan.holds_at_least(smallest)
@@ -80,18 +80,20 @@ def _name(
         return None
     scan = search.scan
     for parent in (scan.first, scan.second):
-        # A pair gives way to either of its conditions alone, unless the other one adds something.
+        # A pair is dropped for either of its conditions alone, unless the other one adds something.
         may_yield = scan.is_pair[places] & shown[parent[places]]
         places = places[~may_yield | adds_to(search, places, parent[places])]
-    # As in Schwarz's criterion, a second condition pays for how many there were to choose from.
+    # As in Schwarz's criterion, a second condition is penalised for how many there were to choose
+    # from.
     price = 2 * np.log(len(scan.grid.conditions))
 
     def strongest(places: Ints, noise: float | None) -> int:
         strength = _strength(search, places, harmed, noise) - price * scan.is_pair[places]
         return int(places[retied(strength).argmax()])
 
-    # Each segment's own error says which covariates matter. But it also grows where the models fit
-    # badly, as at the edge of a strong effect, so one level of noise for all places the cuts.
+    # Each segment's own variance shows which covariates matter. But it also grows where the models
+    # fit badly, as at the edge of a strong effect, so the cuts are then placed with one variance
+    # for all.
     best, axis_of = strongest(places, None), scan.grid.axis_of
     own = search.effects[np.array([best])]
     noise = float(own.cautious_variance_at(-search.criteria.margin)[0] * scan.means.share[best])
@@ -102,16 +104,18 @@ def _name(
 
 
 def adds_to(search: SegmentSearch, pairs: Ints, parents: Ints) -> Bools:
-    """Whether each pair clearly fares worse than the other rows of one of its conditions."""
+    """Return whether each pair has a clearly smaller effect than the rest of its parent's rows."""
     beyond_chance = critical(_NEEDLESS / len(search.scan.grid.conditions), np.inf)
     return search.scan.shortfall(pairs, parents) > beyond_chance
 
 
 def _strength(search: SegmentSearch, places: Ints, harmed: bool, noise: float | None) -> Floats:
-    """The contrast with the other rows places a cut best. Alone, it would follow a smooth effect
+    """Rate how well each segment describes the harm, or the smaller effect.
+
+    The contrast with the other rows places a cut best. On its own it would follow a smooth effect
     out to a group that is barely harmed, so for harm the distance below the margin counts too.
 
-    `noise` is an estimate's variance times its share. Without it, each segment has its own.
+    `noise` is a common variance per unit of share. Without it, each segment uses its own variance.
     """
     effects, level = search.effects[places], -search.criteria.margin
     if noise is None:
@@ -136,7 +140,7 @@ def _refined(
     harmed: bool,
     noise: float,
 ) -> Named | None:
-    """Its cuts moved among the finer ones nearby, under a limit that pays for all such cuts."""
+    """Try finer cuts near the segment's own, with limits that are corrected for all such cuts."""
     scan = search.scan
     numbers = list(dict.fromkeys((int(scan.first[place]), int(scan.second[place]))))
     axes = [_nearby(scan.grid, number) for number in numbers]

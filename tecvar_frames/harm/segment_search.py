@@ -1,4 +1,8 @@
-"""Limits that hold for every segment at once, with a part of the error for each depth."""
+"""Searches the segments for harm, with limits that hold for all of them at once.
+
+Single conditions and pairs are two classes. Each class has its own share of the error rate, which
+is divided among its segments by their weights.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,15 +33,15 @@ class ByDepth(NamedTuple):
 
 @dataclass(frozen=True)
 class SegmentSearch:
-    """The arrays have a value for each segment of `scan`."""
+    """Holds the result of a search. Each array has a value per segment of `scan`."""
 
     fitted: FittedComparison
     scan: EffectScan
     criteria: Criteria
-    # The sum of the error_weights over each whole class, and a segment's chance of a miss over its error_weight.
+    # These are each class's total weight, and a segment's chance of a miss per unit of its weight.
     class_weight: ByDepth
     tail_per_weight: ByDepth
-    # The rows of the study, even where only some of them are searched.
+    # This counts all rows of the study, even where only some of them are searched.
     study_rows: int
 
     @property
@@ -56,7 +60,7 @@ class SegmentSearch:
 
     @cached_property
     def ci_high(self) -> Floats:
-        """Infinite for a segment that lacks the rows."""
+        """The upper limit of each effect, which is infinite for a segment with too few rows."""
         limit = self.effects.limit(ABOVE, self.z, searched=True)
         return np.where(self.scan.searchable, limit, np.inf)
 
@@ -65,7 +69,7 @@ class SegmentSearch:
         return self.ci_high < -self.criteria.margin
 
     def share_slack(self, share: float) -> float:
-        """How far short of its share of the population a group may fall in the study."""
+        """Return how far a group's share of the study may fall short of its true share."""
         return float(_SHARE_ERRORS * np.sqrt(share * (1 - share) / self.fitted.counts.total))
 
     @property
@@ -74,16 +78,16 @@ class SegmentSearch:
 
     @cached_property
     def shortfall(self) -> Floats:
-        """By how many standard errors it fares worse than the other rows."""
+        """How many standard errors each segment's effect lies below that of the other rows."""
         return self.scan.shortfall(np.arange(len(self.z)))
 
     @cached_property
     def has_smaller_effect(self) -> Bools:
-        """Whether it is shown to, by the standard that harm is held to."""
+        """Whether that shortfall is significant, with the same correction as for harm."""
         return self.scan.searchable & (self.shortfall > self.effects.reach(self.z))
 
     def on(self, fitted: FittedComparison) -> "SegmentSearch":
-        """The same segments and quantiles, on more splits or on some of the rows."""
+        """Repeat the scan with the same segments and quantiles, on more splits or on fewer rows."""
         scan = scan_segments(replace(self.score, fitted=fitted), self.scan.grid, self.scan.index)
         return replace(self, fitted=fitted, scan=scan)
 
@@ -110,7 +114,7 @@ class SegmentSearch:
 
 
 def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSearch | None:
-    """None where no covariate tells rows apart."""
+    """Run the search, or return None if no covariate varies."""
     covariates = search_covariates(fitted, criteria.among)
     key = *(item.key for item in covariates), criteria.min_share
     axes = fitted.shared.once(key, lambda: find_candidates(fitted, covariates, criteria.min_share))
@@ -118,7 +122,7 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
         return None
     score = EffectScore(fitted, criteria.scale)
     scan = scan_segments(score, fine_grid(score, Grid(axes, [], key)))
-    # An outcome has a say in the limits only through the segments that it lets be searched.
+    # The quantiles depend on the outcome only through which segments can be searched.
     searched = key, tuple(scan.grid.paired), scan.searchable.tobytes()
     class_weight, tails = fitted.shared.once(
         (searched, replace(criteria, margin=0, scale=OUTCOME_UNITS)),
@@ -130,7 +134,7 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
 def _share_out_error(
     fitted: FittedComparison, scan: EffectScan, criteria: Criteria
 ) -> tuple[ByDepth, ByDepth]:
-    """`class_weight` and `tail_per_weight`."""
+    """Return `class_weight` and `tail_per_weight`."""
     rng = np.random.default_rng(fitted.options["seed"])
     (single_weight, singles), (pair_weight, pairs) = (
         _draw_singles(scan, rng),
@@ -143,7 +147,8 @@ def _share_out_error(
             return 0.0
 
         def quantile(error_weight: Floats) -> Floats:
-            # Bonferroni's limits are the higher, where segments miss together less often.
+            # Bonferroni's limits are higher than the final ones. Segments pass them together less
+            # often, so using them here is conservative.
             return criteria.harm_quantile(error_weight * error / class_weight, rows)
 
         share = dependence.distinct_share(scan.grid, drawn[0], drawn[1], sample, quantile, rng)
@@ -171,8 +176,11 @@ def _draw_singles(scan: EffectScan, rng: np.random.Generator) -> tuple[float, In
 
 
 def _draw_pairs(scan: EffectScan, rng: np.random.Generator) -> tuple[float, Ints]:
-    """Where only some covariates were paired, the limit pays for all pairs. It then holds for any
-    of them, however it was reached."""
+    """Draw pairs by their weights, and return them after the total weight of their class.
+
+    Where only some covariates were paired, the class is still that of all pairs. The limit then
+    holds for any pair, however it was reached.
+    """
     grid = scan.grid
     if not is_wide(grid):
         return _draw(scan, scan.searchable & scan.is_pair, rng)
@@ -186,7 +194,7 @@ def _draw_pairs(scan: EffectScan, rng: np.random.Generator) -> tuple[float, Ints
 
 
 def _draw(scan: EffectScan, in_class: Bools, rng: np.random.Generator) -> tuple[float, Ints]:
-    """The sum of the class's error_weights, and the two conditions of some segments drawn by theirs."""
+    """Return the class's total weight, and the conditions of segments drawn by weight."""
     cumulative = np.cumsum(_error_weights(scan) * in_class)
     evenly = (np.arange(dependence.DRAWS) + rng.random()) / dependence.DRAWS
     places = np.searchsorted(cumulative, evenly * cumulative[-1])

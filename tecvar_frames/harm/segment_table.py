@@ -1,4 +1,4 @@
-"""The segments that fare worst, as a list of distinct named_groups."""
+"""Lists the segments that fare worst, leaving out near copies of each other."""
 
 from collections.abc import Iterator
 
@@ -30,8 +30,11 @@ _ROWS_FOR_NEAR_COPIES, _BATCH = 5_000, 256
 
 
 def segments_table(search: SegmentSearch | None, top: int, smallest: float = 0) -> pl.DataFrame:
-    """Lowest `ci_high` first. A segment under `min_share` is listed only if it is shown to be
-    harmed, and none under `smallest` is."""
+    """Return the table, with the lowest `ci_high` first.
+
+    A segment under `min_share` is listed only if it is shown to be harmed, and none under
+    `smallest` is listed.
+    """
     if search is None:
         return pl.DataFrame(schema=SEGMENTS)
     groups, rest = _named_groups(search, top, smallest)
@@ -56,8 +59,10 @@ def segments_table(search: SegmentSearch | None, top: int, smallest: float = 0) 
 def _named_groups(
     search: SegmentSearch, top: int, smallest: float
 ) -> tuple[list[Group], SegmentSearch]:
-    """Those shown to be harmed or to shortfall, each by its rows outside the earlier ones. Also gives
-    the search of the rows outside them all."""
+    """Name segments with harm or a smaller effect, each judged on its rows outside earlier ones.
+
+    The search of the rows outside all of them is returned too.
+    """
     groups: list[Group] = []
     rest, rows = search, search.scan.means.rows
     while True:
@@ -66,7 +71,7 @@ def _named_groups(
             smallest
         )
         large = search.scan.holds_at_least(search.criteria.min_share)
-        # A refined rule is sized on the rest, where a share is of fewer rows.
+        # A refined rule is measured on the remaining rows, so its share is relative to those.
         left = rest.fitted.counts.weight.sum() / search.fitted.counts.weight.sum()
         named = name_harmed(
             rest,
@@ -97,7 +102,7 @@ def _everyone_is_harmed(search: SegmentSearch) -> bool:
 def _fillers(
     search: SegmentSearch, rest: SegmentSearch, named_groups: list[Group], count: int
 ) -> list[int]:
-    """The next in line, without near copies of one that is listed."""
+    """Choose `count` more segments to fill the table, none of them a near copy of a listed one."""
     scan, sample = search.scan, some_rows(search.fitted.splits[0], _ROWS_FOR_NEAR_COPIES)
     in_sample = SampleMembers(scan.grid, sample)
     listed = [members(group.conditions, sample).astype(np.float32) for group in named_groups]
@@ -118,7 +123,7 @@ def _fillers(
 
 
 def _is_distinct(inside: Floats, other: Floats) -> Bools:
-    """From inside[segment, row] and other[row]."""
+    """Return whether each segment of inside[segment, row] is no near copy of other[row]."""
     shared = inside @ other
     return np.asarray(shared <= _NEAR_COPY * (inside.sum(axis=1) + other.sum() - shared))
 
@@ -126,8 +131,11 @@ def _is_distinct(inside: Floats, other: Floats) -> Bools:
 def _in_line(
     search: SegmentSearch, rest: SegmentSearch, named_groups: list[Group]
 ) -> Iterator[Ints]:
-    """In batches, by their limits outside the named_groups. Pairs with a needless condition come
-    after the others, and diluted copies of a finding last."""
+    """Yield the segments in batches, ordered by their limits outside the named groups.
+
+    Pairs with a needless condition come after the others, and diluted copies of a named group come
+    last.
+    """
     scan = search.scan
     places = np.flatnonzero(scan.searchable & scan.holds_at_least(search.criteria.min_share))
     first, second = scan.first[places], scan.second[places]
@@ -142,7 +150,7 @@ def _in_line(
     kept = rest.scan.means.rows[places] / scan.means.rows[places]
     diluted = (related & (kept < 1)) | (kept < _NEAR_COPY)
     limit = np.where(diluted, search.ci_high[places], rest.ci_high[places])
-    # Where an effect keeps falling within a finding, the far end of it is no copy.
+    # Where the effect keeps falling within a named group, its far end does not count as a copy.
     lowest = min((group.estimate for group in named_groups), default=-np.inf)
     diluted &= ~(search.ci_high[places] < lowest)
     order = places[np.lexsort((retied(limit.clip(-1e300, 1e300)), needless, diluted))]

@@ -1,4 +1,4 @@
-"""The searches that need no rule: the tails of the ranking, and the outcome's shape."""
+"""Searches for harm that no rule describes, in the ranking's tails and in the outcome's shape."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -30,13 +30,13 @@ _SMALLEST_OBSERVED_TAIL = 0.05
 
 @dataclass(frozen=True)
 class Tails:
-    """The shares `alphas` that fare worst."""
+    """Holds the effects in the worst-off shares `alphas` of the rows."""
 
     alphas: Floats
     effects: Effects
-    # Their joint error, from which a band's quantile is drawn.
+    # The quantile of a simultaneous band is drawn from this joint distribution.
     joint: Estimates
-    # Only where the effects are percentages of them.
+    # These are given only where the effects are percentages of them.
     control_means: Floats | None = None
 
     def at(self, alpha: float) -> Effects:
@@ -66,7 +66,8 @@ def ranking_tails(fitted: FittedComparison, alphas: Floats, scale: Scale) -> Tai
         return maxima.estimates
 
     effect, control = np.arange(2 * len(alphas)).reshape(2, -1)
-    # Centred on its own mean, a tail's control mean does not carry the gap to everyone's as noise.
+    # Centring a tail's control score on its own mean keeps the distance from everyone's mean out of
+    # its variance.
     both = estimate(estimate(fitted.control_mean.mean.repeat(len(alphas))).mean[control])
     own = OwnMeans(both.mean[control], both.se[control] ** 2, both.covariance[effect, control])
     joint = both.select(effect)
@@ -74,7 +75,10 @@ def ranking_tails(fitted: FittedComparison, alphas: Floats, scale: Scale) -> Tai
 
 
 def needs_no_events(fitted: FittedComparison) -> bool:
-    """A 0/1 outcome's limits allow for an arm with none. Others cannot know how large one is."""
+    """Return whether the limits hold even if an arm has no events.
+
+    That is so only for a 0/1 outcome, as the size of an unseen event is otherwise unknown.
+    """
     return fitted.binary and fitted.counts.rows.min() >= FEWEST_ROWS_PER_ARM and not fitted.clusters
 
 
@@ -85,8 +89,11 @@ def search_ranking(fitted: FittedComparison, tails: Tails, criteria: Criteria) -
 
 
 def search_shape(fitted: FittedComparison, criteria: Criteria) -> list[Group]:
-    """The shape of a 0/1 outcome is its mean, which the other searches have. And the group that a
-    shape shows has no rows, so no mean of its own."""
+    """Search for harm that shows only in the outcome's distribution.
+
+    A 0/1 outcome is skipped, as its distribution is its mean. So is a percentage of each group's
+    own mean, as the group that a shape shows has no rows of its own.
+    """
     if fitted.binary or criteria.scale.uses_own_means:
         return []
     if any(scored.shape_search is None for scored in fitted.scored):

@@ -1,6 +1,7 @@
-"""Normal quantiles at which a limit holds over every look at a growing study.
+"""Normal quantiles for sequential testing, at which a limit holds over all interim analyses.
 
-`tail` is the chance of a miss at any look, and `progress` the rows so far over those planned.
+`tail` is the chance of a miss at any analysis, and `progress` is the rows so far over the planned
+rows.
 """
 
 import numpy as np
@@ -14,13 +15,13 @@ _HIGHEST = 20.0
 
 
 def harm_quantile(tail: Floats | float, progress: float) -> Floats:
-    """A one-sided normal mixture's boundary, so that a bad launch is stopped early."""
+    """Return the boundary of a one-sided normal mixture, which stops a harmful launch early."""
     information = _MIXTURE_PRECISION * progress
     odds = np.sqrt(information + 1) / (2 * tail) + 1
     return np.asarray(np.sqrt((1 + 1 / information) * 2 * np.log(odds)).clip(max=_HIGHEST))
 
 
 def safety_quantile(tail: float, progress: float) -> float:
-    """A straight line in the sum of scores, which is lowest at the planned size."""
+    """Return a boundary that is linear in the sum of scores, and lowest at the planned size."""
     z = np.sqrt(-np.log(tail) / 2) * (np.sqrt(progress) + 1 / np.sqrt(progress))
     return float(min(z, _HIGHEST))

@@ -1,4 +1,4 @@
-"""Conditions on one covariate, each as a set of the bins that they part it into."""
+"""Represents the conditions on one covariate as sets of bins."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,18 +15,21 @@ from tecvar_frames.search.tables import Codes
 
 @dataclass(frozen=True)
 class Binning:
-    """A bin up to each of `edges`, or one for each of `levels`. Then the rest, and any gaps."""
+    """Has a bin up to each of `edges`, or a bin for each of `levels`.
+
+    Then come a bin for all other values and, if the column has missing values, a bin for those.
+    """
 
     column: RuleColumn
     conditions: Sequence[Condition]
     edges: Floats | None
     levels: Sequence[Any]
-    # masks[condition, bin]. None where each condition is just the bin of its own number.
+    # masks[condition, bin] says which bins meet a condition. It is None where condition i is bin i.
     masks: Bools | None
 
     @classmethod
     def of(cls, column: RuleColumn, conditions: Sequence[Condition]) -> "Binning":
-        """With no more bins than tell the conditions apart."""
+        """Make the fewest bins that tell the conditions apart."""
         values: list[Any] = [item.value for item in conditions if item.value is not None]
         if column.covariate.categorical:
             numbers = {level: float(number) for number, level in enumerate(dict.fromkeys(values))}
@@ -36,7 +39,7 @@ class Binning:
             )
         compared = column.as_compared(values)
         equal = [item.relation in ("is", "is not") for item in conditions if item.value is not None]
-        # One value alone needs a bin that starts right below it.
+        # A condition on a single value needs a bin that starts right below that value.
         exact = np.minimum(compared, values)[np.array(equal, bool)]
         below = exact - 1 if column.covariate.dtype.is_integer() else np.nextafter(exact, -np.inf)
         edges = np.union1d(compared, below)
@@ -44,7 +47,7 @@ class Binning:
 
     @classmethod
     def of_levels(cls, column: RuleColumn, levels: Sequence[Any]) -> "Binning":
-        """A condition per level, at a cost that grows only with their number."""
+        """Make one condition per level, at a cost that grows only linearly with the levels."""
         return cls(column, [Condition(column, "is", level) for level in levels], None, levels, None)
 
     @property
@@ -52,7 +55,7 @@ class Binning:
         return len(self.levels if self.edges is None else self.edges) + 1 + self.column.has_gaps
 
     def select(self, by_bin: Floats) -> Floats:
-        """From sums[bin, value] to sums[condition, value]."""
+        """Turn sums[bin, value] into sums[condition, value]."""
         return by_bin[: len(self.conditions)] if self.masks is None else self.masks @ by_bin
 
     def bins(self, rows: Rows) -> Codes:
@@ -78,7 +81,7 @@ def _masks(
     compared: Floats,
     edges: Floats | None = None,
 ) -> Bools:
-    """A bin's upper edge stands for all of it. Levels are their own edges."""
+    """Return masks[condition, bin], by testing each bin's upper edge or level."""
     others = [np.inf, np.nan] if column.has_gaps else [np.inf]
     examples = np.append(np.unique(compared) if edges is None else edges, others)
     present, values = ~np.isnan(examples), iter(compared)

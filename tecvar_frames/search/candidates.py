@@ -1,4 +1,4 @@
-"""The conditions that are searched on each covariate. No outcome has a say in them."""
+"""Chooses the conditions on each covariate that are searched for harm, without seeing outcomes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,38 +18,38 @@ from tecvar_frames.rules.condition import Condition, RuleColumn, rule_columns
 from tecvar_frames.search.binning import Binning
 from tecvar_frames.search.cuts import Quantiles
 
-# A number with no more values than this is cut between all of them, and each is a level too.
+# A number with no more values than this is cut between all of them, and each value is a level too.
 _FEW_VALUES = 12
-# So many of a category's levels are paired with other conditions. The rarer are searched alone.
+# This many of a category's levels are paired with other conditions. Rarer ones are searched alone.
 _PAIRED_LEVELS = 40
 MOST_SEARCHED_LEVELS = 20_000
-# Levels are counted in bounded memory. One that is not among so many in any batch is lost.
+# Levels are counted in bounded memory, so only this many of the commonest are kept from each batch.
 _COUNTED_LEVELS = 10 * MOST_SEARCHED_LEVELS
-# The coarse class has the levels that hold this part of `min_share`, and their complements.
+# A level and its complement are coarse if the level holds this fraction of `min_share`.
 _COARSE_LEVEL = 0.4
-# A rarer level's complement is all but everyone.
+# The complement of a rarer level is nearly everyone, so it is not searched.
 _COMPLEMENTED_SHARE = 0.04
-# No cut leaves a smaller share on one side. Refining a cut may halve it a few times.
+# No cut leaves a smaller share of rows on one side, though refining a cut may halve it a few times.
 _RAREST_CUT = 0.001
-# The error_weights that share out a covariate's part of the error. Harm to a majority shows in the
-# average and the ranking too, and whole numbers more often measure than name.
+# These conditions get less of their covariate's error rate. Harm to a majority also shows in the
+# average and the ranking, and a whole number is more often a measurement than a code.
 _MAJORITY_WEIGHT, _VALUES_WEIGHT = 0.3, 0.25
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """Some conditions on one covariate. The arrays have a value for each."""
+    """Holds some conditions on one covariate. Each array has a value per condition."""
 
     binning: Binning
-    # Its part of the covariate's chance of a false alarm.
+    # This is the condition's share of the error rate that goes to its covariate.
     error_weight: Floats
-    # Whether the floor speaks of it.
+    # The floor covers the coarse conditions.
     coarse: Bools
     quantiles: Quantiles | None = None
 
     @classmethod
     def of(cls, binning: Binning, error_weight: float = 1.0) -> "Candidates":
-        """Give each of the binning's conditions the same error_weight, and call none of them coarse."""
+        """Give all conditions the same share of the error rate, and call none of them coarse."""
         count = len(binning.conditions)
         return cls(binning, np.full(count, error_weight), np.zeros(count, bool))
 
@@ -94,7 +94,7 @@ def find_candidates(
 ) -> list[Candidates]:
     split = fitted.splits[0]
     sample = rows_for_cuts(split, len(covariates))
-    # The share of rows in which the smaller arm has just enough of them.
+    # A segment of this share has just enough rows in the smaller arm.
     enough = FEWEST_ROWS_PER_ARM / max(fitted.counts.rows.min(), 1)
     categories = [item for item in covariates if item.categorical]
     levels = dict(zip(categories, count_levels(split.rows, categories), strict=True))
@@ -108,7 +108,7 @@ def find_candidates(
 
 
 def count_levels(parts: Parts[Rows], categories: Sequence[Covariate]) -> list[pl.DataFrame]:
-    """Per category: `level`, `rows`, and its `share` of the weight, commonest first."""
+    """Return each category's `level`, `rows` and weighted `share`, with the commonest first."""
     if not categories:
         return []
 
@@ -164,13 +164,14 @@ def _on_a_category(
     if counted.height < 2:
         return [_gathered(column, [], 1.0)]
     coarse = pl.col("share") >= _COARSE_LEVEL * min_share
-    # Half as many rows may do where the propensity varies. The scan has the last word.
+    # Half as many rows may be enough where the propensity varies, so the scan makes the final
+    # choice.
     has_rows = pl.col("rows") >= enough / 2 * pl.col("rows").sum()
     levels = (
         counted.filter(coarse | has_rows).head(MOST_SEARCHED_LEVELS).with_columns(coarse=coarse)
     )
     common, rare = levels.head(_PAIRED_LEVELS), levels.slice(_PAIRED_LEVELS)
-    # Of two levels, each is the other's complement.
+    # With only two levels, each is already the other's complement.
     complemented = not counted.height == levels.height == 2
     found = []
     for level, share, is_coarse in common.select("level", "share", "coarse").rows():
@@ -196,7 +197,8 @@ def _on_a_number(quantiles: Quantiles, enough: float) -> list[Candidates]:
     for cut, below in zip(cuts, quantiles.share_below(cuts), strict=True):
         found.append(_Candidate(Condition(column, "at most", cut), below > 0.55, cut in coarse))
         found.append(_Candidate(Condition(column, "above", cut), below < 0.45, cut in coarse))
-    # Whole numbers may be codes, such as a store's or a build's. A cut names the two at the ends.
+    # Whole numbers may be codes, such as a store's. The lowest and the highest already have their
+    # cuts.
     may_be_codes = column.seconds_per_unit is None and (values == np.rint(values)).all()
     inner, shares = values[1:-1], quantiles.shares[1:-1]
     has_rows = may_be_codes & (shares >= enough / 2) & (np.abs(inner) < 2**53)

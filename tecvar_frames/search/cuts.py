@@ -1,4 +1,4 @@
-"""Round numbers at which to cut a covariate. No outcome has a say in them."""
+"""Chooses round numbers at which to cut a covariate, without seeing outcomes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.rules.condition import RuleColumn
 
-# A window is a wanted share of rows below a cut, between the least and the most that will do.
-# The outer coarse cuts keep a tenth of the rows on their side.
+# A window gives the lowest, the ideal and the highest share of rows below a cut. The outer coarse
+# cuts keep at least a tenth of the rows on their side.
 _COARSE_WINDOWS = np.array(
     [
         (0.105, 0.105, 0.15),
@@ -23,16 +23,16 @@ _COARSE_WINDOWS = np.array(
     ]
 )
 _QUARTILE_WINDOWS = np.array([0.25, 0.5, 0.75])[:, None] + [-0.02, 0, 0.02]
-# Fine cuts lie at most this far apart in `_spacing`, and may stray by this part of the distance.
+# Fine cuts lie at most one step apart in `_spacing`. Rounding may move them by this part of a step.
 _FINE_STEP, _STRAY = 0.5, 0.3
-# A cut is refined among those that part the rows up to each neighbour into this many pieces.
+# To refine a cut, the rows between it and each neighbouring cut are divided into this many pieces.
 REFINED_PIECES = 8
 _MOST_DIGITS = 13
 
 
 @dataclass(frozen=True)
 class Quantiles:
-    """A number's distinct values in rising order, and the share of rows at or below each."""
+    """Holds a number's distinct values in rising order, and the share of rows at or below each."""
 
     column: RuleColumn
     values: Floats
@@ -56,18 +56,18 @@ class Quantiles:
         return np.append(0, self.at_most)[self._values_below(cuts)]
 
     def coarse_cuts(self) -> list[float]:
-        """Near the 10th, 25th, 50th, 75th and 90th percentiles."""
+        """Return cuts near the 10th, 25th, 50th, 75th and 90th percentiles."""
         return self._with(self._round_cuts(_COARSE_WINDOWS))
 
     def quartiles(self) -> list[float]:
         return self._with(self._round_cuts(_QUARTILE_WINDOWS))
 
     def every_cut(self, coarse: list[float]) -> list[float]:
-        """One between each two neighbouring values."""
+        """Return a cut between every two neighbouring values."""
         return self._with(self._round_cuts(self.at_most[:-1, None].repeat(3, axis=1)), coarse)
 
     def fine_cuts(self, coarse: list[float], rarest: float) -> list[float]:
-        """The coarse ones, more between them, and more in the tails down to the share `rarest`."""
+        """Return the coarse cuts and more between them, out to tails of the share `rarest`."""
         end = _spacing(1 - min(rarest, 0.1))
         inner = _spacing(self.share_below(coarse).clip(1e-9, 1 - 1e-9))
         marks = [-end, *inner[np.abs(inner) < end], end]
@@ -83,7 +83,7 @@ class Quantiles:
         return self._with(self._round_cuts(_share_at(np.array(windows))), coarse)
 
     def cuts_around(self, cut: float, neighbours: Sequence[float]) -> list[float]:
-        """`cut`, and finer ones up to the nearest of `neighbours` on either side."""
+        """Return `cut` and finer cuts around it, up to its nearest neighbour on either side."""
         [own], others = self.share_below([cut]), self.share_below(neighbours)
         windows = []
         for end in (others[others < own].max(initial=0), others[others > own].min(initial=1)):
@@ -93,7 +93,7 @@ class Quantiles:
         return self._with(self._round_cuts(np.vstack(windows)), [cut])
 
     def cut_within(self, cut: float, part: float, *, above: bool) -> float:
-        """The cut that keeps the outermost `part` of the rows on that side of `cut`, ties whole."""
+        """Return the cut that keeps the outermost `part` of the rows on one side of `cut`."""
         [below] = self.share_below([cut])
         if above:
             place = np.searchsorted(self.at_most, 1 - part * (1 - below), "right") - 1
@@ -105,12 +105,12 @@ class Quantiles:
         return np.searchsorted(self.values, self.column.as_compared(cuts), "right")
 
     def _with(self, cuts: list[float], kept: Sequence[float] = ()) -> list[float]:
-        """Both in rising order. Of cuts with no value between them, one in `kept` stays."""
+        """Merge two lists of cuts. Of those that select the same rows, one in `kept` stays."""
         both = [*kept, *sorted(cuts)]
         return [both[at] for at in np.unique(self._values_below(both), return_index=True)[1]]
 
     def _round_cuts(self, windows: Floats) -> list[float]:
-        """Per window, the roundest number that cuts within it, or beside the tie that spans it."""
+        """Return the roundest cut within each window, or one beside a tie that spans the window."""
         values = self.values
         if len(values) < 2:
             return []
@@ -134,12 +134,12 @@ class Quantiles:
         ]
 
     def _candidates(self, wanted: Floats, size: Floats) -> Floats:
-        """candidates[window, :] has the multiples of ever finer steps that lie nearest."""
+        """Return candidates[window, :], the nearest multiples of ever finer round steps."""
         if unit := self.column.seconds_per_unit:
             step, divisor = np.array([[86_400, 3_600, 60, 1]]) / unit, np.ones((1, 1))
         else:
             power = (np.ceil(np.log10(size)) - np.arange(_MOST_DIGITS).repeat(2)).clip(min=-299)
-            # A tenth is no exact float, but dividing by ten gives the nearest one.
+            # A tenth is not an exact float, but dividing by ten gives the nearest one.
             step = np.tile([1, 0.5], _MOST_DIGITS) * 10.0 ** power.clip(min=0)
             divisor = 10.0 ** (-power).clip(min=0)
         steps = wanted * divisor / step
@@ -151,8 +151,10 @@ class Quantiles:
 
 
 def _spacing(share: Floats | float) -> Floats:
-    """The log-odds, on which evenly spaced cuts are equally alike. Far out they thin, as each
-    further cut costs every pair."""
+    """Return the log-odds, on which evenly spaced cuts are equally correlated.
+
+    The far tails are compressed, because each further cut widens the limits of every pair.
+    """
     return np.asarray(3 * np.arcsinh(np.log(share / (1 - share)) / 3))
 
 

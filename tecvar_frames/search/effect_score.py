@@ -28,7 +28,7 @@ class EffectScan(Scan):
     """The effect in each segment of a scan."""
 
     means: GroupMeans
-    # The effects in `means`, on the scale that was asked for.
+    # These are the effects in `means`, on the scale that was asked for.
     effects: Effects
 
     @cached_property

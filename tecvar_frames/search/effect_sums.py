@@ -1,5 +1,4 @@
-"""The sums over a group's rows from which its effect and its limits follow. They add across
-batches, so one pass gives them for every cell of a grid."""
+"""The sums over a group's rows from which its effect and its limits follow."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,8 +22,11 @@ MOST_POOLS = 200
 
 
 class EffectSums(NamedTuple):
-    """Of the weight w, the score Γ and the control score Γ₀. Both scores are measured from their
-    overall means, which keeps a large effect or outcome out of the squares."""
+    """Holds sums of the weight w, the score Γ and the control score Γ₀.
+
+    Both scores are measured from their overall means, which keeps a large effect or outcome out of
+    the squares.
+    """
 
     rows: Floats  # Σ 1
     weight: Floats  # Σ w
@@ -36,7 +38,7 @@ class EffectSums(NamedTuple):
     score_squared: Floats  # Σ w² Γ²
     control_squared: Floats  # Σ w² Γ₀²
     score_by_control: Floats  # Σ w² Γ Γ₀
-    # The fields of `DesignTerms`.
+    # The remaining fields are those of `DesignTerms`.
     second: Floats
     third: Floats
     seen: Floats
@@ -76,7 +78,7 @@ def effect_terms(fitted: FittedComparison) -> Parts[RowTerms]:
 
 
 def _row_terms(splits: list[Scores], origins: _Origins) -> EffectSums:
-    """What each row adds to each sum, with its scores averaged over the splits."""
+    """Return what each row adds to each sum, with its scores averaged over the splits."""
     first = splits[0]
     places: list[slice | Ints] = [slice(None), *(same_rows(first, other) for other in splits[1:])]
 
@@ -111,7 +113,7 @@ def _row_terms(splits: list[Scores], origins: _Origins) -> EffectSums:
         score_by_control=score * control,
         second=design.second * square,
         third=design.third * square * error,
-        # Only clusters need it, to see how much they widen the error.
+        # This sum is needed only to see how much clusters widen the standard error.
         seen=constant(0, len(first)) if first.cluster is None else design.seen * square,
         unit=(
             constant(design.unit[0] * first.policy[0], len(first))

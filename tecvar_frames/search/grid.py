@@ -18,13 +18,17 @@ from tecvar_frames.search.tables import Codes, Layout
 
 @dataclass(frozen=True)
 class Grid:
-    """Segment s is conditions first[s] and second[s]. The single ones come first, where the two
-    are the same, so a condition and the segment of it alone have one number."""
+    """Numbers the segments, so that segment s has the conditions first[s] and second[s].
+
+    The single conditions come first, with first[s] equal to second[s], so a condition and the
+    segment of it alone have the same number.
+    """
 
     axes: Sequence[Candidates]
-    # The axes whose conditions are paired with each other's, and among themselves.
+    # The conditions of these axes are paired with each other's, and among themselves.
     paired: Sequence[int]
-    # Names the axes, where no outcome had a say in them and others may be searched on them too.
+    # This identifies axes that were chosen without the outcome, so that other outcomes can share
+    # them.
     axes_key: Hashable = None
 
     @cached_property
@@ -33,7 +37,7 @@ class Grid:
 
     @cached_property
     def starts(self) -> Ints:
-        """Each axis's first condition, and last the number of conditions."""
+        """The first condition of each axis, followed by the number of conditions."""
         return np.cumsum([0, *(len(axis.error_weight) for axis in self.axes)])
 
     @cached_property
@@ -61,7 +65,7 @@ class Grid:
 
     @cached_property
     def pairs(self) -> tuple[Ints, Ints]:
-        """`first` and `second`, in the order of `select`."""
+        """The first and the second condition of each segment, in the order of `select`."""
         singles = np.arange(len(self.conditions), dtype=np.int32)
         numbers = np.split(singles, self.starts[1:-1])
         blocks = [(singles, singles)]
@@ -88,8 +92,11 @@ class Grid:
         return codes
 
     def select(self, by_cell: Floats, index: Ints | None = None) -> Floats:
-        """From sums[cell, value] of the layout to sums[segment, value], for the segments of `index`
-        or all, and last for everyone. Each value's sums lie together in memory."""
+        """Turn sums[cell, value] of the layout into sums[segment, value].
+
+        The segments are those of `index` or else all, followed by everyone. Each value's sums lie
+        together in memory.
+        """
         sums, filled = np.empty((by_cell.shape[1], len(self.pairs[0]) + 1)), 0
         for block in self._blocks(by_cell):
             sums[:, filled : filled + block.shape[1]] = block
@@ -98,7 +105,7 @@ class Grid:
         return (sums if index is None else sums.take(np.append(index, filled), axis=1)).T
 
     def _blocks(self, by_cell: Floats) -> Iterator[Floats]:
-        """sums[value, segment], in the order of `pairs`."""
+        """Yield blocks of sums[value, segment], in the order of `pairs`."""
         layout, width = self.layout, by_cell.shape[1]
         alone = [by_cell[layout.cells(axis)] for axis in range(len(self.axes))]
         for candidates, sums in zip(self.axes, alone, strict=True):
@@ -115,14 +122,14 @@ class Grid:
 
 
 class SampleMembers:
-    """Which rows of a small sample each segment holds. Covariates are binned on demand."""
+    """Says which rows of a small sample each segment holds. It bins covariates on demand."""
 
     def __init__(self, grid: Grid, sample: Rows) -> None:
         self._grid, self._sample = grid, sample
         self._bins: dict[int, Codes] = {}
 
     def of(self, first: Ints, second: Ints) -> NDArray[np.float32]:
-        """members[segment, row] as 0 and 1, ready for products."""
+        """Return members[segment, row] as 0 and 1, ready for matrix products."""
         numbers, place = np.unique([first, second], return_inverse=True)
         met, place = np.array([self._condition(number) for number in numbers]), place.reshape(2, -1)
         return np.asarray(met[place[0]] & met[place[1]], np.float32)

@@ -1,4 +1,4 @@
-"""From the sums over groups of rows to each group's effect and control mean, with their errors."""
+"""Computes each group's effect and control mean, with their variances, from sums over its rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,41 +17,41 @@ from tecvar_frames.inference.skew import from_design
 from tecvar_frames.search.effect_sums import MOST_POOLS, EffectSums
 from tecvar_frames.search.sums import CellSums
 
-# From sums[cell, value] to sums[group, value].
+# This turns sums[cell, value] into sums[group, value].
 Select = Callable[[Floats], Floats]
 
 _POOLED_VALUES = 2_000_000
 
 
 class _SquaredDeviations(NamedTuple):
-    """Sums over independent units of products of their deviations from the group's means."""
+    """Holds sums, over independent units, of products of deviations from the group's means."""
 
     score: Floats
     control: Floats
     score_by_control: Floats
-    # With the deviations of the control score from everyone's mean, in the group or not.
+    # This uses the control score's deviations from everyone's mean, in the group or outside it.
     score_by_overall: Floats
-    # The effective number of units.
+    # This is the effective number of units.
     units: Floats
 
 
 @dataclass(frozen=True)
 class GroupMeans:
-    """A value per group in each array. The last group is everyone."""
+    """Holds a value per group in each array. The last group is everyone."""
 
     rows: Floats
     share: Floats
-    # In the outcome's units.
+    # These effects are in the outcome's units.
     plain: Effects
     control_mean: Floats
     control_variance: Floats
-    # The effect's covariance with the group's control mean, and with everyone's.
+    # These are the effect's covariances with the group's control mean and with everyone's.
     own_covariance: Floats
     overall_covariance: Floats
 
     @cached_property
     def searchable(self) -> Bools:
-        """Whether the smaller arm has the rows, and the clusters, to show harm."""
+        """Whether the smaller arm of each group has enough rows and clusters to show harm."""
         unit, freedom = self.plain.skew.unit, self.plain.freedom
         return (
             (self.rows > 0) & (unit * FEWEST_ROWS_PER_ARM <= 1) & (freedom >= FEWEST_CLUSTERS - 1)
@@ -63,7 +63,7 @@ class GroupMeans:
 
 
 def group_means(fitted: FittedComparison, cells: CellSums, select: Select) -> GroupMeans:
-    """`select` must give everyone last."""
+    """Compute the means of the groups that `select` forms, the last of which must be everyone."""
     sums = EffectSums(*np.ascontiguousarray(select(cells.by_cell).T))
     weight = np.where(sums.rows > 0, sums.weight, 1)
     score, control = sums.score / weight, sums.control / weight
@@ -93,7 +93,7 @@ def group_means(fitted: FittedComparison, cells: CellSums, select: Select) -> Gr
 
 
 def _over_rows(sums: EffectSums, score: Floats, control: Floats) -> _SquaredDeviations:
-    """Σ w² (Γ − mean)² and its like, multiplied out."""
+    """Compute Σ w² (Γ − mean)² and the similar sums by multiplying them out."""
     score_offset = sums.weight_by_score - score * sums.weight_squared
     control_offset = sums.weight_by_control - control * sums.weight_squared
     by_overall = sums.score_by_control - score * sums.weight_by_control
@@ -127,7 +127,7 @@ def _over_pools(
 
 
 def _balance_of_clusters(fitted: FittedComparison) -> float:
-    """The error rests on the smaller arm's clusters, so unequal arms leave less freedom."""
+    """Return the factor by which unequal numbers of clusters lower the degrees of freedom."""
     table = fitted.counts.clusters
     assert table is not None
     smaller = min((table["treated"] > 0).sum(), (table["treated"] < table["size"]).sum())
@@ -135,9 +135,10 @@ def _balance_of_clusters(fitted: FittedComparison) -> float:
 
 
 def _kurtosis(fitted: FittedComparison) -> float:
-    """That of Σ H ε, times the smaller arm's rows, where it is negative: with nearly even arms.
+    """Return the excess kurtosis of Σ H ε times the smaller arm's rows, or 0 if it is positive.
 
-    Heavy-tailed residuals would give more, but count as normal. A 0/1 outcome may be ±ε in a group.
+    It is negative where the arms are nearly equal in size. Heavy-tailed residuals are treated as
+    normal, and those of a 0/1 outcome as ±ε, which they may be within a group.
     """
     sample = fitted.scored[0].sample().thinned(200_000)
     chance = float(np.minimum(sample.propensity, 1 - sample.propensity).min())
@@ -149,6 +150,6 @@ def _kurtosis(fitted: FittedComparison) -> float:
 
 
 def _event_size(sample: Scores) -> float:
-    """How far one event moves an outcome that is mostly the same: 1, were it a 0/1 outcome."""
+    """Return the size of one event in an outcome that seldom varies. It is 1 for a 0/1 outcome."""
     error = np.abs(sample.thinned(200_000).error)
     return float(2 * (error**2).sum() / error.sum()) if error.any() else 0.0

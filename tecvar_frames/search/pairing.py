@@ -1,4 +1,4 @@
-"""Which covariates' conditions are paired, where not all can be."""
+"""Chooses the covariates whose conditions are paired, where there are too many to pair them all."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,9 +13,10 @@ from tecvar_frames.search.effect_sums import count_pools
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.scan import scan_stepwise
 
-# These bound a scan's memory: its segments, and with clusters its cells times the pools.
+# These bound the memory of a scan, which grows with its segments, and with its cells times the
+# pools.
 _MOST_PAIRED_CONDITIONS, _MOST_POOLED_CELLS = 1_000, 5_000_000
-# Beyond this many coarse bins in all, which is about three dozen numbers, the floor speaks of
+# Beyond this many coarse bins, which is about three dozen numeric covariates, the floor covers
 # single conditions only.
 _MOST_COARSE_BINS = 220
 # In a wide frame, the conditions of at most this many covariates are paired.

@@ -1,5 +1,4 @@
-"""Sums the rows' values in every cell of a grid. The sums add across batches, so one pass over the
-rows gives them all."""
+"""Sums the rows' values in every cell of a grid, in one pass over the batches."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

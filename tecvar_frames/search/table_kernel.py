@@ -1,4 +1,4 @@
-"""The inner loop of the tables, compiled by Numba. Nothing checks an index here: callers must."""
+"""The inner loop of the tables, compiled by Numba. It checks no index, so its callers must."""
 
 import numpy as np
 
@@ -6,15 +6,15 @@ from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.learners.compiling import compiled
 from tecvar_frames.learners.instructions import add_at
 
-# So many values are added to a cell at once. They fill one cache line.
+# This many values are added to a cell at once. They fill one cache line.
 LANES = 8
 
 
 @compiled
 def add_rows(addresses: Ints, codes: Ints, first_row: int, values: Floats, sums: Floats) -> None:
-    """Adds values[row, lane] to the flat sums[cell, lane], by codes[axis, first_row + row].
+    """Add values[row, lane] to the flat sums[cell, lane], by codes[axis, first_row + row].
 
-    `addresses` are those of a `Layout`. Unsigned indices spare the test for a negative one.
+    `addresses` are those of a `Layout`. Unsigned indices avoid the test for a negative one.
     """
     count = len(values)
     in_fours, cells = count - count % 4, np.empty(count, np.uint32)

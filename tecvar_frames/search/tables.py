@@ -1,4 +1,4 @@
-"""Adds rows' values into many small tables at once, each by the bins of two covariates."""
+"""Adds the rows' values into many small tables at once, each by the bins of one or two axes."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -14,13 +14,13 @@ from tecvar_frames.core.threads import threaded
 
 Codes = NDArray[np.uint16]
 
-# On fewer rows × tables, a sparse product is done before the compiled loop has loaded. Laying out
-# the rows for that product costs as much as so many tables.
+# Below this many rows × tables, a sparse product finishes before the compiled loop has loaded.
+# Laying out the rows for that product costs as much as this many more tables.
 _COMPILED_FROM, _FIXED_COST_TABLES = 3_000_000, 5
-# Few enough rows for their values to stay in the cache, and enough to be worth fetching a table.
+# The values of this many rows stay in the cache, and are still worth fetching a table for.
 _CACHED_ROWS = 8_192
 _TABLES_PER_TASK, _CACHE_LINE = 56, 64
-# On so many rows, small axes are joined up to so many bins.
+# From this many rows on, small axes are joined into one of up to this many bins.
 _JOINED_FROM_ROWS, _JOINED_BINS = 20_000, 50
 # One-way tables of this few values are summed by NumPy, so that a fit need not load Numba.
 _MOST_COUNTED_VALUES = 7
@@ -30,8 +30,10 @@ _MOST_ONE_WAY_CELLS, _ROWS_PER_CELL = 8_192, 20
 
 @dataclass(frozen=True)
 class Layout:
-    """Tables laid end to end. Table t is by the bins of axes `crossed[t]`, the first varying
-    slowest. An axis that is crossed with itself has a cell per bin."""
+    """Lays tables end to end. Table t crosses the axes `crossed[t]`, the first varying slowest.
+
+    An axis that is crossed with itself gives a one-way table, with a cell per bin.
+    """
 
     sizes: Sequence[int]
     crossed: Sequence[tuple[int, int]]
@@ -42,7 +44,7 @@ class Layout:
 
     @cached_property
     def starts(self) -> Ints:
-        """Each table's first cell, and last the number of cells."""
+        """The first cell of each table, followed by the number of cells."""
         shapes = map(self.shape, range(len(self.crossed)))
         return np.cumsum([0, *(height * width for height, width in shapes)])
 
@@ -51,7 +53,7 @@ class Layout:
 
     @cached_property
     def addresses(self) -> Ints:
-        """Per table: its first cell, and then each axis with the cells that a bin spans."""
+        """A row per table, with its first cell and then each axis and its stride in cells."""
         rows = [
             (self.starts[table], first, self.shape(table)[1], second, first != second)
             for table, (first, second) in enumerate(self.crossed)
@@ -59,7 +61,7 @@ class Layout:
         return np.array(rows, np.int64).reshape(-1, 5)
 
     def add_up(self, codes: Codes, values: Sequence[Floats]) -> Floats:
-        """sums[cell, value], from codes[axis, row] and values[value][row]."""
+        """Return sums[cell, value], given codes[axis, row] and values[value][row]."""
         if len(values) <= _MOST_COUNTED_VALUES and all(one == other for one, other in self.crossed):
             return self._add_up_one_way(codes, values)
         groups = self._joined_axes() if codes.shape[1] >= _JOINED_FROM_ROWS else []
@@ -83,7 +85,7 @@ class Layout:
         return np.concatenate(list(chain.from_iterable(threaded(margins, groups, rows))))
 
     def _joined_axes(self) -> list[list[int]]:
-        """Crossed axes with few bins in groups, and the others alone."""
+        """Group the crossed axes that have few bins, and leave each other axis alone."""
         crossed = {
             axis for first, second in self.crossed if first != second for axis in (first, second)
         }
@@ -93,7 +95,7 @@ class Layout:
     def _add_up_joined(
         self, groups: list[list[int]], codes: Codes, values: Sequence[Floats]
     ) -> Floats:
-        """With each group as one axis there are far fewer tables. Ours are their margins."""
+        """Treat each group as one axis, which needs far fewer tables, and take their margins."""
         shapes = [[self.sizes[axis] for axis in group] for group in groups]
         group_of = {axis: number for number, group in enumerate(groups) for axis in group}
         wanted = [(group_of[first], group_of[second]) for first, second in self.crossed]
@@ -118,7 +120,7 @@ class Layout:
     def add_up_by_pool(
         self, codes: Codes, values: Sequence[Floats], pool: Ints, pools: int
     ) -> Floats:
-        """sums[cell, pool, value]"""
+        """Return sums[cell, pool, value]."""
         order = np.argsort(pool.astype(np.uint16), kind="stable")
         ends = np.cumsum(np.bincount(pool, minlength=pools))
         compiled = self._is_worth_compiling(codes)
@@ -141,7 +143,7 @@ class Layout:
         return np.hstack(blocks)[:, : len(values)]
 
     def _in_lanes(self, codes: Codes, values: Sequence[Floats]) -> Floats:
-        """sums[cell, lane]. The lanes beyond the values stay 0."""
+        """Return sums[cell, lane] from the compiled loop. Lanes beyond the values stay 0."""
         from tecvar_frames.search.table_kernel import LANES, add_rows
 
         sums = _aligned_zeros(self.starts[-1], LANES)
@@ -159,7 +161,7 @@ class Layout:
 
 
 def _joinable(sizes: Sequence[int], axes: Iterable[int], most_bins: int) -> list[list[int]]:
-    """Runs of `axes` that make at most so many bins together. A larger axis stays alone."""
+    """Divide `axes` into runs of at most `most_bins` joint bins. A larger axis stays alone."""
     groups: list[list[int]] = []
     for axis in axes:
         if groups and math.prod(sizes[own] for own in [*groups[-1], axis]) <= most_bins:
@@ -170,7 +172,7 @@ def _joinable(sizes: Sequence[int], axes: Iterable[int], most_bins: int) -> list
 
 
 def _joined_codes(codes: Sequence[Ints], sizes: Sequence[int]) -> Codes:
-    """Those of several axes as one, with the first varying slowest."""
+    """Combine the codes of several axes into one code, with the first axis varying slowest."""
     joined = codes[0].astype(np.uint16)
     for own, size in zip(codes[1:], sizes[1:], strict=True):
         joined *= np.uint16(size)
@@ -185,7 +187,7 @@ def _margin(table: Floats, axes: Sequence[int], kept: Sequence[int]) -> Floats:
 
 
 def _aligned_zeros(rows: int, width: int) -> Floats:
-    """A row that lay across two cache lines would cost two reads and two writes."""
+    """Return zeros whose rows start on cache lines, so that each takes one read and one write."""
     spare = np.zeros(rows * width + _CACHE_LINE)
     first = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
     return spare[first : first + rows * width].reshape(rows, width)
