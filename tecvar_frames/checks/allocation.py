@@ -1,4 +1,4 @@
-"""A segment whose treated share is off: what the rest of the study says of it, and what to do."""
+"""Describes the allocation to the arms in a segment, and the fixes for one that is off."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,7 @@ from tecvar_frames.rules.segment_text import segment_text
 EVEN = 0.5
 _SMALL_ARMS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 1 / 3, 0.4)
 _USUAL_SHARES = (EVEN, *_SMALL_ARMS, *(1 - share for share in _SMALL_ARMS))
-# In squared standard errors: how much better an uneven split must fit, being less often planned.
+# An uneven allocation is planned less often, so it must fit better by this many squared errors.
 _UNEVEN_PENALTY = 4.0
 
 
@@ -27,7 +27,7 @@ def uses_observed_share(options: StudyOptions) -> bool:
 
 
 def misfit(score: ScoreTotals, options: StudyOptions) -> float:
-    """How badly the rows fit the design or, if none is given, any usual split: a squared z."""
+    """Return the squared z of the treated share against the design, or against any usual share."""
     if not uses_observed_share(options):
         return score.z**2
     usual = nearest_usual(score.treated_share)
@@ -35,7 +35,7 @@ def misfit(score: ScoreTotals, options: StudyOptions) -> float:
 
 
 def with_planned_share(fix: Fix, score: ScoreTotals, options: StudyOptions) -> Fix:
-    """The propensity keeps the verdict withheld, if the fix leaves a split that is still off."""
+    """Add the planned share to a fix, so that a mismatch which it leaves still withholds."""
     if not uses_observed_share(options) or not fix.options:
         return fix
     even = score.z_at(EVEN) ** 2 <= misfit(score, options)
@@ -44,7 +44,7 @@ def with_planned_share(fix: Fix, score: ScoreTotals, options: StudyOptions) -> F
 
 
 def strata_fix(options: StudyOptions, column: str) -> Fix:
-    """`column` is code."""
+    """Return the fix that adds a column, given as code, to the strata."""
     if (already := options["strata"]) is None:
         return passing(strata=column)
     # A loaded fit knows its strata only as text.
@@ -93,7 +93,7 @@ class SegmentAllocation:
 
 
 def _outside(segment: Segment) -> str:
-    """The other rows, as a Polars expression in code."""
+    """Return the code of a Polars expression for the rows outside the segment."""
     (first, *others), covariate = segment, segment[0].column.covariate
     if not others and first.relation == "is" and is_text(covariate.dtype) and not covariate.respelt:
         return f"pl.col({covariate.name!r}).ne_missing({first.value!r})"
@@ -101,6 +101,6 @@ def _outside(segment: Segment) -> str:
 
 
 def _reads_as_sql(condition: Condition) -> bool:
-    """Whether its text selects the same rows of the user's own frame."""
+    """Return whether the condition's text selects the same rows in the user's own frame."""
     covariate = condition.column.covariate
     return covariate.from_text in (None, "category") and "(" not in covariate.name

@@ -22,7 +22,7 @@ from tecvar_frames.core.options import estimates_propensity
 
 
 def check_assignment(checked: CheckedRows) -> list[Finding]:
-    """The likeliest cause comes first, and hides what only follows from it."""
+    """Check the likeliest causes first, and leave out findings that only follow from them."""
     options, (columns, rarely_tied) = checked.fitted.options, columns_with_ties(checked)
     units, strata = watched_columns(checked)
     units += columns + rarely_tied
@@ -51,7 +51,7 @@ def check_assignment(checked: CheckedRows) -> list[Finding]:
 
 
 def _independent_rows(checked: CheckedRows) -> Ints:
-    """Rows that stand for the weighted population, and one to each unit of assignment."""
+    """Sample rows that represent the weighted population, with one row per unit of assignment."""
     weight = checked.scores.weight
     some = np.flatnonzero(checked.chance * weight.max() < weight)
     if checked.units is None:
@@ -63,7 +63,7 @@ def _independent_rows(checked: CheckedRows) -> Ints:
 def _unmodelled(
     checked: CheckedRows, columns: list[Levels], some: Ints, bar: float
 ) -> Finding | None:
-    """A label that both models miss biases the estimate by the product of their errors."""
+    """Look for a column that both models miss, which biases by the product of their errors."""
     scores = checked.scores.take(some)
     signed, error = scores.signed_weight, scores.error
     se = scores.dr_score.std() / np.sqrt(

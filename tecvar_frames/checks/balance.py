@@ -1,4 +1,4 @@
-"""Checks of how treatment was assigned: balance, overlap and the sample ratio."""
+"""Measures the balance of the covariates between the arms."""
 
 from dataclasses import dataclass
 from operator import add
@@ -17,7 +17,7 @@ _BALANCED_VALUES_AT_ONCE = 2_000_000
 
 @dataclass(frozen=True)
 class Assigned:
-    """Covariates beside what is known of their assignment."""
+    """Holds rows with their propensities and clusters."""
 
     rows: Rows
     propensity: Floats
@@ -33,7 +33,7 @@ class Assigned:
 
 
 def balance(parts: Parts[Assigned], encoder: Encoder, clusters: int) -> Estimates:
-    """Each term's difference between arms, weighted by the propensity, in standard deviations."""
+    """Return each term's standardised difference between the arms, weighted by the propensity."""
 
     def power_sums(part: Assigned) -> Floats:
         weight, total = part.rows.weight, np.zeros((4, encoder.width))
@@ -63,6 +63,6 @@ def balance(parts: Parts[Assigned], encoder: Encoder, clusters: int) -> Estimate
 
     sums = parts.reduce(differences, add, "Balancing")
     found = from_sums(sums)
-    # A rare level can land in one arm by chance and show no spread. Chance alone gives this much.
+    # A rare level can fall in one arm by chance and show no variance, so the variance has a floor.
     variance = np.maximum(found.se**2, 1 / (sums.rows * share * (1 - share)))
     return Estimates(found.mean, np.diag(variance), found.freedom)

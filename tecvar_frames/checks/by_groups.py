@@ -62,7 +62,7 @@ def _check_arm(
 
 
 def _pooled_shares(groups: Sequence[Parts[Rows]], options: StudyOptions) -> tuple[Ints, Floats]:
-    """Each stratum's id, and its treated share over all groups."""
+    """Return each stratum's id, and its treated share over all groups."""
     tables = [
         pl.DataFrame({"id": strata.ids, "rows": strata.rows, "share": strata.treated_share})
         for strata in (find_strata(rows, options) for rows in groups)

@@ -1,4 +1,4 @@
-"""Checks that the rows whose censored time is known can stand for the others."""
+"""Checks that the rows which were not censored can stand for those that were."""
 
 from functools import partial
 
@@ -13,14 +13,14 @@ from tecvar_frames.crossfit.censoring import Censoring, round_down, stopped_earl
 from tecvar_frames.features.rows import Rows
 
 _LARGE_WEIGHT = 10
-# With large weights on fewer rows than this, a segment's result turns on whether it holds one.
+# With large weights on fewer rows than this, a segment's result depends on whether it holds one.
 _FEWEST_AT_HORIZON = 50
-# Up to a time at which this share is still watched, it hardly matters who is not.
+# Up to a time at which this share of rows is not yet censored, it hardly matters which ones are.
 _NEARLY_ALL = 0.98
 
 
 def censoring_scores(censoring: Censoring, rows: Rows) -> tuple[Floats, Floats]:
-    """Whether watching stopped, less how often it would over the row's time in its arm."""
+    """Return each row's censoring residual within its arm, and its standard deviation."""
     expected = censoring.expected_stops(rows)
     stopped = stopped_early(rows, censoring.horizon)
     return rows.weight * (stopped - expected), rows.weight * np.sqrt(expected)

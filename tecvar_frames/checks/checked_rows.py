@@ -1,4 +1,4 @@
-"""What the checks on a study raise, and the sample of rows that they look at."""
+"""The sample of rows that most checks look at."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.search.candidates import Candidates
 
-# A sound study draws one check's warning with at most this chance.
+# A sound study draws the warning of one check with at most this chance.
 FAR_BEYOND_CHANCE = 1e-5
 _CHECKED_ROWS, _CHECKED_VALUES = 30_000, 5_000_000
 _MOST_COVARIATES_IN_A_FIX = 15
@@ -40,19 +40,20 @@ def beyond_chance(estimates: Estimates) -> Bools:
 
 @dataclass(frozen=True)
 class CheckedRows:
-    """A random part of the training sample, and beside it all the rows."""
+    """Holds a random part of the training sample, and in `assignment` all of the rows."""
 
     fitted: FittedComparison
     roles: Roles
-    # Censored rows are still among these.
+    # These rows include the censored ones.
     assignment: Assignment
     is_censored: bool
     identifiers: Sequence[ColumnRef]
     rows: Rows
     scores: Scores
-    # Uniform on (0, 1), and independent of all else.
+    # These random numbers are uniform on (0, 1), and independent of the data.
     chance: Floats
-    # Covariates that an earlier check found to leak, which no later fix may bring back.
+    # An earlier check found these covariates to leak the outcome, so no later fix may bring them
+    # back.
     leaks: Sequence[str] = ()
 
     @classmethod
@@ -61,7 +62,7 @@ class CheckedRows:
     ) -> "CheckedRows":
         folded, scores = fitted.splits[0].load_sample()
         most = min(_CHECKED_ROWS, _CHECKED_VALUES // max(fitted.splits[0].encoder.width, 1))
-        # Enough to hold a few hundred pairs, if every unit has two rows.
+        # If every unit has two rows, a sample of this size holds a few hundred such pairs.
         most = max(most, int(20 * np.sqrt(fitted.counts.total)))
         some = np.flatnonzero(folded.draw < most / len(scores))
         chance = np.random.default_rng(fitted.options["seed"]).random(len(some))
@@ -106,14 +107,14 @@ class CheckedRows:
 
     @cached_property
     def units(self) -> NDArray[Any] | None:
-        """The user's clusters, which small strata may have replaced in the errors."""
+        """Each row's cluster as the user gave it, even where small strata serve as the clusters."""
         given = self.rows.given
         return (
             None if self.fitted.options["cluster"] is None else given.get("unit", given["cluster"])
         )
 
     def without(self, names: Collection[str]) -> Fix:
-        """The fix that leaves these covariates out."""
+        """Return the fix that leaves these covariates out."""
         names = {*names, *self.leaks}
         rest = [covariate.name for covariate in self.covariates if covariate.name not in names]
         if len(rest) <= _MOST_COVARIATES_IN_A_FIX:

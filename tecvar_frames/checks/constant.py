@@ -9,7 +9,7 @@ from tecvar_frames.columns.resolver import ColumnRef
 
 
 def check_constant_outcome(checked: CheckedRows, outcome: ColumnRef) -> Finding | None:
-    """A count or a flag may truly show no event. An amount that never varies is a slip."""
+    """Withhold only for an amount, as a count or a flag may truly have no events."""
     fitted = checked.fitted
     split = fitted.splits[0]
     sample = split.load_sample()[1].outcome

@@ -27,7 +27,7 @@ _UNEQUAL_Z = 3.0
 
 
 def check_event_flag(checked: CheckedRows) -> Finding | None:
-    """No pattern in the data marks a time as censored, so this goes by the columns' names."""
+    """Look for an event flag by its name, as no pattern in the data marks a time as censored."""
     fitted, outcome = checked.fitted, checked.fitted.outcome_name
     times = checked.rows.outcome + fitted.offset
     is_time = names_a_time(outcome)
@@ -36,7 +36,7 @@ def check_event_flag(checked: CheckedRows) -> Finding | None:
     if not may_be_a_time(outcome):
         return None
     for name, code, ended in _flags(checked):
-        # Where all were watched equally long, the time as it stands is the one that is wanted.
+        # If all rows were followed equally long, the time is right as it stands.
         cut_short = np.count_nonzero(~ended & (times < times.max()))
         if min(cut_short, np.count_nonzero(ended)) < _FEWEST_PER_FLAG_VALUE:
             continue
@@ -58,7 +58,7 @@ def check_event_flag(checked: CheckedRows) -> Finding | None:
 
 
 def check_follow_up_time(checked: CheckedRows, names: Sequence[str]) -> Finding | None:
-    """The reverse: the flag is the outcome, and its time is among these unbalanced covariates."""
+    """Look for the time of an event outcome among the imbalanced covariates in `names`."""
     roles, flag = checked.roles, checked.fitted.outcome_name
     times = [name for name in names if names_a_time(name) and not names_a_design(name, pl.Int64())]
     if not (times and checked.fitted.binary and names_an_event(flag)):
@@ -74,7 +74,7 @@ def check_follow_up_time(checked: CheckedRows, names: Sequence[str]) -> Finding 
 
 
 def _flags(checked: CheckedRows) -> Iterator[tuple[str, str, Bools]]:
-    """Each column that may say whether the event happened, with the code and the rows for that."""
+    """Yield each possible event flag, the code for `event=`, and the rows that had the event."""
     dtypes = {ref.name: ref.dtype for ref in checked.watched}
     dtypes |= {covariate.name: covariate.dtype for covariate in checked.covariates}
     for name, dtype in dtypes.items():
@@ -92,7 +92,7 @@ def _flags(checked: CheckedRows) -> Iterator[tuple[str, str, Bools]]:
 
 
 def _event_code(name: str, dtype: pl.DataType) -> str:
-    """Of a column that is read as 0 and 1."""
+    """Return the code for `event=`, for a column that is read as 0 and 1."""
     if not names_no_event(name):
         return repr(name)
     if is_text(dtype):
@@ -117,9 +117,9 @@ def _is_balanced(checked: CheckedRows, ended: Bools) -> bool:
 
 
 def _follow_up_differs(checked: CheckedRows, ended: Bools) -> bool:
-    """A log-rank test between the arms, of when watching stops."""
+    """Compare the arms' censoring times with a log-rank test."""
     rows = replace(checked.rows, weight=checked.scores.weight, given={EVENT: ended * 1.0})
-    # Both arms are held against the curve of all rows.
+    # Both arms are compared with the censoring curve of all rows.
     pooled = [replace(rows, treated=np.full(len(rows), arm)) for arm in (False, True)]
     parts = replace(LocalParts.of(rows), loaders=[lambda: pooled[0], lambda: pooled[1]])
     score, spread = censoring_scores(Censoring.of(parts), rows)

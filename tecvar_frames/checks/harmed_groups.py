@@ -1,4 +1,4 @@
-"""The strict test of a group that is about to be called harmed: did one arm lose rows there?"""
+"""Tests a group that is about to be called harmed for a sample ratio mismatch."""
 
 from dataclasses import replace
 from functools import partial
@@ -23,23 +23,24 @@ from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.rules.condition import Segment, members
 
-# A segment that is about to be named is one test and no search, so its limit can be this low.
+# A named segment is one test and not a search, so it is held to a stricter standard.
 _NAMED_CHANCE = 0.008
-# In standard errors: how far from even the other rows may be, and how much more may be lost.
+# In standard errors, this is how far the other rows may be from their planned share, and how many
+# more rows may be lost than it seems.
 _LEEWAY = 2.0
 
 
 def check_harmed_segment(
     fitted: FittedComparison, segment: Segment, group_share: float = 0.0
 ) -> Finding | None:
-    """Holds a segment that is about to be called harmed to a strict test of its own allocation.
+    """Test the allocation in a segment that is about to be called harmed.
 
-    The alarm's `shift` is how far the rows that seem lost could have moved the segment's effect,
+    The finding's `shift` is how far the rows that seem lost could have moved the segment's effect,
     or that of a larger group of `group_share` around it.
     """
     options = fitted.options
     assignment = Assignment.of(fitted.splits[0].rows, fitted.counts, options)
-    # Rows may be lost from all of one condition, where the harm is clearest in a part of it.
+    # Rows may be lost from all of one condition, while the harm is clearest in a part of it.
     tested = [segment] if len(segment) == 1 else [segment, *((own,) for own in segment)]
     allocations = [
         SegmentAllocation(own, assignment.score_test(own, allocation_scores), options)
@@ -71,7 +72,7 @@ def check_harmed_segment(
 
 
 def check_worst_segment(fitted: FittedComparison, group_share: float) -> Finding | None:
-    """Harm that no segment names may still come from one, so the one that fares worst is tested."""
+    """Test the segment that fares worst, as harm that no rule names may still come from one."""
     split = fitted.splits[0]
     folded, sample = split.load_sample()
     axes = check_axes(split.encoder.pooled, folded.rows)
@@ -88,12 +89,12 @@ def _with_effects(rows: Rows, scores: Scores) -> Rows:
 
 
 def _effect_scores(average: float, rows: Rows) -> tuple[Floats, Floats]:
-    """Only their order counts, so they need no true spread."""
+    """Return scores for ordering the segments, which needs no true standard deviation."""
     return rows.weight * (rows.outcome - average), rows.weight
 
 
 def _strict_z(allocation: SegmentAllocation) -> float:
-    """Against a share that is known, the test has more power than against the other rows."""
+    """Test against the planned share if it is known, which has more power than the other rows."""
     test, options = allocation.test, allocation.options
     if is_number(options["propensity"]) and abs(test.outside.z) < _LEEWAY:
         return test.inside.z

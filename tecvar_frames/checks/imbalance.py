@@ -25,7 +25,8 @@ from tecvar_frames.parsing.identifiers import ends_like_a_design, names_a_design
 from tecvar_frames.rules.condition import Segment
 
 _FEW_ROWS_PER_LEVEL, _MOST_STRATA = 3, 100
-# In squared standard errors: what counts as fitting a allocation, and what overturns a column's type.
+# In squared standard errors, an allocation fits within the first. The second is how much better one
+# reading must fit to overrule what the column's type suggests.
 _FITS, _CLEARLY_BETTER = 9.0, 4.0
 # A ramp-up moves the odds of treatment by more than this factor. Lost rows seldom do.
 _RAMP_ODDS = 2.0
@@ -65,7 +66,7 @@ def _mismatched_segment(checked: CheckedRows) -> tuple[Segment, ScoreTest] | Non
 def _explain(
     checked: CheckedRows, name: str, lead: Levels | None, allocation: SegmentAllocation | None
 ) -> tuple[Kind, list[Reading]]:
-    """Each leads with how the study may be broken, and with the fix that is safest if it is not."""
+    """Choose the readings, starting with how the study may be broken and the safest fix."""
     options = checked.fitted.options
     is_pair = allocation is not None and len(allocation.segment) > 1
     if lead and not is_pair and (lead.kind != "number" or len(lead.sizes) <= _MOST_STRATA):
@@ -90,7 +91,7 @@ def _looks_like_a_ramp(name: str, lead: Levels | None, allocation: SegmentAlloca
     if not (dated or ends_like_a_design(name)):
         return False
     test, options = allocation.test, allocation.options
-    # A date that treatment moved leaves the allocation of all rows as it was planned.
+    # If treatment moved a date, all rows together still have the planned allocation.
     by_design = names_a_design(name, allocation.segment[0].column.covariate.dtype)
     even = uses_observed_share(options) and test.everyone.z_at(EVEN) ** 2 < _FITS
     if even and not by_design:
@@ -101,15 +102,19 @@ def _looks_like_a_ramp(name: str, lead: Levels | None, allocation: SegmentAlloca
 def _looks_like_lost_rows(
     checked: CheckedRows, lead: Levels | None, allocation: SegmentAllocation
 ) -> bool:
-    """Lost rows leave the others at the planned allocation. A column that treatment moved leaves all
-    rows together there, and the others off it."""
+    """Tell lost rows from a column that treatment moved.
+
+    Lost rows leave the other rows at the planned allocation. A column that treatment moved leaves
+    all rows together at it, and the other rows off it.
+    """
     rest, everyone = (
         misfit(score, allocation.options)
         for score in (allocation.test.outside, allocation.test.everyone)
     )
     uneven = allocation.test.outside.z_at(EVEN) ** 2 > _FITS
     if uneven and uses_observed_share(allocation.options) and _is_far_off(allocation):
-        return False  # Usual allocations lie so close that the rest may fit one by luck.
+        # The usual allocations lie so close together that the rest may fit one by luck.
+        return False
     if lead is None or lead.gives_arm_away or not _is_a_label(checked, lead):
         rest_must_win_by = _CLEARLY_BETTER if lead is None or len(lead.sizes) > 2 else 0.0
     else:
@@ -124,7 +129,7 @@ def _is_far_off(allocation: SegmentAllocation) -> bool:
 
 
 def _clearest_allocation(checked: CheckedRows, name: str) -> SegmentAllocation | None:
-    """Of the column's two most unlike sides, the one without which the other fits the design."""
+    """Return the side of the column's clearest cut without which the other side fits the design."""
     axes = [own for own in checked.axes if own.covariate.name == name]
     scan = next(
         CheckScore.against_the_rest(checked.assignment, allocation_scores).scans(axes), None
@@ -144,7 +149,7 @@ def _clearest_allocation(checked: CheckedRows, name: str) -> SegmentAllocation |
 
 
 def _is_a_label(checked: CheckedRows, levels: Levels) -> bool:
-    """A count that treatment moved has a steady trend in the treated share. Sites have none."""
+    """Tell codes, such as sites, from counts, along which the treated share has a steady trend."""
     if levels.kind != "number" or ends_like_a_design(levels.name):
         return True
     if not is_discrete(checked, levels) or len(levels.sizes) <= 2:
@@ -154,13 +159,13 @@ def _is_a_label(checked: CheckedRows, levels: Levels) -> bool:
 
 
 def _is_a_measurement(checked: CheckedRows, levels: Levels) -> bool:
-    """Its few ties mark no stratum, so only its mean in each arm is worth comparing."""
+    """Return whether the column has too few ties to mark strata, so that only its mean matters."""
     fine = len(levels.code) < _FEW_ROWS_PER_LEVEL * len(levels.sizes)
     return fine and not is_discrete(checked, levels) and not levels.gives_arm_away
 
 
 def _unbalanced(checked: CheckedRows) -> Sequence[str]:
-    """The covariates whose means differ between the arms, clearest first."""
+    """Return the covariates whose means differ between the arms, with the clearest first."""
     encoder, scores = checked.fitted.splits[0].encoder.pooled, checked.scores
     if not encoder.width:
         return []

@@ -17,7 +17,7 @@ from tecvar_frames.learners.linear import fit_linear
 from tecvar_frames.learners.task import Examples
 
 _FEWEST_LEAKED_EVENTS = 20
-# Of the rarer outcome's count, and of the outcome's variance.
+# These are shares of the rarer outcome's count, and of the outcome's variance.
 _FEW_ERRORS, _UNEXPLAINED = 0.01, 5e-4
 _SUSPECTS, _MOST_TABULATED_LEVELS = 5, 50
 _MOVED_Z = 2.8
@@ -53,7 +53,7 @@ def _mid_ranks(code: Ints, counts: Ints) -> Floats:
 
 
 def _suspects(features: Features, ranks: Floats) -> list[Covariate]:
-    """Every short category, and the few numbers that go most with the outcome."""
+    """Return every category with few levels, and the numbers most correlated with the outcome."""
     encoder, numbers = features.encoder, features.numbers
     centered = ((ranks - ranks.mean()) / ranks.std()).astype(np.float32)
     closeness = np.abs(numbers @ centered) / np.maximum(numbers.std(axis=1) * len(ranks), 1e-9)
@@ -66,7 +66,7 @@ def _suspects(features: Features, ranks: Floats) -> list[Covariate]:
 
 
 def _determines(covariate: Covariate, rows: Rows, event: Bools, ranks: Floats) -> bool:
-    """Whether it tells the outcome's commonest value from the others, or has its ranks."""
+    """Return whether the covariate separates the outcome's commonest value, or has its ranks."""
     if covariate.categorical:
         values = rows.column(covariate.key).cast(pl.String).fill_null("").rank("dense").to_numpy()
     else:
@@ -76,7 +76,8 @@ def _determines(covariate: Covariate, rows: Rows, event: Bools, ranks: Floats) -
     rarer = min(event.sum(), (~event).sum())
     errors = np.minimum(events, counts - events)
     if len(counts) > _MOST_TABULATED_LEVELS:
-        # A cut, with the gaps on whichever side suits them, or else its own commonest value.
+        # Try the best cut, with missing values on either side, and the covariate's own commonest
+        # value.
         gap = int(np.isnan(values).any())
         balance = np.cumsum((2 * events - counts)[: len(counts) - gap])
         known = counts[: len(counts) - gap].sum(), events[: len(counts) - gap].sum()
@@ -91,9 +92,9 @@ def _determines(covariate: Covariate, rows: Rows, event: Bools, ranks: Floats) -
 
 
 def _later_steps(checked: CheckedRows, event: Bools) -> list[str]:
-    """Numbers that vary only where the event happened, as a purchase needs a visit.
+    """Return the numbers that vary only where the event happened, as a purchase needs a visit.
 
-    An earlier state that cannot be left does that too, but it is not moved by treatment.
+    An earlier state that cannot be left has the same pattern, but treatment does not move it.
     """
     numbers, scores, quiet = checked.features.numbers, checked.scores, np.flatnonzero(~event)
     if len(quiet) < event.sum():
@@ -110,7 +111,7 @@ def _later_steps(checked: CheckedRows, event: Bools) -> list[str]:
 
 
 def _leaves_nothing(checked: CheckedRows) -> bool:
-    """Whether the covariates together, with no word of the arm, predict the outcome exactly."""
+    """Return whether the covariates together predict the outcome exactly, without the arm."""
     scores = checked.scores
     fitted = checked.fitted.options["mu0"] is None
     return fitted and bool(

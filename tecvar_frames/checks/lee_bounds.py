@@ -1,6 +1,6 @@
-"""How far an effect could be off, if one arm lost a share of its rows that the other kept.
+"""Bounds the bias in an effect, where one arm lost a share of its rows that the other kept.
 
-The rows that the fuller arm has to surplus are at worst its best or its worst ones (Lee, 2009).
+At worst, the surplus rows of the fuller arm are its best or its worst ones (Lee, 2009).
 """
 
 import math
@@ -16,10 +16,10 @@ _EDGE_SHARE = 0.1
 
 
 def possible_shift(scores: Scores, surplus: float, *, fuller_is_treated: bool) -> Shift:
-    """`surplus` is the share of the fuller arm that has no counterpart in the other.
+    """Return the largest shift, if the share `surplus` of the fuller arm has no counterpart.
 
-    It is the most over these rows and over the tenths with the lowest and the highest predicted
-    outcome, as a group's outcomes may spread further than everyone's.
+    The shift is computed on all these rows, and on the tenths with the lowest and the highest
+    predicted outcome, as a group's outcomes may vary more than everyone's.
     """
     if surplus <= 0:
         return 0.0, 0.0
@@ -43,7 +43,7 @@ def widest(*shifts: Shift) -> Shift:
 
 
 def _fall(outcome: Floats, weight: Floats, surplus: float) -> float:
-    """Of the mean, without this share of the highest outcomes."""
+    """Return how far the mean falls without this share of the highest outcomes."""
     order = np.argsort(outcome)
     outcome, weight = outcome[order], weight[order] / weight.sum()
     kept = np.diff(np.minimum(np.cumsum(weight), 1 - surplus), prepend=0) / (1 - surplus)

@@ -1,4 +1,4 @@
-"""Whether the rows that share a value of one column also share their arm, beyond chance."""
+"""Tests whether the rows that share a value of one column also share their arm, beyond chance."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,9 +17,9 @@ from tecvar_frames.parsing.text import is_text
 
 # A Bayes factor this large, times the number of columns, is far beyond chance.
 DECISIVE = 2_000
-# The alternatives: each level's log-odds of treatment is off by one of these.
+# Under the alternatives, each level's log-odds of treatment is off by one of these amounts.
 _SHIFTS = np.array([0, *np.outer([0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 8], [1, -1]).ravel()])
-# Priors over them: most levels off by about this much, or only a few off by any amount.
+# In the first priors, most levels are off by about a given size. In the last, only a few are off.
 _PRIORS = [
     np.exp(-0.5 * (np.log((np.abs(_SHIFTS) + 0.02) / size) / 0.8) ** 2)
     for size in (0.15, 0.5, 2, 8)
@@ -31,7 +31,7 @@ _MOST_INSPECTED_LEVELS, _FEWEST_EXPECTED_ROWS = 20, 20
 
 @dataclass(frozen=True)
 class Levels:
-    """One column's values as codes, in rising order where they are numbers."""
+    """Holds one column's values as codes, in rising order where the values are numbers."""
 
     name: str
     code: Ints
@@ -52,13 +52,14 @@ class Levels:
 
     @cached_property
     def gives_arm_away(self) -> bool:
-        """Many rows lie where one arm is absent, and few levels hold both arms."""
+        """Whether many rows lie where one arm is absent, while few levels hold both arms."""
         if self.kind in ("date", "timestamp"):
             return False
         sizes, treated = self.sizes, self.treated_sizes
         if len(sizes) <= _MOST_INSPECTED_LEVELS:
             parts = [treated == 0, treated == sizes] if (~self.one_armed).sum() <= 2 else []
-        else:  # Such as a dose, which is 0 without treatment.
+        # This finds a column such as a dose, which is 0 without treatment.
+        else:
             parts = [np.arange(len(sizes)) != sizes.argmax()]
         shares = np.array([1 - self.treated.mean(), self.treated.mean()])
         for part in parts:
@@ -70,15 +71,18 @@ class Levels:
 
     @property
     def as_stratum(self) -> str:
-        """As code."""
+        """The code that passes this column as `strata` or `cluster`."""
         return f"pl.col({self.name!r}).dt.date()" if self.kind == "timestamp" else repr(self.name)
 
     def take(self, index: Ints) -> "Levels":
         return replace(self, code=compacted(self.code[index])[1], treated=self.treated[index])
 
     def evidence(self, propensity: Floats) -> float:
-        """The log of a Bayes factor against this propensity. Where the propensity is right, the
-        factor passes K with a chance under 1/K, however small the levels or rare an arm."""
+        """Return the log of a Bayes factor against this propensity.
+
+        If the propensity is right, the factor exceeds K with a chance under 1/K, however small the
+        levels are and however rare an arm is.
+        """
         shared = self.sizes > 1
         if shared.sum() < 1 + (len(self.sizes) < 2):
             return 0.0
@@ -86,7 +90,7 @@ class Levels:
         if np.ptp(propensity) == 0:
             costs = np.log1p(growth * propensity[0]) * self.sizes[shared]
         else:
-            # Rounding the propensity keeps this a table, and moves the factor very little.
+            # Rounding the propensity allows a lookup table, and changes the factor very little.
             steps, step = compacted(
                 np.rint(20 * np.log(propensity / (1 - propensity))).astype(np.intp) + 600
             )
@@ -101,16 +105,16 @@ class Levels:
         return float(np.logaddexp.reduce(factors) - np.log(len(_PRIORS)))
 
     def mixed_as_share_of_chance(self, share: float) -> float:
-        """The levels that hold both arms, over how many would if rows were assigned one by one."""
+        """Return the levels that hold both arms, relative to assignment of single rows."""
         expected = (1 - share**self.sizes - (1 - share) ** self.sizes).sum()
         return float((~self.one_armed).sum() / expected) if expected > 1e-6 else 1.0
 
 
 def misfits(columns: list[Levels], propensity: Floats, bar: float) -> list[Levels]:
-    """The columns whose levels the propensity does not fit, clearest first."""
+    """Return the columns whose levels the propensity does not fit, with the clearest first."""
     if not columns or columns[0].treated.all() or not columns[0].treated.any():
         return []
-    # A share that is off in all rows alike is another check's business.
+    # A treated share that is off in all rows alike is left to the check of the sample ratio.
     odds, share = propensity / (1 - propensity), columns[0].treated.mean()
     for _ in range(8):
         mean = (odds / (1 + odds)).mean()
@@ -123,7 +127,7 @@ def misfits(columns: list[Levels], propensity: Floats, bar: float) -> list[Level
 
 
 def columns_with_ties(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]:
-    """Those with many ties, and the tied rows alone of numbers with few."""
+    """Return the columns with many ties, and for numbers with few ties the tied rows alone."""
     rows, found, rare = checked.rows, [], []
     for ref in checked.identifiers:
         found.append(
@@ -165,8 +169,10 @@ def columns_with_ties(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]
 
 
 def watched_columns(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]:
-    """Those that may be units, and those that may be strata. One that only restates the arm, such
-    as variant_id, is neither."""
+    """Return the columns outside the covariates that may be units, and those that may be strata.
+
+    A column that only restates the arm, such as variant_id, is neither.
+    """
     units, strata = [], []
     for ref in checked.watched:
         column = checked.rows.column(ref.key)
@@ -184,7 +190,7 @@ def watched_columns(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]:
 
 
 def watched_assignments(checked: CheckedRows) -> list[Levels]:
-    """Those that may hold the arm that was assigned."""
+    """Return the columns outside the covariates that may hold the assigned arm."""
     return [
         Levels(
             ref.name,

@@ -1,4 +1,4 @@
-"""The check that the arms lost equal shares of their outcomes, and how much it could matter."""
+"""Checks that outcomes are missing equally often in both arms, and bounds the bias if not."""
 
 from dataclasses import replace
 from operator import add
@@ -24,9 +24,9 @@ from tecvar_frames.inference.intervals import critical
 from tecvar_frames.rules.condition import members
 
 _OVERALL_FALSE_ALARM_RATE = 2e-4
-# An imbalance is put down to the gaps only if the rows before them pass even this lax a search.
+# An imbalance is put down to missing outcomes only if the assigned rows pass even this lax search.
 _LAX_FALSE_ALARM_RATE = 0.01
-# A smaller segment's gaps count for its part in a group of this share.
+# A smaller segment's missing outcomes count in proportion to its part in a group of this share.
 _SMALL_SHARE = 0.05
 _PROPENSITY_STEPS = 50
 _IMBALANCES = ("segment_sample_ratio", "covariate_imbalance", "covariate_reveals_arm")
@@ -105,7 +105,10 @@ def _is_explained(finding: Finding, checked: CheckedRows, assignment: Assignment
 def _shift(
     checked: CheckedRows, everyone: MissingRates, clearest: MissingRates, uneven: list[MissingRates]
 ) -> Shift:
-    """The most that the gaps could move any group, if those that the arms share are alike."""
+    """Return the most that the missing outcomes could move any group's effect.
+
+    This assumes that the share which is missing in both arms hides the same kind of row.
+    """
 
     def surplus(rates: MissingRates) -> float:
         return rates.surplus * min(
@@ -133,7 +136,7 @@ def _count(rows: Rows) -> ArmCounts:
 
 def _tally(rows: Rows) -> pl.DataFrame:
     nothing = np.zeros(len(rows), np.int64)
-    # MissingRates may well go with whatever a given propensity goes with.
+    # The rate of missing outcomes may well vary with whatever a given propensity varies with.
     by_chance = np.rint(_PROPENSITY_STEPS * rows.given.get("propensity", nothing)).astype(np.int64)
     keys = {
         "stratum": rows.given.get(STRATUM, by_chance),
@@ -150,7 +153,7 @@ def _tally(rows: Rows) -> pl.DataFrame:
 
 
 def _is_uneven(table: pl.DataFrame, *, clustered: bool) -> bool:
-    """A score test within strata, with clusters as the units."""
+    """Compare the arms' missing rates by a score test within strata, with clusters as the units."""
     weight = pl.col("w")
 
     def centered(name: str) -> pl.Expr:
@@ -164,12 +167,12 @@ def _is_uneven(table: pl.DataFrame, *, clustered: bool) -> bool:
         variance=pl.col("square") * variance("treated") * variance("lost"),
     ).fill_nan(0)
     by_cluster = table.group_by("cluster").agg(pl.col("score").sum())["score"].to_numpy()
-    # A pair's two rows are one draw, which the row-wise variance counts as half of one.
+    # The two rows of a pair are one draw, which the variance by rows would count as half of one.
     sizes = table.select(pl.col("rows").sum().over("stratum")).to_series().to_numpy()
     spread = (table["variance"].to_numpy() * sizes / np.maximum(sizes - 1, 1)).sum()
     if clustered:
         spread = max(spread, (by_cluster**2).sum())
-    # Half a row allows for counts being whole, which matters where few are lost.
+    # Half a row is a continuity correction, which matters where few outcomes are missing.
     half_row = table["w"].to_numpy().sum() / table["rows"].to_numpy().sum() / 2
     allowed = critical(_OVERALL_FALSE_ALARM_RATE / 2, np.inf) * np.sqrt(spread)
     return bool(abs(by_cluster.sum()) - half_row > allowed)

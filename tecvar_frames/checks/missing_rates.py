@@ -1,4 +1,4 @@
-"""Searches the segments for one in which the arms lost unequal shares of their outcomes."""
+"""Searches for segments in which outcomes are missing more often in one arm than in the other."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _SEGMENT_FALSE_ALARM_RATE = 2e-4
 
 @dataclass(frozen=True)
 class MissingRates:
-    """Of a set of rows whose outcome is 1 where the real one is missing. Control comes first."""
+    """Holds each arm's weight, and the weight of its missing outcomes, with control first."""
 
     segment: Segment
     weight: Floats
@@ -53,7 +53,7 @@ class MissingRates:
 def search_missing_rates(
     assignment: Assignment, axes: Sequence[Candidates]
 ) -> tuple[MissingRates | None, list[MissingRates]]:
-    """The clearest segment whose gaps are unequal, and the sums of all that seem to be."""
+    """Return the clearest segment with unequal missing rates, and all suspected ones."""
     clearest, uneven = None, []
     for scan in CheckScore(assignment, _values, _rate, _SEGMENT_FALSE_ALARM_RATE).scans(axes):
         for segment in scan.suspects():

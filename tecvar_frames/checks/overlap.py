@@ -1,4 +1,4 @@
-"""The check for rows of an observational study that have no counterpart in the other arm."""
+"""Checks that every row has counterparts in the other arm."""
 
 from dataclasses import dataclass
 
@@ -13,9 +13,9 @@ from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.crossfit.scoring import clip_limits
 
-# Chance leaves an arm empty where it expects this many rows once in three million times.
+# Where an arm expects this many rows, chance leaves it empty once in three million times.
 _CLEARLY_EXPECTED = 15
-# Where the propensity knows of the absence, a smaller share only draws the warning on overlap.
+# If the propensity already predicts the absence, a smaller share draws only the warning on overlap.
 _NOTABLE_SHARE = 0.05
 # Extreme propensities in the first share of the rows draw a warning. In the second they withhold.
 _POOR_OVERLAP_SHARE, _NO_OVERLAP_SHARE = 0.02, 0.1
@@ -73,7 +73,7 @@ def check_overlap(checked: CheckedRows, uneven: list[Levels]) -> Finding | None:
 
 
 def _readings_of_column(checked: CheckedRows, levels: Levels) -> list[Reading]:
-    """A record of treatment marks rows that are all treated, and a rule of eligibility does not."""
+    """Put `post_treatment` first if the column marks rows that are all treated."""
     post_treatment = Reading("post_treatment", checked.without([levels.name]))
     all_treated = (levels.treated_sizes == levels.sizes) @ levels.sizes
     none_treated = (levels.treated_sizes == 0) @ levels.sizes
@@ -91,7 +91,7 @@ def _most_unlike(checked: CheckedRows) -> list[str]:
 
 
 def check_absent_arm(checked: CheckedRows, columns: list[Levels], some: Ints) -> Finding | None:
-    """A level, or either end of a number, in which nobody is in one of the arms."""
+    """Look for a level, or either end of a number, in which one arm has no rows."""
     treated, propensity = checked.rows.treated[some], checked.scores.propensity[some]
     numbers = [item for item in checked.covariates if not item.categorical]
     for arm in (True, False):

@@ -10,7 +10,7 @@ _NOTABLE_POOLING = 0.05
 
 
 def pooled_shares(fitted: FittedComparison) -> dict[str, float]:
-    """Per category, the share of training rows whose level the models cannot tell from others."""
+    """Return each category's share of training rows whose level the models pool with others."""
     split, shares = fitted.splits[0], {}
     encoder = split.encoder if all_built_in(fitted.options) else split.encoder.pooled
     total = len(split.load_sample()[1])
@@ -21,7 +21,7 @@ def pooled_shares(fitted: FittedComparison) -> dict[str, float]:
 
 
 def check_pooled_levels(fitted: FittedComparison) -> Finding | None:
-    """With a known propensity, pooling costs precision and nothing else."""
+    """Warn in an observational study. With a known propensity, pooling costs only precision."""
     if not estimates_propensity(fitted.options):
         return None
     shares = {

@@ -15,7 +15,7 @@ _UNUSUAL_P_VALUE = 1e-3
 
 
 def sample_ratio(fitted: FittedComparison) -> Estimates:
-    """The treated share less the mean propensity."""
+    """Estimate the treated share less the mean propensity."""
     return fitted.scored[0].estimate(lambda scores: ungrouped([scores.treated - scores.propensity]))
 
 

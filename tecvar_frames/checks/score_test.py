@@ -14,13 +14,13 @@ from tecvar_frames.crossfit.arm_counts import MAX_CLUSTERS, ArmCounts
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.rules.condition import Segment, members
 
-# Per row: a score whose mean is 0 in a sound study, and its standard deviation there.
+# This gives each row a score whose mean is 0 in a sound study, and its standard deviation there.
 RowScores = Callable[[Rows], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
 class ScoreTotals:
-    """Sums over a set of rows."""
+    """Holds the sum of a score over a set of rows, with its variance and the rows' weights."""
 
     total: float
     variance: float
@@ -42,7 +42,7 @@ class ScoreTotals:
         return self.treated_weight / self.weight
 
     def z_at(self, share: float) -> float:
-        """Of the treated share, were this one planned."""
+        """Return the z of the treated share, if `share` were the planned one."""
         return _standardised(self.treated_weight - share * self.weight, self.variance)
 
 
@@ -57,7 +57,7 @@ class ScoreTest:
 
     @property
     def z(self) -> float:
-        """What is off in all rows alike cancels."""
+        """The z of the two sides' difference, in which a deviation of all rows cancels."""
         inside, outside = self.inside, self.outside
         part = inside.weight / self.everyone.weight
         return _standardised(
@@ -68,7 +68,7 @@ class ScoreTest:
 
 @dataclass(frozen=True)
 class Assignment:
-    """A comparison's rows, each with a propensity, and with weights near 1."""
+    """Holds a comparison's rows, each with a propensity, and with weights scaled to average 1."""
 
     rows: Parts[Rows]
     clustered: bool
@@ -85,7 +85,7 @@ class Assignment:
         )
 
     def score_test(self, segment: Segment, scores: RowScores) -> ScoreTest:
-        """An empty segment holds all the rows."""
+        """Sum the scores inside and outside the segment. An empty segment holds all rows."""
         tally = partial(_tally, segment=segment, scores=scores, clustered=self.clustered)
         sums = self.rows.reduce(tally, add, "Checking")
         return ScoreTest(*(_score(side, clustered=self.clustered) for side in sums))
@@ -107,12 +107,13 @@ def _prepared(rows: Rows, share: float, scale: float) -> Rows:
 
 
 def _tally(rows: Rows, segment: Segment, scores: RowScores, clustered: bool) -> Floats:
-    """By side, then sum, then cluster. Without clusters, the two sums of squares follow."""
+    """Return sums[side, value, cluster]. Without clusters, two sums of squares follow."""
     inside = members(segment, rows) if segment else np.ones(len(rows), bool)
     score, spread = scores(rows)
     values = [score, spread, rows.weight, rows.weight * rows.treated]
     if clustered:
-        # Small strata may stand in for clusters in the errors, but they were not assigned whole.
+        # Small strata may serve as clusters for the standard errors, but they were not assigned as
+        # units.
         unit = rows.given.get("unit", rows.given["cluster"]) % MAX_CLUSTERS
         cell, units = unit.astype(np.intp) + MAX_CLUSTERS * ~inside, MAX_CLUSTERS
     else:
@@ -123,7 +124,7 @@ def _tally(rows: Rows, segment: Segment, scores: RowScores, clustered: bool) -> 
 
 
 def _score(sums: Floats, *, clustered: bool) -> ScoreTotals:
-    """The larger variance guards the tail: each is too small on one side of a rare arm."""
+    """Use the larger of the observed and expected variance, as each is too small in one tail."""
     total, _, weight, treated_weight = sums[:4].sum(axis=1).tolist()
     variances = (sums[:2] ** 2 if clustered else sums[4:]).sum(axis=1)
     return ScoreTotals(total, float(variances.max()), weight, treated_weight)

@@ -27,7 +27,7 @@ def check_strata_shares(fitted: FittedComparison) -> Finding | None:
     rows = fitted.splits[0].load_sample()[0].rows
     code, sizes = value_codes(rows.given[STRATUM])
     shares, overall = sums_by(code, rows.given["propensity"]) / sizes, fitted.counts.treated_share
-    # The sample's strata are smaller than those whose shares these are.
+    # The shares come from all rows, whose strata are larger than those of the sample.
     scale = fitted.counts.total / len(rows)
     spread = scale * sizes @ (shares - overall) ** 2 / (overall * (1 - overall))
     if len(sizes) < 2 or chdtrc(len(sizes) - 1, spread) > _UNEQUAL_P_VALUE:

@@ -12,8 +12,8 @@ from tecvar_frames.columns.telling_names import names_an_assignment, names_take_
 from tecvar_frames.core.arrays import Bools
 from tecvar_frames.core.options import estimates_propensity
 
-# By how much an assignment raises the share that takes the treatment: at the least, and for it to
-# be told from a fault in the split without the help of its name.
+# An assignment raises the treated share by at least the first amount. From the second on, it can be
+# told from a sample ratio mismatch without the help of its name.
 _SOME_TAKE_UP, _MUCH_TAKE_UP = 0.05, 0.4
 _HARDLY_ANY = 0.01
 _EVEN_Z, _UNBALANCED_Z = 3.0, 4.5
@@ -21,7 +21,7 @@ _MOST_ARMS = 4
 
 
 def check_take_up(checked: CheckedRows, names: Sequence[str]) -> Finding | None:
-    """`names` are columns that go with the treatment far beyond chance."""
+    """Look for the assignment among `names`, which go with the treatment far beyond chance."""
     for name in names:
         column = checked.column(name)
         if column.null_count() or not 2 <= column.n_unique() <= _MOST_ARMS:
@@ -53,12 +53,13 @@ def _was_assigned(checked: CheckedRows, name: str, shares: list[float], offered:
     if _imbalance(checked, name, offered) > _UNBALANCED_Z:
         return False
     even = _is_even(offered) and (names_take_up(treatment) or not _is_even(treated))
-    # Unless the study is said to be random, it may as well be a confounder or decide eligibility.
+    # Unless the study is declared randomized, the column may as well confound or decide
+    # eligibility.
     if estimates_propensity(checked.fitted.options):
         return even and one_sided
     if even or (one_sided and not _is_even(treated) and not _is_even(treated[offered])):
         return True
-    # People choose what they take, so it goes with other covariates.
+    # People choose what they take up, so take-up is correlated with other covariates.
     return _imbalance(checked, name, treated) > _UNBALANCED_Z
 
 
@@ -67,7 +68,7 @@ def _is_even(chosen: Bools) -> bool:
 
 
 def _imbalance(checked: CheckedRows, name: str, chosen: Bools) -> float:
-    """The largest z of a difference in the numbers other than this one."""
+    """Return the largest z by which the chosen rows differ in any number but `name`."""
     numbers, terms = checked.features.numbers, checked.features.encoder.terms
     others = numbers[[term[0] != name for term in terms[: len(numbers)]]]
     centered = (chosen - chosen.mean()).astype(np.float32)

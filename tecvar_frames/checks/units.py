@@ -9,7 +9,7 @@ from tecvar_frames.core.arrays import constant
 from tecvar_frames.core.errors import as_code
 from tecvar_frames.parsing.identifiers import is_named_as_id
 
-# Rows of a unit share their arm if this few units, of what chance would give, hold both.
+# Units were assigned whole if those in both arms are under this share of what chance would give.
 _NEARLY_NONE = 0.2
 _FEWEST_UNITS_PER_ARM, _NEGLIGIBLE_REPEATS = 3, 0.05
 
@@ -21,7 +21,7 @@ def check_dependent_rows(checked: CheckedRows, columns: list[Levels], bar: float
     for levels in columns:
         sizes, shared = levels.sizes, levels.one_armed & (levels.sizes > 1)
         arms = levels.treated_sizes[shared] > 0
-        # A rule such as age > 40 also gives levels of one arm, but not in turns.
+        # A rule such as age > 40 also gives levels of one arm, but their arms do not alternate.
         in_turns = np.count_nonzero(np.diff(arms)) >= _FEWEST_UNITS_PER_ARM or levels.kind in (
             "identifier",
             "label",
@@ -37,7 +37,7 @@ def check_dependent_rows(checked: CheckedRows, columns: list[Levels], bar: float
             found.append(levels)
     if not found:
         return None
-    # Users may lie within stores. The coarsest unit that has a name is the one assigned.
+    # Users may lie within stores, so the coarsest discrete unit is taken for the assigned one.
     unit = min(found, key=lambda levels: (not is_discrete(checked, levels), len(levels.sizes)))
     cause: Cause = "assigned_as_unit" if is_discrete(checked, unit) else "unit_not_named"
     readings = [Reading(cause, passing(cluster=unit.as_stratum))]
