@@ -31,10 +31,10 @@ Margin = float | str | Mapping[str, float | str]
 class DecisionMethods(FitContent[Frame]):
     @documents(DecisionOptions)
     def decide(self, margin: Margin = 0, **options: Unpack[DecisionOptions]) -> Frame:
-        """One decision over all outcomes: `ship`, `ship_except`, `hold`, `open` or `withheld`.
+        """Decide over all outcomes: `ship`, `ship_except`, `hold`, `open` or `withheld`.
 
-        `goal` is the outcome that must be shown to improve. For `ship_except`, pass `segment` to
-        `rule` to get the rows to spare. The other options are those of `verdict`.
+        For `ship_except`, pass the `segment` column's text to `rule` to get the rows to exclude.
+        `margin` is as in `verdict`.
         """
         asked = self._criteria(margin, options, DecisionOptions)
         with self._working():
@@ -43,16 +43,16 @@ class DecisionMethods(FitContent[Frame]):
 
     @documents(HarmOptions)
     def verdict(self, margin: Margin = 0, **options: Unpack[HarmOptions]) -> Frame:
-        """For each outcome: `harm`, `within_margin`, `open` or `withheld`.
+        """Give each outcome a verdict: `harm`, `within_margin`, `open` or `withheld`.
 
-        `margin` is the loss that you can accept in a group's average: in the outcome's units, or
-        as in "5%" a percentage of the group's own control mean, or a mapping with one for each
-        outcome. Harm is looked for in groups of any size, made of the effect covariates or of
-        those in `among`. `floor` is a confidence limit for the groups of at least `min_share`,
-        and says nothing of individuals.
+        `margin` is the non-inferiority margin, which is the loss that you can accept in a group's
+        average. It is a number in the outcome's units, or a percentage of the group's own control
+        mean such as "5%", or a mapping with one for each outcome. Harm is looked for in groups of
+        any size. `floor` is a lower confidence limit for the groups of at least `min_share`, and
+        says nothing of individuals.
 
-        The result holds for one look at the data. To rerun it as the study grows, pass the rows
-        that it is planned to reach as `planned_rows`.
+        The result holds for one analysis of the data. To rerun it as the study grows, pass
+        `planned_rows`.
         """
         asked = self._criteria(margin, options, HarmOptions)
         tables, findings = {}, []
@@ -69,12 +69,12 @@ class DecisionMethods(FitContent[Frame]):
 
     @documents(HarmOptions)
     def segments(self, top: int = 10, **options: Unpack[HarmOptions]) -> Frame:
-        """The `top` groups of one or two conditions that fare worst, lowest `ci_high` first.
+        """List the `top` groups of one or two conditions that fare worst, lowest `ci_high` first.
 
         `segment` is a predicate for `pl.sql_expr` or DuckDB; for a warehouse, pass it to `rule`.
-        The intervals hold for all the segments searched at once,
-        and `n` counts a segment's own rows. Unless `min_share` is
-        passed, smaller groups are listed too where they are shown to be harmed.
+        The intervals hold for all the searched segments at once, and `n` counts a segment's own
+        rows. No group under `min_share` is listed if you pass it. Otherwise smaller groups are
+        listed too, where they are shown to be harmed.
         """
         top = option_checks.whole_number("top", top, 1)
         asked = self._criteria(0, options, HarmOptions)
@@ -88,7 +88,7 @@ class DecisionMethods(FitContent[Frame]):
 
     @documents(DecisionOptions)
     def summary(self, margin: Margin = 0, **options: Unpack[DecisionOptions]) -> str:
-        """`decide` in plain words: what to do, why, any warning, and the next step."""
+        """Put `decide` into plain words: what to do, why, any warning, and the next step."""
         asked = self._criteria(margin, options, DecisionOptions)
         with self._working():
             text, warnings = summarise(self._study, self._comparisons, asked)

@@ -1,6 +1,6 @@
-"""What an open verdict can still say: from which share on, every group is within the margin.
+"""Finds the smallest share from which on every group is shown to be within the margin.
 
-The claims are nested in the share, so the smallest that holds needs no further allowance.
+The claims are nested in the share, so choosing the smallest that holds needs no correction.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ _SHARES = np.arange(1, 101) / 100
 
 
 def cleared_share(searched: Searched, margin: float) -> float | None:
-    """A whole percent, or `min_share`. None if not even the average is within the margin."""
+    """Return a whole percent or `min_share`, or None if even the average is in doubt."""
     fitted, criteria, min_share = searched.fitted, searched.criteria, searched.criteria.min_share
     if searched.floor is None:
         return None
@@ -27,9 +27,11 @@ def cleared_share(searched: Searched, margin: float) -> float | None:
     if in_doubt[-1]:
         return None
     in_doubt |= (shares < min_share) & thin_tails(fitted, shares).where
-    if searched.floor > -margin:  # It vouches for these.
+    # The floor already covers the groups from `min_share` up.
+    if searched.floor > -margin:
         in_doubt &= shares < min_share
-    else:  # Its group may have fallen just short of that share.
+    # The group that sets the floor may have fallen just short of that share.
+    else:
         in_doubt |= shares <= min_share
     harmed = filter(searched.is_harmed, [*searched.ranked, *searched.shapes])
     doubted = [*shares[in_doubt], *(group.share for group in harmed)]
@@ -45,7 +47,7 @@ def cleared_share(searched: Searched, margin: float) -> float | None:
 
 
 def _large_in_doubt(searched: Searched, segments: SegmentSearch, margin: float) -> list[float]:
-    """The largest shares at which the floor's segments would still count."""
+    """Return the largest shares at which one of the floor's segments would still be in doubt."""
 
     def in_doubt(effects: Effects) -> Bools:
         return low_limits(searched.fitted, effects, searched.criteria) <= -margin

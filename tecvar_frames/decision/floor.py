@@ -1,6 +1,9 @@
-"""The floor: how badly any large group can be faring. It speaks of a coarse class of segments,
-as each further one would give its minimum another chance to be unlucky. A finer one joins them only
-when it is shown to fare worse than the other rows."""
+"""The floor, which is a lower confidence limit for the effect in every large group.
+
+It covers a coarse class of segments, as each further one gives the minimum another chance to be low
+by luck. A finer segment joins them only if it is shown to have a smaller effect than the other
+rows.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -23,15 +26,15 @@ from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.pairing import coarse_grid, has_coarse_pairs
 from tecvar_frames.search.scan import scan_segments
 
-# A cut is placed on a sample, so it aims at this part of the share that it must not exceed.
+# A cut is placed on a sample, so it aims at this fraction of the share that it must not exceed.
 _SURELY_INSIDE = 0.95
-# The chance that some end of a number joins the floor where all rows fare alike.
+# This is the chance that some end of a number joins the floor although the effect is constant.
 _NEEDLESS_ENDS = 0.05
 
 
 @dataclass(frozen=True)
 class CoarseSegments:
-    """Those of `scan` that the floor vouches for, at `places`."""
+    """Holds the segments that the floor covers, as `places` in `scan`."""
 
     scan: EffectScan
     places: Ints
@@ -52,14 +55,16 @@ def coarse_segments(search: SegmentSearch) -> CoarseSegments | None:
 
 
 def far_ends(search: SegmentSearch) -> Effects | None:
-    """The outermost `min_share` at each end of a number that lags. A round cut takes in some
-    better-off rows, and those could lift a group that is at the margin clear of it."""
+    """Return the effects in the outermost `min_share` at each end of a number that fares worse.
+
+    A round cut takes in some better-off rows, which could lift a group at the margin above it.
+    """
     scan, criteria = search.scan, search.criteria
     end_share = _SURELY_INSIDE * criteria.min_share
     ends = list(_ends_of_numbers(scan, end_share))
     if not ends:
         return None
-    # This only adds caution, so it pays for no other search and for no other look.
+    # This only adds caution, so it is not corrected for the other searches or for interim analyses.
     clearly = critical(_NEEDLESS_ENDS / sum(len(places) for _, places in ends), np.inf)
     axes = []
     for quantiles, places in ends:
@@ -79,7 +84,7 @@ def far_ends(search: SegmentSearch) -> Effects | None:
 
 
 def _ends_of_numbers(scan: EffectScan, least_share: float) -> Iterator[tuple[Quantiles, Ints]]:
-    """For each side of each number, the places of its coarse conditions that hold the share."""
+    """Yield the places of the large coarse conditions on each side of each number."""
     usable = scan.is_coarse & scan.holds_at_least(least_share)
     for axis, start in zip(scan.grid.axes, scan.grid.starts, strict=False):
         for side in ("at most", "above"):
@@ -90,7 +95,7 @@ def _ends_of_numbers(scan: EffectScan, least_share: float) -> Iterator[tuple[Qua
 
 
 def low_limits(fitted: FittedComparison, effects: Effects, criteria: Criteria) -> Floats:
-    """Pointwise. Their lowest can be too high only if the truly worst group's own is."""
+    """Return pointwise lower limits, whose minimum misses only if the worst group's does."""
     limits = effects.limit(BELOW, criteria.safety_quantile(fitted.enrolled), searched=False)
     if fitted.binary and fitted.options["higher_is_better"]:
         return limits.clip(min=-criteria.scale.largest_loss)
@@ -100,7 +105,7 @@ def low_limits(fitted: FittedComparison, effects: Effects, criteria: Criteria) -
 def find_floor(
     fitted: FittedComparison, groups: Sequence[Effects], criteria: Criteria
 ) -> tuple[float | None, float]:
-    """With the standard error of the group that sets it. None where the rows are too few."""
+    """Return the floor, or None if rows are too few, and the standard error of the group at it."""
     if not needs_no_events(fitted) and thin_tails(fitted, np.ones(1)).where[0]:
         return None, np.nan
     limits = np.concatenate([low_limits(fitted, effects, criteria) for effects in groups])

@@ -1,4 +1,4 @@
-"""One decision over all of a group's and an arm's outcomes: ship, to whom, or not yet."""
+"""Joins the verdicts on all outcomes into one decision for each group and arm."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -37,7 +37,7 @@ MOST_RULES, MOST_EXCLUDED = 3, 0.5
 
 @dataclass(frozen=True)
 class Metric:
-    """One outcome's verdict, on all of the rows or on those that are not excluded."""
+    """Holds one outcome's verdict, on all of the rows or on those that are not excluded."""
 
     comparison: Comparison
     criteria: Criteria
@@ -65,12 +65,12 @@ class Metric:
 class Launch:
     decision: Decision
     metrics: list[Metric]
-    # The one that settled it or holds it up.
+    # This metric settled the decision, or holds it up.
     deciding: Metric
     reason: str | None = None
     rows_needed: int | None = None
-    # Those whose harm named the rules to spare, the rules' share of the rows, and the metrics on
-    # the other rows. All three may be there for a hold too, if the rest was not cleared.
+    # These are the metrics whose harm named the rules to exclude, the rules' share of the rows, and
+    # the metrics on the other rows. A hold may have them too, if the other rows were not cleared.
     excluded: Sequence[Metric] = ()
     share: float | None = None
     rest: Sequence[Metric] = ()
@@ -81,7 +81,7 @@ class Launch:
 
     @property
     def cleared_share(self) -> float | None:
-        """Of the rows that it would ship to."""
+        """The smallest share within every margin, among the rows that would get the change."""
         if self.decision == "withheld":
             return None
         metrics = self.rest if self.decision == "ship_except" else self.metrics
@@ -108,7 +108,7 @@ def each_metric(
 def launches(
     study: Study, comparisons: Sequence[Comparison], asked: StudyCriteria
 ) -> dict[tuple[Any, ...], Launch]:
-    """By the values of the `by` columns, and of the arm where several were asked for."""
+    """Return the decisions by the values of the `by` columns, and by arm if there are several."""
     metrics: dict[tuple[Any, ...], list[Metric]] = {}
     for metric in each_metric(study, comparisons, asked):
         comparison = metric.comparison
@@ -153,7 +153,7 @@ def _decide(study: Study, metrics: list[Metric], goal: str | None) -> Launch:
 
 
 def _unharmed(metrics: list[Metric], goal: str | None) -> Launch:
-    """Ship, or else open for the metric that needs the most rows."""
+    """Decide to ship, or else leave the decision open for the metric that needs the most rows."""
     waits = list(_waits(metrics, goal))
     if waits:
         metric, rows, reason = max(waits, key=lambda wait: wait[1] or float("inf"))
@@ -177,7 +177,7 @@ def _waits(metrics: list[Metric], goal: str | None) -> Iterator[tuple[Metric, in
 
 
 def _room(metric: Metric) -> float:
-    """Between the floor and the margin, in standard errors."""
+    """Return the distance between the floor and the margin, in standard errors."""
     searched = metric.verdict.searched
     assert searched is not None
     assert searched.floor is not None
@@ -185,7 +185,7 @@ def _room(metric: Metric) -> float:
 
 
 def _exclude(study: Study, metrics: list[Metric], goal: str | None) -> Launch:
-    """Takes out one harmed segment at a time, and judges every metric on the other rows."""
+    """Exclude one harmed segment at a time, and judge every metric on the other rows."""
     launch, rest = Launch("hold", metrics, _most_harmed(metrics)), metrics
     while _with_verdict(rest, "harm"):
         harmed = _most_harmed(rest)
@@ -227,7 +227,7 @@ _TOO_MANY = (
 
 
 def _most_harmed(metrics: Sequence[Metric]) -> Metric:
-    """One whose harm has a rule, if there is any, and of those the clearest."""
+    """Return the metric with the clearest harm, preferring those whose harm has a rule."""
 
     def clarity(metric: Metric) -> tuple[bool, float]:
         group = metric.verdict.group
@@ -259,7 +259,7 @@ def _cannot_exclude(harmed: Metric, rules: int, in_the_rest: bool) -> str | None
 
 
 def _on_the_rest(study: Study, metric: Metric, rules: Sequence[Segment]) -> Metric | None:
-    """None where too little is left."""
+    """Judge the metric on the rows outside the rules, or return None if too few are left."""
     assert metric.verdict.searched is not None
     fitted = metric.verdict.searched.fitted
     if (rest := outside(fitted, rules)) is None:

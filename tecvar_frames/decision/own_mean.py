@@ -9,7 +9,7 @@ from tecvar_frames.inference.scale import PERCENT_OF_OWN_MEAN
 
 
 def own_mean_findings(verdict: Verdict) -> list[Finding]:
-    """A segment that a percentage of everyone's mean lets pass, and one of its own would not."""
+    """Look for a segment that loses more than the margin in percent of its own mean."""
     searched = verdict.searched
     if verdict.group or not (searched and searched.segments and searched.everyone):
         return []

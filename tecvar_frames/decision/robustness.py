@@ -1,4 +1,4 @@
-"""How much hidden confounding would explain a finding of harm away."""
+"""Finds how much hidden confounding would explain the harm away."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ _MOST_SENSITIVITY_ROWS = 100_000
 
 
 def odds_ratio_that_explains(searched: Searched, group: Group, criteria: Criteria) -> float:
-    """The odds ratio at which the group's limit, which pays for the search, meets the margin."""
+    """Return the odds ratio of hidden confounding at which the group's limit meets the margin."""
     fitted = searched.fitted
     scored, (folded, sample) = fitted.scored[0], fitted.splits[0].load_sample()
     if scored.model_needs_variances:
@@ -72,7 +72,7 @@ def lowest_ranked(sample: Scores, share: float) -> Floats:
 def _shape_terms(
     scored: ScoredRows, sample: Scores, share: float
 ) -> tuple[Floats, Callable[[float], Floats]]:
-    """The shape's estimate is, to first order, the effect on a rising function of the outcome."""
+    """Linearise the shape's estimate, as the effect on a rising function of the outcome."""
     phi = upper_by_shape(scored, np.array([share])).phi(sample)
     coefficients = phi.coefficients(phi.cell)[:, :, 0]
     score = coefficients[:, 2] * phi.features[1] + coefficients[:, 3] * phi.features[2]

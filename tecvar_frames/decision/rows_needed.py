@@ -1,4 +1,4 @@
-"""How many rows would settle an open verdict, by simulating the larger study."""
+"""Finds how many rows would settle an open verdict, by simulating the larger study."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,17 +16,17 @@ from tecvar_frames.search.grid import SampleMembers
 
 POWER = 0.8
 _SIMULATED_STUDIES, _SIMULATED_ROWS, _MOST_SIMULATED_SEGMENTS = 100, 1_500, 2_000
-# A tail this many of its standard errors below the rest of what is known does gain less.
+# A tail counts as the worst group if it lies this many of its standard errors below all else.
 _CLEARLY_LOWER = 3.0
 _LARGEST_MULTIPLE = 1e6
 
 
 @dataclass(frozen=True)
 class _Outlook:
-    """Each group's distance above the margin: gaps[group, draw], and `now` and `se` as it stands.
+    """Holds each group's distance above the margin, as simulated in gaps[group, draw].
 
-    The first group is the one that fares worst, and `harm_reach` is its limit's distance in
-    standard errors.
+    `now` and `se` are its present estimate and standard error. The first group is the one that
+    fares worst, and `harm_reach` is the distance to its upper limit in standard errors.
     """
 
     gaps: Floats
@@ -36,7 +36,7 @@ class _Outlook:
     harm_reach: float
 
     def settles(self, growth: float, safety_reach: float) -> float:
-        """The chance, for a fresh study or for this one carried on, whichever is the lower."""
+        """Return the lower of the chances that a fresh study, or this one extended, settles."""
         error = self.se / np.sqrt(growth)
         fresh = self.gaps + error * self.luck
         added = (growth - 1) * self.gaps + np.sqrt(growth - 1) * self.se * self.luck
@@ -49,7 +49,7 @@ class _Outlook:
 
 
 def rows_needed(searched: Searched) -> int | None:
-    """The rows in all that would settle it four times in five. None if no number would."""
+    """Return the total rows that would settle the verdict four times in five, or None."""
     fitted, criteria = searched.fitted, searched.criteria
     if (outlook := _outlook(searched)) is None:
         return None
@@ -60,7 +60,7 @@ def rows_needed(searched: Searched) -> int | None:
 
 
 def rows_to_improve(searched: Searched) -> int | None:
-    """The rows in all that would show the estimated average gain four times in five."""
+    """Return the total rows that would show the estimated average gain four times in five."""
     estimate, se = searched.average.estimate[0], searched.average.se[0]
     rows, luck = searched.fitted.enrolled, NormalDist().inv_cdf(POWER)
     if not estimate > 0:
@@ -74,7 +74,7 @@ def rows_to_improve(searched: Searched) -> int | None:
 
 
 def _least_rows(rows: int, is_enough: Callable[[float], bool]) -> int | None:
-    """The rows at the least growth that is enough."""
+    """Return `rows` times the smallest multiple that is enough."""
     low, high = 1.0, 2.0
     while not is_enough(high):
         low, high = high, 2 * high
@@ -87,13 +87,13 @@ def _least_rows(rows: int, is_enough: Callable[[float], bool]) -> int | None:
 
 
 def round_up(rows: float) -> int:
-    """To two digits, as no more are known."""
+    """Round up to two digits, as no more are known."""
     step = 10 ** max(int(np.log10(rows)) - 1, 0)
     return int(np.ceil(rows / step) * step)
 
 
 def _outlook(searched: Searched) -> _Outlook | None:
-    """The truth is drawn about the worst group's estimate, and the other rows keep theirs."""
+    """Draw the worst group's true effect around its estimate, and keep the others at theirs."""
     fitted, criteria, everyone = searched.fitted, searched.criteria, searched.everyone
     average, margin = searched.tails.at(1), criteria.margin
     folded, scores = fitted.splits[0].load_sample()
@@ -109,7 +109,7 @@ def _outlook(searched: Searched) -> _Outlook | None:
         level, se, share = worst.estimate, worst.se, worst.share
         in_worst = members(worst.conditions, sample) * 1.0 if worst.conditions else in_tail
     others = (average.estimate[0] - share * level) / (1 - share) if share < 1 else level
-    # Those whom a policy leaves alone gain exactly 0.
+    # Rows that a policy leaves untreated have an effect of exactly 0.
     never_clears = fitted.options["policy"] is not None and not margin and level >= 0
     if never_clears or not abs(level + margin) > 1e-6 * se > 0:
         return None
@@ -119,9 +119,10 @@ def _outlook(searched: Searched) -> _Outlook | None:
     now, errors = np.array([level, tail.estimate[0]]), np.array([se, _se(tail, margin)[0]])
     if coarse := searched.coarse:
         segment_se = _se(coarse.effects, margin)
-        if fitted.clusters:  # The largest of many errors that rest on few clusters is partly luck.
+        # The largest of many standard errors that rest on few clusters is partly luck.
+        if fitted.clusters:
             segment_se = segment_se / (1 + 1 / np.sqrt(2 * coarse.effects.freedom.clip(1)))
-        # Only those that are noisy, or low, can be the last to clear.
+        # Only segments that are noisy or low can be the last to clear the margin.
         risk = segment_se if worst is None else segment_se - coarse.effects.estimate / 4
         kept = np.argsort(-risk, kind="stable")[:_MOST_SIMULATED_SEGMENTS]
         first, second = (
@@ -142,7 +143,8 @@ def _outlook(searched: Searched) -> _Outlook | None:
         / np.sqrt(sizes)[:, None]
     )
     part = inside @ in_worst.astype(np.float32) / sizes
-    part[:2] = 1  # The ranking will find the worst group.
+    # In a larger study, the ranking will find the worst group.
+    part[:2] = 1
     truths = level + se * _normal_quantiles(_SIMULATED_STUDIES)
     gaps = margin + part[:, None] * truths + (1 - part[:, None]) * others
     searched_group = worst or everyone
@@ -151,7 +153,7 @@ def _outlook(searched: Searched) -> _Outlook | None:
 
 
 def _worst_group(searched: Searched) -> Group | None:
-    """One that is shown to gain less: a segment, or the ranking's tail if that is lower still."""
+    """Return a segment with a smaller effect, or the ranking's tail if that is lower still."""
     level = searched.worse_off.estimate if searched.worse_off else searched.average.estimate[0]
     for tail in searched.ranked:
         is_floors = tail.share == searched.criteria.min_share
@@ -161,7 +163,7 @@ def _worst_group(searched: Searched) -> Group | None:
 
 
 def _se(effects: Effects, margin: float) -> Floats:
-    """With more rows the limits are normal, and each group's error is nearer its true one."""
+    """Return the standard errors to scale from, which include what the design shows of each."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(np.sqrt(effects.cautious_variance_at(-margin)) / effects.unit)
 

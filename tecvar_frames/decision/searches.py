@@ -1,4 +1,4 @@
-"""All that one comparison's searches found: among segments, in the ranking, and in the shape."""
+"""Collects what one comparison's searches found among segments, in the ranking and in the shape."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,26 +27,26 @@ class Searched:
     segments: SegmentSearch | None
     coarse: CoarseSegments | None
     tails: Tails
-    # All that this search looked at, from the smallest share up.
+    # These are all the tails of the ranking that were searched, from the smallest share up.
     ranked: list[Group]
-    # A large segment that is shown to fare worse than the other rows.
+    # This is a large segment that is shown to have a smaller effect than the other rows.
     worse_off: Group | None
-    # All that the floor vouches for.
+    # These are the effects in all groups that the floor covers.
     large: list[Effects]
     floor: float | None
     floor_se: float
-    # Stands in for the search of the shape, which is the dearest to repeat.
+    # If given, these replace the search of the shape, which is the slowest to repeat.
     known_shapes: list[Group] | None
 
     @cached_property
     def shapes(self) -> list[Group]:
-        """Like `ranked`. It is searched on demand, as clear harm elsewhere needs none of it."""
+        """The groups that the shape shows, found on demand as clear harm does not need them."""
         known = self.known_shapes
         return search_shape(self.fitted, self.criteria) if known is None else known
 
     @property
     def everyone(self) -> Group | None:
-        """None where the rows are too few for any search."""
+        """The whole population as a group, or None if the rows are too few for any search."""
         return self.ranked[-1] if self.ranked and self.ranked[-1].share == 1 else None
 
     @cached_property
@@ -56,7 +56,7 @@ class Searched:
         return Intervals(effects.estimate, effects.se, *limits)
 
     def per_unit(self, group: Group | None) -> float:
-        """How far one unit of the outcome moves a group's figures, or at most the floor."""
+        """Return how far one unit of the outcome moves a group's figures, or at most the floor."""
         if group is not None and group.control_mean is not None:
             own_mean = group.control_mean
         else:
@@ -69,7 +69,7 @@ class Searched:
 
     @cached_property
     def harmed(self) -> Group | None:
-        """The clearest group that is shown to lose more than the margin, a segment if possible."""
+        """The clearest group that is shown to lose more than the margin, ideally a segment."""
         everyone = self.everyone if self.everyone and self.is_harmed(self.everyone) else None
         if self.segments and self.everyone:
             named = name_harmed(self.segments, everyone_is_harmed=everyone is not None)

@@ -1,4 +1,4 @@
-"""Verdicts and segments for all of a study's comparisons, which share one error rate."""
+"""Sets the criteria for all of a study's comparisons, which share one error rate."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,15 +17,15 @@ from tecvar_frames.harm.segment_search import search_segments
 from tecvar_frames.harm.segment_table import SEGMENTS, segments_table
 from tecvar_frames.study.study import Comparison, Study
 
-# What the extra splits of one outcome's close results may cost, in rows and in covariate values.
+# The extra splits for one outcome's close results may cost this many rows and covariate values.
 _SPLIT_ROWS, _SPLIT_VALUES = 400_000, 10_000_000
-# Below this a fit costs about the same, however few its rows.
+# Below this many rows a fit costs about the same, however few they are.
 _FIXED_COST_ROWS = 4_000
 
 
 @dataclass(frozen=True)
 class StudyCriteria:
-    # By the name of each outcome.
+    # The keys are the names of the outcomes.
     by_outcome: Mapping[str, Criteria]
     goal: str | None
 
@@ -90,7 +90,7 @@ def margin_warnings(comparisons: Sequence[Comparison], asked: StudyCriteria) -> 
 def list_segments(
     fitted: FittedComparison | None, criteria: Criteria, top: int, smallest: float
 ) -> pl.DataFrame:
-    """A comparison that could not be analysed gets one row of nulls."""
+    """List the worst segments. A comparison that could not be analysed gets one row of nulls."""
     if fitted is None:
         return pl.DataFrame([[None]] * len(SEGMENTS), SEGMENTS, orient="col")
     return segments_table(search_segments(fitted, criteria), top, smallest)

@@ -1,4 +1,4 @@
-"""The decision: harm to some group, no group beyond the margin, or not yet known."""
+"""One outcome's verdict: some group is harmed, all are within the margin, or it is still open."""
 
 import math
 from dataclasses import dataclass
@@ -27,8 +27,8 @@ VERDICT = {
 
 # A close result is settled on more splits into folds, in these steps.
 SPLIT_STEPS = (4, 12)
-# How far another seed moves each search's limit, in its standard errors. A result is close if
-# twice that could turn it.
+# Another seed moves each search's limit by about this many of its standard errors. A result is
+# close if twice that could change it.
 _SEED_NOISE = {"segment": 0.25, "ranking": 0.9, "shape": 0.7, "floor": 0.25}
 
 
@@ -36,7 +36,7 @@ _SEED_NOISE = {"segment": 0.25, "ranking": 0.9, "shape": 0.7, "floor": 0.25}
 class Verdict:
     verdict: VerdictName
     searched: Searched | None = None
-    # The clearest group that is shown to lose more than the margin.
+    # This is the clearest group that is shown to lose more than the margin.
     group: Group | None = None
     rows_needed: int | None = None
     reason: str | None = None

@@ -1,4 +1,4 @@
-"""One comparison's verdict, unless the checks on it withhold that."""
+"""Gives one comparison's verdict, unless a finding of the checks withholds it."""
 
 import math
 from dataclasses import replace
@@ -41,7 +41,7 @@ def _checked_verdict(study: Study, comparison: Comparison, criteria: Criteria) -
 def _survives(
     verdict: Verdict, finding: Finding, fitted: FittedComparison, criteria: Criteria
 ) -> bool:
-    """Whether the verdict would be the same, were the effects off by all of the finding's shift."""
+    """Return whether the verdict would stand if the effects were off by the finding's shift."""
     if finding.shift is None or verdict.searched is None or not math.isfinite(sum(finding.shift)):
         return False
     unit = verdict.searched.per_unit(verdict.group)
@@ -58,7 +58,7 @@ def _survives(
 
 
 def possible_fall(comparison: Comparison, verdict: Verdict) -> float:
-    """How much lower the verdict's figures could be, for the outcomes that one arm lost."""
+    """Return how much lower the verdict's figures could be because of missing outcomes."""
     shifts = [
         finding.shift[0] for finding in comparison.findings if finding.withholds and finding.shift
     ]

@@ -1,4 +1,4 @@
-"""Notices new rows that are unlike the study's: in their labels, their gaps or their range."""
+"""Notices new rows that are unlike the study's in their labels, missing values or range."""
 
 import math
 from collections import Counter
@@ -20,17 +20,17 @@ _MOST_PROFILED_ROWS = 200_000
 _TAIL, _WIDENING = 0.01, 0.05
 # New rows are unlike the study's if a share has grown by this much and its odds by this factor.
 _LEAST_GROWTH, _LEAST_ODDS_RATIO = 0.05, 3
-# And if chance cannot explain it: this log likelihood ratio is a p-value near 1e-7.
+# The change must also be beyond chance. This log likelihood ratio is a p-value near 1e-7.
 _LEAST_ROWS, _LEAST_EVIDENCE = 5, 14
 _EXAMPLES = 3
 
 
 class Profile(TypedDict):
-    """What one covariate's decoded values were like in the study."""
+    """Describes one covariate's decoded values in the study. Saved files hold these keys."""
 
     rows: int
     gaps: int
-    # The values that are not among `labels`, or lie outside `limits`.
+    # This counts the values that are not among `labels`, or that lie outside `limits`.
     strays: int
     labels: list[str]
     limits: tuple[float, float] | None
@@ -39,7 +39,7 @@ class Profile(TypedDict):
 def make_profiles(
     covariates: Sequence[Covariate], comparisons: Sequence[Comparison]
 ) -> dict[str, Profile]:
-    """From the training samples, which are at hand even where the rows are on a cluster."""
+    """Profile the training samples, which are at hand even where the rows are on a cluster."""
     # A group's outcomes and arms share rows, which must not count twice.
     fitted = list({item.group: item.fitted for item in comparisons if item.fitted}.values())
     if not fitted or not covariates:
@@ -86,7 +86,7 @@ def _strays(values: pl.Series, profile: Profile) -> pl.Series:
 
 
 def usual_values(covariate: Covariate, profile: Profile, most: int) -> list[Any]:
-    """Decoded values that span the study's."""
+    """Return decoded values that span those of the study."""
     if covariate.categorical:
         values: list[Any] = profile["labels"][:most]
     elif limits := profile["limits"]:
@@ -99,7 +99,7 @@ def usual_values(covariate: Covariate, profile: Profile, most: int) -> list[Any]
 
 @dataclass
 class DriftWatch:
-    """Counts what the batches of one frame hold, to be judged together."""
+    """Counts what the batches of one frame hold, so that they can be judged together."""
 
     covariates: Sequence[Covariate]
     profiles: Mapping[str, Profile]
@@ -124,7 +124,7 @@ class DriftWatch:
                 self.examples[key] = counted["label"].head(_EXAMPLES).to_list()
 
     def changes(self) -> Iterator[tuple[Covariate, str]]:
-        """Each covariate that is unlike the study's, with a sentence that says how."""
+        """Yield each covariate that is unlike the study's, with a sentence that says how."""
         for covariate in self.covariates:
             if covariate.key in self.profiles and (change := self._change(covariate)):
                 yield covariate, change

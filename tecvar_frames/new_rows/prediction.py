@@ -1,4 +1,4 @@
-"""The CATE of new rows, from models and decoding rules that hold no row of the study."""
+"""Predicts the CATE of new rows, from models and decoding rules that hold no row of the study."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -36,18 +36,18 @@ _LEAST_INFLUENCE, _TRIED_ROWS, _TRIED_VALUES = 0.2, 200, 25
 
 @dataclass(frozen=True)
 class CatePredictor:
-    # The effect covariates: where each comes from, and how it is decoded.
+    # These say where each effect covariate comes from, and how it is decoded.
     inputs: list[ColumnRef]
     covariates: list[Covariate]
     by: list[ColumnRef]
     ranked_levels: dict[str, list[str]]
-    # The names and types of the outcome and arm columns. Each block has its values of them, and
-    # a model for each group that was fitted.
+    # These are the names and types of the outcome and arm columns. Each block has its values of
+    # them, and a model for each group that was fitted.
     key_columns: list[tuple[str, Any]]
     blocks: list[tuple[tuple[Any, ...], dict[GroupKey, EffectModel]]]
-    # What the study's values were like, by key. Early files have none.
+    # These describe the study's values, by key. Version 1 files have none.
     profiles: dict[str, Profile] = field(default_factory=dict)
-    # The covariates that only a rule can need. None in early files.
+    # Only a rule can need these covariates. They are None in version 1 files.
     other_inputs: list[ColumnRef] | None = None
     other_covariates: list[Covariate] | None = None
 
@@ -138,7 +138,7 @@ class CatePredictor:
     def _predict(
         self, batch: pl.DataFrame, names: list[str], block: int, warned: set[str]
     ) -> pl.DataFrame:
-        """For one batch of a lazy frame. Those never meet, so each is judged alone."""
+        """Predict for one batch of a lazy frame, whose drift is judged apart from the others'."""
         if not batch.height:
             return pl.DataFrame(schema=self.schema)
         frame = self._reader.decode(batch, names)
@@ -167,7 +167,7 @@ class CatePredictor:
                 warn(f"The predictions, and any threshold on them, may not hold here. {change}")
 
     def _matters(self, covariate: Covariate, frame: pl.DataFrame) -> bool:
-        """Whether some rows' predictions move when they are given each of the study's values."""
+        """Return whether some rows' predictions move across the covariate's usual values."""
         rows = frame.gather_every(-(-frame.height // _TRIED_ROWS))
         usual = usual_values(covariate, self.profiles[covariate.key], _TRIED_VALUES)
         dtype = pl.String if covariate.categorical else pl.Float64
@@ -222,7 +222,7 @@ def make_predictor(study: Study, comparisons: Sequence[Comparison]) -> CatePredi
 
 
 def _without_spellings(value: Any) -> Any:
-    """A spelling may be one person's, and every encoder in the models has the covariates."""
+    """Remove the spellings from every copy of the covariates, as one may identify a person."""
     if isinstance(value, Covariate):
         return replace(value, spellings=None)
     if isinstance(value, CatePredictor | EffectModel | FoldModels | Encoder | Numeric | Category):

@@ -21,15 +21,15 @@ from tecvar_frames.sources.source import Source, frame_of
 
 @dataclass(frozen=True)
 class RowReader:
-    # Where each column comes from. Those that are not among the covariates are left as they are.
+    # These say where each column comes from. Columns that are not covariates are left as they are.
     refs: list[ColumnRef]
     covariates: list[Covariate]
     ranked_levels: dict[str, list[str]]
-    # By key, the labels of a category that a new spelling may stand for.
+    # By key, these are the labels of a category that a new spelling may stand for.
     labels: Mapping[str, list[str]]
 
     def find_columns(self, source: Source) -> dict[str, int]:
-        """The position of each column that is needed, under the name it had in the fit."""
+        """Return the position of each needed column, under the name that it had in the fit."""
         resolver, columns = ColumnResolver(source), {}
         for ref in self.refs:
             for name in [ref.name] if ref.expression is None else ref.reads:
@@ -38,7 +38,9 @@ class RowReader:
         schema = {name: source.dtype(position) for name, position in columns.items()}
         for ref in self.refs:
             _check_expression(ref, schema)
-        if not source.in_memory:  # Elsewhere the rows can show that a column is only empty.
+        # For a frame in memory the check waits for the rows, which can show that a column is only
+        # empty.
+        if not source.in_memory:
             for ref in self.refs:
                 if ref.expression is None:
                     self._check_type(ref, schema[ref.name])
@@ -83,7 +85,7 @@ def _family(dtype: pl.DataType) -> str:
 
 
 def _stand_ins(covariate: Covariate | None) -> list[str]:
-    """The families of types that say the same as the column's own."""
+    """Return the families of types that can hold the same values as the column's own type."""
     if covariate is None:
         return []
     if covariate.leeway == "value":
@@ -128,8 +130,8 @@ def _as_in_training(column: pl.Series, covariate: Covariate) -> pl.Series:
 
 
 def _as_known_labels(column: pl.Series, covariate: Covariate, known: list[str]) -> pl.Series:
-    """A label that differs from a known one only in its case or its type becomes that one."""
-    # Text is taken at its word: a new version 4.10 is not the study's 4.1.
+    """Replace a label by a known one from which it differs only in its case or its type."""
+    # Text is compared as text, so a new version 4.10 is not the study's 4.1.
     leeway: Leeway = "case" if is_text(column.dtype) else "value"
     decoded = _as_in_training(as_labels(column), covariate).cast(pl.String)
     strays = decoded.filter(~decoded.is_in(known)).unique()

@@ -1,4 +1,4 @@
-"""`Rule`: a named group, as a mask for any frame, as SQL for an engine and in words."""
+"""`Rule` gives a named group as a mask for any frame, as SQL for an engine, and in words."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -30,20 +30,20 @@ _MASK_NAME = "in_segment"
 
 @dataclass(frozen=True)
 class RuleBasis:
-    """What a fit knows of the columns that a rule can name."""
+    """Holds what a fit knows of the columns that a rule can name."""
 
     refs: list[ColumnRef]
     covariates: list[Covariate]
     ranked_levels: dict[str, list[str]]
     profiles: Mapping[str, Profile]
-    # Why the fit may not know a covariate that the study had.
+    # This explains why the fit may not know a covariate that the study had.
     unknown: str = ""
 
 
 class Rule:
-    """The rows of a segment, in any frame or database. Make one with `fit.rule(segment)`.
+    """Selects the rows of a segment in any frame or database. Make one with `fit.rule(segment)`.
 
-    `str(rule)` says it in words.
+    `str(rule)` describes it in words.
     """
 
     def __init__(self, segment: str, basis: RuleBasis) -> None:
@@ -59,10 +59,11 @@ class Rule:
         }
 
     def mask(self, frame: Any) -> Any:
-        """Which rows of `frame` the rule selects. It is never null, so `~` gives the other rows.
+        """Return which rows of `frame` the rule selects. No value is null, so `~` gives the others.
 
-        A Series for Polars, one with the index for pandas and Dask, an expression for a LazyFrame,
-        and an Arrow array for any other source. Columns are decoded as in the fit.
+        The result is a Series for Polars, a Series with the index for pandas and Dask, an
+        expression for a LazyFrame, and an Arrow array for any other source. Columns are decoded as
+        in the fit.
         """
         refuse_dead_fork()
         source = as_source(frame, snapshot=False)
@@ -82,7 +83,7 @@ class Rule:
         return series if isinstance(frame, pl.DataFrame) else series.to_arrow()
 
     def sql(self, dialect: str) -> str:
-        """A predicate in parentheses that is never NULL, so `NOT` keeps exactly the other rows.
+        """Return a predicate in parentheses that is never NULL, so `NOT` keeps exactly the others.
 
         `dialect` is duckdb, postgres, mysql, sqlite, spark, databricks, bigquery or snowflake. A
         condition that cannot be written exactly for it is an error.
@@ -120,7 +121,7 @@ class Rule:
         return selected
 
     def _selects_in_part(self, batch: pl.DataFrame, names: list[str], warned: set[str]) -> Bools:
-        """A lazy frame's batches never meet, so each is judged alone."""
+        """Select rows in one batch of a lazy frame, and judge that batch's drift alone."""
         watch = self._watch()
         selected = self._selects(batch, names, watch)
         _warn_of_drift(watch, warned)
@@ -180,14 +181,14 @@ def _reader_for(segments: Sequence[Segment], basis: RuleBasis) -> RowReader:
 
 
 def _in_own_precision(decoded: pl.Series, covariate: Covariate) -> pl.Series:
-    """So that 0.1 falls on the same side of a cut, whichever kind of float now holds it."""
+    """Cast to the study's precision, so that 0.1 falls on the same side of a cut as it did."""
     if covariate.categorical:
         return decoded
     return decoded.cast(pl.Float32) if covariate.dtype == pl.Float32 else as_labels(decoded)
 
 
 def _column(names: Sequence[str], position: int) -> pl.Expr:
-    """By name, which outlasts a change of the columns' order, unless Polars sees a pattern."""
+    """Select by name, which survives a reordering, unless Polars would read it as a pattern."""
     name = names[position]
     is_pattern = name == "*" or (name.startswith("^") and name.endswith("$"))
     return pl.nth(position) if is_pattern else pl.col(name)

@@ -22,7 +22,7 @@ COUNT = {"n": pl.Int64}
 RESULT = curves.CVAR_BOUNDS | COUNT
 
 Table = Callable[[FittedComparison | None, Comparison], pl.DataFrame]
-# A warning that depends on what was asked, such as a share that holds too few rows.
+# A caveat is a warning that depends on what was asked, such as a share that holds too few rows.
 Caveat = Callable[[FittedComparison], str | None]
 Answer = tuple[pl.DataFrame, list[str]]
 
@@ -55,7 +55,7 @@ def tabulate(
     percent: bool = False,
     first_time: bool = False,
 ) -> Answer:
-    """Every comparison's table in one frame. `first_time` adds the warnings of the fit itself."""
+    """Stack every comparison's table in one frame. `first_time` adds the fit's own warnings."""
     keys, tables, messages = [], [], Messages()
     for comparison in comparisons:
         fitted, label = comparison.fitted, comparison.label
@@ -100,7 +100,7 @@ def bounds_table(
 
 
 def scores_table(study: Study, comparisons: Sequence[Comparison], repeat: int) -> Any:
-    """In the caller's kind of frame, with a block of rows for each outcome and arm."""
+    """Return the scores in the caller's kind of frame, with a block for each outcome and arm."""
     blocks = by_block(comparisons)
     tables = [
         row_scores(
@@ -117,7 +117,7 @@ def scores_table(study: Study, comparisons: Sequence[Comparison], repeat: int) -
 
 
 def by_block(comparisons: Sequence[Comparison]) -> dict[tuple[Any, ...], list[Comparison]]:
-    """By their outcome and arm. Those of one block share no rows."""
+    """Group the comparisons by outcome and arm. Those of one block share no rows."""
     blocks: dict[tuple[Any, ...], list[Comparison]] = {}
     for comparison in comparisons:
         blocks.setdefault(comparison.keys[len(comparison.group) :], []).append(comparison)

@@ -1,4 +1,4 @@
-"""The usual subgroup table: the effect in each level or quartile of each covariate."""
+"""The usual subgroup table, with the effect in each level or quartile of each covariate."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -46,14 +46,15 @@ BREAKDOWN = {
 }
 # A number with no more values than this gets a row for each.
 _MOST_LISTED_VALUES = 8
-# A category shows so many levels whatever their size, and so many of those that have the rows.
+# A category with up to the first number of levels lists them all. A larger one lists up to the
+# second number of those that have enough rows.
 _ALWAYS_LISTED_LEVELS, MOST_LISTED_LEVELS = 30, 200
 _FEWEST_PER_ARM = 2
 
 
 @dataclass(frozen=True)
 class _Subgroups:
-    """One covariate's rows of the table: a label and a segment for each bin."""
+    """Holds one covariate's rows of the table, as a label and a segment for each bin."""
 
     binning: Binning
     labels: list[str]
@@ -106,7 +107,7 @@ def breakdown(
 
 
 def _count_arms(fitted: FittedComparison, grid: Grid) -> Ints:
-    """counts[cell, arm]"""
+    """Return counts[cell, arm]."""
 
     def count(rows: Rows, scores: Scores) -> Floats:
         arms = [1.0 - scores.treated, 1.0 * scores.treated]
@@ -130,7 +131,7 @@ def _subgroups(fitted: FittedComparison, covariates: Sequence[Covariate]) -> lis
 
 
 def _shown_levels(column: RuleColumn, counted: pl.DataFrame) -> list[str]:
-    """In their declared order, if they have one, and else commonest first."""
+    """Return the levels in their declared order if they have one, or else the commonest first."""
     if counted.height > _ALWAYS_LISTED_LEVELS:
         counted = counted.filter(pl.col("rows") >= 2 * FEWEST_ROWS_PER_ARM).head(MOST_LISTED_LEVELS)
     levels: list[str] = counted["level"].to_list()
@@ -176,6 +177,6 @@ def _with_missing(binning: Binning, labels: list[str], segments: list[Segment]) 
 
 
 def _label(segment: Segment) -> str:
-    """Its words without the covariate's name, such as "above 25 and at most 40"."""
+    """Describe the segment without the covariate's name, as in "above 25 and at most 40"."""
     name = segment[0].column.covariate.name
     return " and ".join(words((item,)).removeprefix(f"{name} is ") for item in segment)

@@ -9,7 +9,7 @@ from tecvar_frames.search.sums import CellSums
 
 
 def interaction_p_value(means: GroupMeans, cells: CellSums, levels: Ints, scale: Scale) -> float:
-    """Welch's test over the levels that have the rows, and NaN if fewer than two do.
+    """Return the p-value of Welch's test over the levels with enough rows, or NaN for under two.
 
     A cluster may span levels, so with clusters the levels' errors are correlated.
     """
@@ -31,7 +31,7 @@ def interaction_p_value(means: GroupMeans, cells: CellSums, levels: Ints, scale:
             return np.nan
         slope = common / 100 * np.sign(means.control_mean[levels]) * scale.uses_own_means
         precision = np.linalg.pinv(_correlation(cells.by_pool[levels], slope), hermitian=True)
-        # As in Hotelling's test, estimated correlations flatter the statistic.
+        # As in Hotelling's test, estimated correlations inflate the statistic.
         shrinkage = (pools - count + 1) / (pools - 1)
     chi_square = z @ precision @ z - (loading @ precision @ z) ** 2 / (
         loading @ precision @ loading
@@ -43,7 +43,7 @@ def interaction_p_value(means: GroupMeans, cells: CellSums, levels: Ints, scale:
 
 
 def _correlation(by_pool: Floats, slope: Floats) -> Floats:
-    """Between the levels' means of Γ − slope × Γ₀, from by_pool[level, pool, field]."""
+    """Return the correlations of the levels' means of Γ − slope × Γ₀, from by_pool[level, pool]."""
     weight, score, control = by_pool.transpose(2, 0, 1)
     total = score - slope[:, None] * control
     deviations = total - weight * (total.sum(axis=1) / weight.sum(axis=1))[:, None]

@@ -163,7 +163,8 @@ class Wording:
         names = dict.fromkeys(axis.covariate.name for axis in segments.scan.grid.axes)
         text = (
             f"Harm was looked for in {segments.scan.searchable.sum():,} segments of "
-            f"{listing(names, _LISTED_SEARCH_COVARIATES)}, and among the rows that the model ranks lowest."
+            f"{listing(names, _LISTED_SEARCH_COVARIATES)}, and among the rows that the model ranks "
+            "lowest."
         )
         return f"{text} The floor covers {len(coarse.places):,} large ones." if coarse else text
 

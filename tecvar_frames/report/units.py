@@ -13,7 +13,7 @@ def signed(value: float, sign: str = "+") -> str:
 
 @dataclass(frozen=True)
 class Units:
-    """Points for a 0/1 outcome, percentages where they were asked for, and else its own."""
+    """Formats effects in percent if asked, in points if 0/1, and else in the outcome's units."""
 
     binary: bool
     scale: Scale
@@ -57,5 +57,5 @@ class Units:
         return f"{signed(100 * min(max(mean, 0), 1), '')}%" if self.binary else signed(mean, "")
 
     def change(self, benefit: float) -> float:
-        """In the outcome's own direction."""
+        """Turn a benefit into a change in the outcome's own direction."""
         return benefit if self.higher_is_better else -benefit

@@ -22,7 +22,7 @@ from tecvar_frames.storage.fits import Fit
 from tecvar_frames.storage.nested import find, replacing
 
 # A label that fewer rows share may be one person's.
-FEWEST_ROWS_PER_LABEL = 20
+ROWS_PER_LABEL = 20
 _KEEP_THEM = "Only if everyone who gets the file may see every row, keep them with rows=True."
 
 
@@ -44,8 +44,7 @@ def _of_large_groups(content: Fit | CatePredictor) -> tuple[CatePredictor, int]:
         return content, 0
     study, comparisons = content
     small = [
-        bool(item.group and item.fitted) and item.rows < FEWEST_ROWS_PER_LABEL
-        for item in comparisons
+        bool(item.group and item.fitted) and item.rows < ROWS_PER_LABEL for item in comparisons
     ]
     kept = [
         replace(item, fitted=None) if is_small else item
@@ -57,14 +56,14 @@ def _of_large_groups(content: Fit | CatePredictor) -> tuple[CatePredictor, int]:
 def _warnings(predictor: CatePredictor, changed: list[str], small_groups: int) -> Iterator[str]:
     if changed:
         yield (
-            f"Labels of {listing(changed)} that fewer than {FEWEST_ROWS_PER_LABEL} rows share are left out "
-            "of the file, so the loaded fit predicts for them as for a label that it has never "
+            f"Labels of {listing(changed)} that fewer than {ROWS_PER_LABEL} rows share are left "
+            "out of the file, so the loaded fit predicts for them as for a label that it has never "
             f"seen. {_KEEP_THEM}"
         )
     if small_groups:
         yield (
-            f"The models of groups of fewer than {FEWEST_ROWS_PER_LABEL} rows are left out of the file, so "
-            f"the loaded fit predicts null for them. {_KEEP_THEM}"
+            f"The models of groups of fewer than {ROWS_PER_LABEL} rows are left out of the file, "
+            f"so the loaded fit predicts null for them. {_KEEP_THEM}"
         )
     if predictor.ranked_levels:
         yield (
@@ -121,7 +120,7 @@ class _Scrub:
 
     def _may_stay(self, category: Category) -> Bools:
         is_gap = np.array([level is None for level in category.levels], bool)
-        return np.asarray(is_gap | (np.array(self._rows(category)) >= FEWEST_ROWS_PER_LABEL))
+        return np.asarray(is_gap | (np.array(self._rows(category)) >= ROWS_PER_LABEL))
 
     def _kept(self, category: Category, place: int, models: FoldModels) -> Bools:
         """A label is in use if some model tells it from one that it has never seen."""

@@ -1,4 +1,4 @@
-"""The horizon of a censored time, where the call gives none."""
+"""Chooses the horizon of a censored time, where the call gives none."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +15,7 @@ _ROWS_THAT_COUNT = 100
 
 
 def with_horizons(study: Study, pending: Sequence[Pending], *, warn: bool) -> Study:
-    """One per outcome, so that its groups and arms can be compared.
+    """Choose one horizon per outcome, so that its groups and arms can be compared.
 
     `warn` is for a call whose result has no other place to state it.
     """

@@ -1,4 +1,4 @@
-"""Which comparisons share their work, and which run side by side."""
+"""Decides which comparisons share their work, and which run side by side."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -19,7 +19,7 @@ _ENOUGH_FOR_THE_THREADS = 5
 
 
 def shared_work(study: Study, pending: Sequence[Pending]) -> list[SharedWork]:
-    """One for each. Rows that are too many for memory leave no room for what could be shared."""
+    """Return each comparison's shared work. Rows that exceed memory leave no room to share any."""
 
     def rows_of(item: Pending) -> object:
         comparison = item.comparison
@@ -39,8 +39,10 @@ def shared_work(study: Study, pending: Sequence[Pending]) -> list[SharedWork]:
 def each_comparison(
     study: Study, work: Callable[[int], T], comparisons: Sequence[Comparison]
 ) -> Iterator[T]:
-    """`work` by each one's number: in order, and a few at a time, so that a caller who needs each
-    result only once can let it go."""
+    """Yield `work` of each comparison's number, in order.
+
+    Only a few run at a time, so that a caller who needs each result only once can let it go.
+    """
     rows, numbers = [comparison.rows for comparison in comparisons], range(len(comparisons))
     many = len(rows) >= _ENOUGH_FOR_THE_THREADS and not study.store.spilling
     # A user's learner may not be safe on threads.
@@ -49,6 +51,8 @@ def each_comparison(
         yield from map(work, numbers)
         return
     if max(rows) > _SMALL_ROWS:
-        yield work(0)  # On all threads, as the others would wait for the work that they share.
+        # The first runs on all threads, as the others would wait for the work that they share with
+        # it.
+        yield work(0)
         numbers = numbers[1:]
     yield from side_by_side(work, numbers, sum(rows) * len(study.plan.covariates))

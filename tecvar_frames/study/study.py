@@ -21,23 +21,23 @@ from tecvar_frames.core.spill import SpillStore
 
 @dataclass(frozen=True)
 class Study:
-    """What is known once the rows are read. It no longer needs their source."""
+    """Holds what is known once the rows are read. It no longer needs their source."""
 
     options: StudyOptions
     plan: DecodingPlan
     result_kind: str
     export: Callable[[pl.DataFrame], Any]
-    # The input's rows, and their pandas index if they had one.
+    # These are the number of input rows, and their pandas index if they had one.
     height: int
     index: Callable[[], Any] | None
-    # By the key of each outcome.
+    # This says whether each outcome is 0/1, by its key.
     binary: dict[str, bool]
-    # The declared order of the categories that expressions may compare.
+    # This is the declared order of the categories that expressions may compare.
     ranked_levels: dict[str, list[str]]
     notes: list[str]
-    # How the input was read, where the user should know of it.
+    # These tell the user how the input was read.
     warnings: list[str]
-    # Those that concern all of the comparisons.
+    # These concern all of the comparisons.
     findings: list[Finding]
     on_cluster: bool
     sklearn_config: Mapping[str, Any]
@@ -54,7 +54,7 @@ class Study:
 
 @dataclass(frozen=True)
 class Comparison:
-    """One row of keys in the result. It is not fitted if it was too small."""
+    """Identifies one group, outcome and arm. It has no `fitted` if it was too small to analyse."""
 
     group: GroupKey
     outcome: ColumnRef
@@ -69,7 +69,7 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Pending:
-    """A comparison that is ready to be fitted."""
+    """Holds a comparison that is ready to be fitted, with its rows."""
 
     comparison: Comparison
     rows: ComparisonRows
