@@ -150,31 +150,30 @@ def test_harm_is_searched_where_one_arm_has_no_events(share, margin):
     assert (row["verdict"], row["share"]) == ("harm", pytest.approx(legacy.mean()))
 
 
+def lowest_tenth_loses(rows, loss, others, noise_size, side=1):
+    """Fit a study in which the lowest tenth of x loses `loss`. No round number cuts off that tenth.
+
+    The noise cancels in every four rows, and the ranking says nothing, so only segments see it.
+    """
+    row = np.arange(rows)
+    a, noise_sign = row % 2, 1 - 2 * (row // 2 % 2)
+    effect = np.where(row < rows // 10, -loss, others(row / rows))
+    columns = {"x": side * np.linspace(0, 88, rows), "z": row * 7 % 101 / 10_000, "mu1": effect}
+    frame = pl.DataFrame(columns | {"a": a, "y": a * effect + noise_size * noise_sign})
+    return fit(frame, covariates=["x"], cate="z", mu0=0, mu1="mu1")
+
+
 @pytest.mark.parametrize("side", [1, -1])
-def test_the_floor_covers_the_far_end_of_a_number_that_lags(side):
-    """The lowest half lags, and the lowest 9.5% lose the most, where no round cut falls."""
-    rng, rows = np.random.default_rng(0), 20_000
-    x, a = np.linspace(0, 88, rows), rng.integers(2, size=rows)
-    effect = np.select([x < 0.095 * 88, x < 44], [-0.3, 0.0], 1.0)
-    y = a * effect + 0.1 * rng.normal(size=rows)
-    frame = pl.DataFrame({"x": side * x, "z": rng.normal(size=rows), "a": a, "y": y})
-    # A ranking that says nothing leaves the segments to find them.
-    given = {"cate": "z", "mu0": "mu0", "mu1": "mu1"}
-    fitted = fit(frame.with_columns(mu0=0.0, mu1=effect), covariates=["x"], **given)
-    end = fitted.scores()["dr_score"].to_numpy()[: round(0.095 * rows)]
-    limit = end.mean() - 1.96 * end.std() / np.sqrt(len(end))
-    assert fitted.verdict(1)["floor"].item() == pytest.approx(limit, abs=0.002)
+def test_a_tenth_at_the_end_of_a_number_is_not_cleared_at_its_own_loss(side):
+    fitted = lowest_tenth_loses(20_000, 0.3, lambda rank: 1.0 * (rank >= 0.5), 0.1, side)
+    assert fitted.verdict(0.3)["verdict"].item() == "open"
+    # The tenth's standard error is 0.2 / √2,000, so this margin lies over four of them away.
+    assert fitted.verdict(0.32)["verdict"].item() == "within_margin"
 
 
-def test_a_far_end_counts_where_it_lags_too_faintly_to_be_named():
-    row = np.arange(4_000)
-    x, a, noise_sign = np.linspace(0, 88, 4_000), row % 2, 1 - 2 * (row // 2 % 2)
-    effect = np.where(row < 380, -0.35, 0.0)
-    frame = pl.DataFrame({"x": x, "a": a, "y": a * effect + noise_sign})
-    frame = frame.with_columns(z=row * 7 % 101 / 10_000, mu0=0.0, mu1=effect)
-    given = {"cate": "z", "mu0": "mu0", "mu1": "mu1"}
-    fitted = fit(frame, covariates=["x"], **given)
-    # Each score is the effect ± 2. At the planned size, safety takes √(2 log 40) errors.
-    limit = -0.35 - np.sqrt(2 * np.log(40)) * 2 / np.sqrt(380)
-    floor = fitted.verdict(1, planned_rows=4_000)["floor"].item()
-    assert floor == pytest.approx(limit, abs=0.01)
+def test_the_floor_holds_for_an_end_whose_loss_is_too_faint_to_be_named():
+    fitted = lowest_tenth_loses(4_000, 0.35, np.zeros_like, 1)
+    # Each score is the effect ± 2. At the planned size, a lower limit takes √(2 log 40) errors.
+    se = 2 / np.sqrt(400)
+    limit = -0.35 - np.sqrt(2 * np.log(40)) * se
+    assert limit - se / 2 < fitted.verdict(1, planned_rows=4_000)["floor"].item() <= limit

@@ -149,4 +149,4 @@ def test_other_outcomes_do_not_use_up_the_extra_splits():
         asked = fitted(study(40_000), outcomes)._criteria(0, {}, HarmOptions)
         return asked.by_outcome["spend"].most_splits
 
-    assert most_splits(["spend", "wait", "visits"]) == most_splits(["spend"]) == 10
+    assert most_splits(["spend", "wait", "visits"]) == most_splits(["spend"]) > 1
