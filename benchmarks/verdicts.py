@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -36,18 +37,22 @@ def without_effect(design: str, rng: np.random.Generator, rows: int) -> tuple[pl
     return frame.with_columns(y=frame["y"] - treated * draw.cate), draw.options
 
 
-def one_study(design: str, rows: int, learner: str, run: int) -> dict[str, bool]:
+def one_study(
+    design: str, rows: int, learner: str, run: int, level: float = 0.95, unused: Sequence[str] = ()
+) -> dict[str, bool]:
+    """Return which verdicts were wrong. The `unused` covariates are dropped, to save time."""
     rng = np.random.default_rng([4, rows, run])
     frame, options = without_effect(design, rng, rows)
+    frame = frame.drop(unused, strict=False)
     fit = partial(tecvar_frames.fit, treatment="a", outcome="y", learner=learner, **options)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         # No one gains or loses, so every group is at a margin of 0.
-        flat = fit(frame).verdict()["verdict"].item()
+        flat = fit(frame).verdict(level=level)["verdict"].item()
         alarm = bool(caught)
         edge, margin = one_segment_at_the_margin(frame, rng)
         # With that column alone the floor has no other segment to hide behind.
-        at_edge = fit(edge).verdict(margin, among="flagged")["verdict"].item()
+        at_edge = fit(edge).verdict(margin, among="flagged", level=level)["verdict"].item()
     return {
         "False `harm`, no effect": flat == "harm",
         "False `harm`, at the margin": at_edge == "harm",

@@ -30,6 +30,11 @@ settings.load_profile("seeded")
 matplotlib.use("agg")
 
 
+def pytest_collection_modifyitems(items):
+    """Start the long calibration tests first, so that no process is left to finish one alone."""
+    items.sort(key=lambda item: item.get_closest_marker("calibration") is None)
+
+
 @pytest.fixture(scope="session")
 def data_file():
     """Gives the path of a real study's file, and skips the test where it is absent."""

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+from scipy.stats import norm
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
@@ -53,16 +54,18 @@ def z_of(phi, truth=0.0):
 
 
 def test_ranking_the_rows_that_the_cate_was_fitted_on_finds_harm_in_noise():
-    runs, literal, product = 40, 0, 0
+    # A limit that may miss one time in five needs far fewer runs to show a doubled rate.
+    runs, literal, product = 90, 0, 0
     for seed in range(runs):
         x, score, frame = no_effect(seed, 1_000, 20)
         fitted = least_squares(x, score)(x)
-        literal += z_of(printed_phi(fitted, score, np.quantile(fitted, 0.25), 0.25)) < -1.96
-        table = frame.tecvar.cvar_bounds("a", "y", bounds="upper", alphas=0.25, **LINEAR)
+        literal += z_of(printed_phi(fitted, score, np.quantile(fitted, 0.25), 0.25)) < norm.ppf(0.2)
+        table = frame.tecvar.cvar_bounds("a", "y", bounds="upper", alphas=0.25, level=0.6, **LINEAR)
         product += table["ci_high"][0] < 0
-    assert product <= most_misses(runs, 0.025) < literal
+    assert product <= most_misses(runs, 0.2) < literal
 
 
+@pytest.mark.calibration
 def test_folds_that_train_on_each_other_understate_the_error():
     """Judged by the mean of z², which is 1 if the errors are right. That takes far fewer runs
     than counting misses."""

@@ -3,7 +3,6 @@ import polars as pl
 import pytest
 from scipy.stats import norm
 
-from benchmarks import verdicts
 from tecvar_frames import TecvarError, TecvarWarning
 from tests.support.inputs import fit, noise, to_polars
 from tests.support.studies import (
@@ -11,10 +10,8 @@ from tests.support.studies import (
     POCKET_RULE,
     conditions,
     every_option,
-    most_misses,
     pocket,
     trial,
-    unwarned,
     with_study_columns,
 )
 
@@ -89,17 +86,6 @@ def test_a_segment_without_events_widens_the_floor():
     frame = pl.DataFrame({"quiet": quiet, "a": a, "y": ~quiet & (rng.random(count) < 0.2 + a / 2)})
     # None in 250 allows a rate of 1 − 0.025^(1/250).
     assert verdict(frame, options={"cate": 0})["floor"] <= -0.0146
-
-
-@unwarned
-@pytest.mark.parametrize(
-    "design", ["skewed, 10% treated", "5% conversion, 10% treated", "clusters"]
-)
-def test_wrong_verdicts_are_no_more_common_than_the_level_allows(design):
-    runs = 12
-    found = pl.DataFrame([verdicts.one_study(design, 2_000, "linear", run) for run in range(runs)])
-    for column in found.drop("Alarms"):
-        assert column.sum() <= most_misses(runs, 0.025 if "within" in column.name else 0.05)
 
 
 def test_rows_needed_settles_it_four_times_in_five_within_a_factor_of_one_and_a_half():

@@ -28,8 +28,9 @@ def test_the_limits_follow_their_formula(seed):
 
 
 @unwarned
+@pytest.mark.calibration
 def test_a_small_skewed_arm_shows_false_harm_no_more_than_the_level_allows():
-    runs = 600
+    runs = 800
     found = pl.concat(bounds(skewed(seed, 500), alphas=1) for seed in range(runs))
     normal = found["estimate"] + norm.ppf(0.975) * found["se"]
     assert (found["ci_high"] < 0).sum() <= most_misses(runs, 0.025) < (normal < 0).sum()

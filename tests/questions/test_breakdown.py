@@ -66,7 +66,7 @@ def test_a_level_is_the_mean_of_its_scores_and_the_test_is_welchs(sign):
 
 
 def test_the_interaction_test_holds_its_level_with_clusters():
-    runs, small = 60, []
+    runs, small = 90, []
     for seed in range(runs):
         rng = noise(seed)
         school, kind = rng.integers(60, size=1_500), rng.choice(list("abc"), 1_500)

@@ -18,20 +18,21 @@ ALPHAS = np.array([0.1, 0.25, 0.5, 1])
 GAIN = -ALPHAS * normal_cvar(0.3, 0.5, ALPHAS)
 
 
-@pytest.mark.parametrize(("learner", "runs"), [("linear", 60), ("auto", 20)])
-def test_on_fresh_rows_the_threshold_spares_its_share_and_the_interval_holds(learner, runs):
-    fresh = trial(1_000, 20_000)
+@pytest.mark.calibration
+@pytest.mark.parametrize("learner", ["linear", "auto"])
+def test_on_fresh_rows_the_threshold_spares_its_share_and_the_interval_holds(learner):
+    runs, fresh = 90, trial(1_000, 20_000)
     effect, shares, misses = 0.3 + 0.5 * fresh["x0"].to_numpy(), [], 0
     for seed in range(runs):
         fitted = fit(trial(seed, 3_000), learner=learner)
-        table = fitted.rollout(ALPHAS[:3])
+        table = fitted.rollout(ALPHAS[:3], level=0.8)
         spared = fitted.predict(fresh)["cate"].to_numpy() <= table["threshold"].to_numpy()[:, None]
         gain = -(spared * effect).mean(axis=1)
         shares.append(spared.mean(axis=1))
         misses += (gain < table["ci_low"].to_numpy()) | (gain > table["ci_high"].to_numpy())
     # A share that is cut on 3,000 rows has a standard error of at most 0.01.
     assert np.abs(np.array(shares) - ALPHAS[:3]).max() < 0.04
-    assert misses.max() <= most_misses(runs, 0.05)
+    assert misses.max() <= most_misses(runs, 0.2)
 
 
 @every_option

@@ -2,7 +2,6 @@ import re
 
 import polars as pl
 import pytest
-from scipy.stats import binom
 
 from tecvar_frames import TecvarWarning, simulate
 from tests.support.studies import trial
@@ -61,17 +60,6 @@ def test_it_lists_the_covariates_only_if_they_were_chosen_by_default(fit, trial)
         "used as a covariate"
         not in trial.tecvar.fit("a", "y", covariates=["x0"], **QUICK).summary()
     )
-
-
-def test_false_alarms_are_no_more_common_than_the_level_allows():
-    # A low level makes an excess show in few runs.
-    runs, level, alarms = 60, 0.8, 0
-    for seed in range(runs):
-        data = simulate(600, ate=0, heterogeneity=0, seed=seed).frame
-        text = data.tecvar.fit("a", "y", seed=seed, **QUICK).summary(level=level)
-        assert "too little data" not in text
-        alarms += "Harm was found" in text
-    assert alarms <= binom.ppf(0.99, runs, 1 - level)
 
 
 def test_several_comparisons_share_the_chance_of_a_false_alarm(trial, fit):

@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import tecvar_frames
-from tests.support.studies import most_misses, unwarned
+from tests.support.studies import unwarned
 
 PERCENTS = np.arange(1, 101) / 100
 
@@ -63,13 +63,14 @@ def test_the_papers_recipe_finds_its_harmed_group_and_warns(study):
 
 
 def test_the_defaults_find_no_harm_once_the_treatment_is_shuffled(study):
+    """These runs are too few to test an error rate, but they show a bias towards harm."""
     frame, options = study
-    runs, found = 6, 0
-    for seed in range(runs):
+    tables = []
+    for seed in range(6):
         order = np.random.default_rng(seed).permutation(frame.height)
         shuffled = frame.with_columns(frame["A_public"].gather(order))
-        table = shuffled.tecvar.cvar_bounds(
-            "A_public", "Y", alphas=0.25, bounds="upper", level=0.9, **options
+        tables.append(
+            shuffled.tecvar.cvar_bounds("A_public", "Y", alphas=0.25, bounds="upper", **options)
         )
-        found += table["ci_high"][0] < 0
-    assert found <= most_misses(runs, 0.05)
+    z = pl.concat(tables).select(pl.col("estimate") / pl.col("se")).to_series()
+    assert z.sum() / np.sqrt(len(z)) > -3

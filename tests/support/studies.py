@@ -20,8 +20,14 @@ MODEL_FREE = {"propensity": 0.5, "mu0": 0, "mu1": 0}
 
 
 def most_misses(runs, rate):
-    """The count that a method which misses at this rate exceeds once in 2,000 tries."""
-    return stats.binom.isf(5e-4, runs, rate)
+    """Return the most misses that pass as this error rate.
+
+    Twice the rate fails at least nine times in ten. The runs must be enough for the rate itself to
+    fail at most once in a hundred.
+    """
+    most = min(stats.binom.ppf(0.1, runs, 2 * rate) - 1, stats.binom.isf(5e-4, runs, rate))
+    assert stats.binom.sf(most, runs, rate) <= 0.01, f"{runs} runs are too few for {rate:.1%}."
+    return most
 
 
 def assert_near(table, truth):
