@@ -125,16 +125,16 @@ def one_study(study: str, design: str, seed: int, run: int) -> dict:
     harm = STUDIES[study][design](np.random.default_rng([11, seed, run]))
     with warnings.catch_warnings(action="ignore"):
         verdict = tecvar_frames.fit(harm.frame, "a", "y", randomized=True).verdict(harm.margin)
-    rule, overlap = verdict["segment"].item(), None
+    rule, jaccard = verdict["segment"].item(), None
     if rule:
         named = harm.frame.select(pl.sql_expr(rule)).to_series().to_numpy()
-        overlap = (named & harm.harmed).sum() / (named | harm.harmed).sum()
+        jaccard = (named & harm.harmed).sum() / (named | harm.harmed).sum()
     columns = re.findall(r'"(\w+)"', rule or "")
     return {
         "Harm": verdict["verdict"].item() == "harm",
         "Named": bool(rule),
         "With just its columns": sorted(columns) == sorted(harm.columns),
-        "overlap": overlap,
+        "jaccard": jaccard,
     }
 
 
@@ -151,9 +151,11 @@ def main() -> None:
         def row(design):
             study = partial(one_study, args.study, design, args.seed)
             runs = pl.DataFrame(list(pool.map(study, range(args.runs))), infer_schema_length=None)
-            overlap = runs["overlap"].cast(pl.Float64).median()
-            rates = (runs.drop("overlap").mean() * 100).row(0, named=True)
-            return {"Design": design} | rates | {"Median overlap": overlap and f"{overlap:.2f}"}
+            jaccard = runs["jaccard"].cast(pl.Float64).median()
+            rates = (runs.drop("jaccard").mean() * 100).row(0, named=True)
+            return (
+                {"Design": design} | rates | {"Median Jaccard index": jaccard and f"{jaccard:.2f}"}
+            )
 
         print_table(map(row, STUDIES[args.study]))
 

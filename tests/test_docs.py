@@ -56,6 +56,13 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
 
 
+def test_the_guide_to_the_code_names_files_that_exist():
+    paths = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs" / "code.md").read_text("utf-8"))
+    assert len(paths) > 20
+    for path in paths:
+        assert (ROOT / path).exists() or (ROOT / "tecvar_frames" / path).exists(), path
+
+
 def test_the_reference_lists_every_option_as_declared():
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     for name, option in declared(AllOptions).items():
