@@ -48,8 +48,11 @@ def one_study(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         # No one gains or loses, so every group is at a margin of 0.
-        flat = fit(frame).verdict(level=level)["verdict"].item()
+        unaffected = fit(frame)
+        flat = unaffected.verdict(level=level)["verdict"].item()
         alarm = bool(caught)
+        # The floor is then the average's own limit, with no other group to make it cautious.
+        average = unaffected.verdict(min_share=1, among=[], level=level)["verdict"].item()
         edge, margin = one_segment_at_the_margin(frame, rng)
         # With that column alone the floor has no other segment to hide behind.
         at_edge = fit(edge).verdict(margin, among="flagged", level=level)["verdict"].item()
@@ -57,6 +60,7 @@ def one_study(
         "False `harm`, no effect": flat == "harm",
         "False `harm`, at the margin": at_edge == "harm",
         "False `within_margin`": at_edge == "within_margin",
+        "False `within_margin`, the average alone": average == "within_margin",
         "Alarms": alarm,
     }
 

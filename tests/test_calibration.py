@@ -75,6 +75,7 @@ def test_wrong_verdicts_are_no_more_common_than_the_level_allows():
         "False `harm`, no effect": 0.1,
         "False `harm`, at the margin": 0.1,
         "False `within_margin`": 0.05,
+        "False `within_margin`, the average alone": 0.05,
     }
     # These covariates are pure noise, and searching their pairs would take most of the time.
     unused = [f"x{number}" for number in range(4, 10)]
