@@ -50,6 +50,7 @@ Cause = Literal[
     "missing_means_zero",
     "post_treatment",
     "designed",
+    "designed_unknown_columns",
     "ramp_up",
     "separate_experiments",
     "eligibility",
@@ -94,7 +95,7 @@ class Reading:
     """One possible explanation of a finding, and the fix that is right if it is the true one."""
 
     cause: Cause
-    # None where no change to the call can repair it.
+    # This is None where no option repairs it, or where the change cannot be written as code.
     fix: Fix | None = None
 
 

@@ -72,7 +72,9 @@ def _explain(
     if lead and not is_pair and (lead.kind != "number" or len(lead.sizes) <= _MOST_STRATA):
         designed = Reading("designed", strata_fix(options, lead.as_stratum))
     else:
-        designed = Reading("designed") if allocation is None else allocation.as_designed()
+        designed = (
+            Reading("designed_unknown_columns") if allocation is None else allocation.as_designed()
+        )
     lost = Reading("lost_rows")
     if allocation is None or _looks_like_a_ramp(name, lead, allocation):
         return "varying_treated_share", [lost, Reading("ramp_up"), designed]
@@ -129,7 +131,7 @@ def _is_far_off(allocation: SegmentAllocation) -> bool:
 
 
 def _clearest_allocation(checked: CheckedRows, name: str) -> SegmentAllocation | None:
-    """Return the side of the column's clearest cut without which the other side fits the design."""
+    """Cut the column where the arms differ most, and return the side that is off the design."""
     axes = [own for own in checked.axes if own.covariate.name == name]
     scan = next(
         CheckScore.against_the_rest(checked.assignment, allocation_scores).scans(axes), None

@@ -184,6 +184,8 @@ _COMMON_READINGS: dict[Cause, str] = {
     "lost_rows": _CHECK_THE_LOGGING,
     "lost_rows_in_segment": "If the other rows are sound, you can judge them alone: {fix}.",
     "designed": "Only if you designed the split to differ, pass {fix}.",
+    "designed_unknown_columns": "Only if you designed the split to differ, pass strata= or "
+    "propensity=.",
     "lost_outcomes": "The arms may have lost different people to gaps in {outcome!r}. " + _RECOVER,
     "missing_means_zero": "Only if a gap means that nothing happened, pass {fix}.",
 }
