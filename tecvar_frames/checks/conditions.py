@@ -1,7 +1,6 @@
 """The conditions that the checks hand to the search.
 
 The checks run with every fit, so they use fewer cuts than the search for harm, and they choose them
-from tecvar_frames.checks.findings import Finding, Fix, Reading, Shift, passing
 from a sample without another pass over the rows.
 """
 

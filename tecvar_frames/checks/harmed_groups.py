@@ -23,7 +23,7 @@ from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.rules.condition import Segment, members
 
-# A named segment is one test and not a search, so it is held to a stricter standard.
+# A named segment is one test and not a search, so this p-value is enough to raise a finding.
 _NAMED_CHANCE = 0.008
 # In standard errors, this is how far the other rows may be from their planned share, and how many
 # more rows may be lost than it seems.

@@ -105,7 +105,7 @@ class Levels:
         return float(np.logaddexp.reduce(factors) - np.log(len(_PRIORS)))
 
     def mixed_as_share_of_chance(self, share: float) -> float:
-        """Return the levels that hold both arms, relative to assignment of single rows."""
+        """Return the ratio of levels with both arms to those expected under assignment by row."""
         expected = (1 - share**self.sizes - (1 - share) ** self.sizes).sum()
         return float((~self.one_armed).sum() / expected) if expected > 1e-6 else 1.0
 

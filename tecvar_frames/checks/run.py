@@ -1,4 +1,4 @@
-"""Runs the checks. Other folders call only these functions, each when its input is ready."""
+"""Runs all of the checks. Each function here is called when its input is ready."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -163,7 +163,7 @@ def _worst_group(searched: Searched) -> Group | None:
 
 
 def _se(effects: Effects, margin: float) -> Floats:
-    """Return the standard errors to scale from, which include what the design shows of each."""
+    """Return each group's standard error, raised to the one that the design implies."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(np.sqrt(effects.cautious_variance_at(-margin)) / effects.unit)
 

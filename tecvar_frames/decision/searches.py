@@ -56,7 +56,7 @@ class Searched:
         return Intervals(effects.estimate, effects.se, *limits)
 
     def per_unit(self, group: Group | None) -> float:
-        """Return how far one unit of the outcome moves a group's figures, or at most the floor."""
+        """Return one unit of the outcome on the group's scale, or its most over large groups."""
         if group is not None and group.control_mean is not None:
             own_mean = group.control_mean
         else:

@@ -9,7 +9,7 @@ INTERVAL = dict.fromkeys(("estimate", "se", "ci_low", "ci_high"), pl.Float64)
 
 
 def interval_columns(found: Intervals | None, count: int) -> dict[str, pl.Series]:
-    """Null for a comparison that was too small to analyse."""
+    """Return the columns, which are null for a comparison that was too small to analyse."""
     return {
         name: pl.Series(
             np.full(count, np.nan) if found is None else getattr(found, name) + 0.0,

@@ -41,7 +41,7 @@ class Candidates:
     """Holds some conditions on one covariate. Each array has a value per condition."""
 
     binning: Binning
-    # This is the condition's share of the error rate that goes to its covariate.
+    # This is each condition's share of its covariate's error rate.
     error_weight: Floats
     # The floor covers the coarse conditions.
     coarse: Bools
