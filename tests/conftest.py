@@ -88,7 +88,8 @@ def small_budget(monkeypatch):
     monkeypatch.setattr(reading, "BATCH_ROWS", 1_500)
 
 
-_SCALES = ["batches", "dask", pytest.param("cluster", marks=pytest.mark.xdist_group("dask"))]
+_ON_CLUSTER = [pytest.mark.xdist_group("dask"), pytest.mark.repeated_on_cluster]
+_SCALES = ["batches", "dask", pytest.param("cluster", marks=_ON_CLUSTER)]
 
 
 def _source(request):
