@@ -16,8 +16,7 @@ def own_mean_findings(verdict: Verdict) -> list[Finding]:
     if not (searched.criteria.scale.uses_overall_mean and searched.criteria.margin):
         return []
     segments, criteria = searched.segments, replace(searched.criteria, scale=PERCENT_OF_OWN_MEAN)
-    scan = replace(segments.scan, effects=segments.scan.means.effects(criteria.scale))
-    own = replace(segments, scan=scan, criteria=criteria)
+    own = replace(segments, scan=replace(segments.scan, scale=criteria.scale), criteria=criteria)
     named = name_harmed(own, everyone_is_harmed=False)
     if named is None:
         return []

@@ -28,8 +28,11 @@ class EffectScan(Scan):
     """The effect in each segment of a scan."""
 
     means: GroupMeans
-    # These are the effects in `means`, on the scale that was asked for.
-    effects: Effects
+    scale: Scale
+
+    @cached_property
+    def effects(self) -> Effects:
+        return self.means.effects(self.scale)
 
     @cached_property
     def is_proper(self) -> Bools:
@@ -92,7 +95,7 @@ class EffectScore(SegmentScore[EffectScan]):
 
     def read(self, grid: Grid, index: Ints, cells: CellSums) -> EffectScan:
         means = group_means(self.fitted, cells, partial(grid.select, index=index))
-        return EffectScan(grid, index, means, means.effects(self.scale))
+        return EffectScan(grid, index, means, self.scale)
 
     def leaders(self, singles: EffectScan) -> list[int]:
         grid, by_axis = singles.grid, singles.axis_shortfalls
