@@ -21,7 +21,7 @@ from tecvar_frames.core.option_checks import is_number
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import critical
-from tecvar_frames.rules.condition import Segment, members
+from tecvar_frames.rules.condition import Segment, column_names, members
 
 # A named segment is one test and not a search, so this p-value is enough to raise a finding.
 _NAMED_CHANCE = 0.008
@@ -63,7 +63,7 @@ def check_harmed_segment(
     part = own_share / max(group_share, own_share)
     return Finding(
         "harmed_group_sample_ratio",
-        list(dict.fromkeys(condition.column.covariate.name for condition in allocation.segment)),
+        column_names(allocation.segment),
         allocation.evidence | {"harmed": segment},
         [Reading("lost_rows"), allocation.as_lost_in_segment(), allocation.as_designed()],
         withholds=True,

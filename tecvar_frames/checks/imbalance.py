@@ -22,7 +22,7 @@ from tecvar_frames.checks.take_up import check_take_up
 from tecvar_frames.checks.units import is_discrete
 from tecvar_frames.core.arrays import Ints
 from tecvar_frames.parsing.identifiers import ends_like_a_design, names_a_design
-from tecvar_frames.rules.condition import Segment
+from tecvar_frames.rules.condition import Segment, column_names
 
 _FEW_ROWS_PER_LEVEL, _MOST_STRATA = 3, 100
 # In squared standard errors, an allocation fits within the first. The second is how much better one
@@ -48,7 +48,7 @@ def check_imbalance(
         allocation = _clearest_allocation(checked, names[0])
     elif found := _mismatched_segment(checked):
         allocation = SegmentAllocation(*found, options)
-        names = list(dict.fromkeys(own.column.covariate.name for own in allocation.segment))
+        names = column_names(allocation.segment)
     else:
         return None
     lead = next((levels for levels in (*unfit, *columns) if levels.name == names[0]), None)

@@ -6,6 +6,7 @@ from tecvar_frames.checks.findings import Finding, Reading, passing
 from tecvar_frames.decision.verdict import Verdict
 from tecvar_frames.harm.naming import name_harmed
 from tecvar_frames.inference.scale import PERCENT_OF_OWN_MEAN
+from tecvar_frames.rules.condition import column_names
 
 
 def own_mean_findings(verdict: Verdict) -> list[Finding]:
@@ -27,6 +28,6 @@ def own_mean_findings(verdict: Verdict) -> list[Finding]:
         "control_mean": group.control_mean,
         "margin": margin,
     }
-    columns = list(dict.fromkeys(own.column.covariate.name for own in group.conditions))
+    columns = column_names(group.conditions)
     fix = passing(margin=repr(criteria.scale.margin_argument(margin)))
     return [Finding("harm_on_own_mean", columns, evidence, [Reading("wrong_option", fix)])]

@@ -111,6 +111,11 @@ def members(segment: Segment, rows: Rows) -> Bools:
     return reduce(operator.and_, met)
 
 
+def column_names(segment: Segment) -> list[str]:
+    """Return the names of the segment's covariates, each of them once."""
+    return list(dict.fromkeys(condition.column.covariate.name for condition in segment))
+
+
 def lies_within(inner: Segment, outer: Segment) -> bool:
     """Whether the conditions alone show that every row of `inner` is in `outer`."""
     return all(any(_implies(own, wanted) for own in inner) for wanted in outer)
