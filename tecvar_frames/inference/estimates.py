@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tecvar_frames.core.arrays import Floats, Ints
+from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.inference.skew import Skew
 from tecvar_frames.inference.sums import Sums
 
@@ -59,8 +59,7 @@ class Estimates:
     def restored(self, origin: float) -> "Estimates":
         """Of estimands that were measured from `origin`. One that is 0 in every row stays 0."""
         mean, covariance = self.mean + origin, self.covariance.copy()
-        zero = np.abs(mean) <= _SUMMED_ROUNDING * abs(origin)
-        zero &= self.se <= _ROOT_ROUNDING * abs(origin)
+        zero = is_exactly_zero(mean, self.se, origin)
         mean[zero] = covariance[zero] = covariance[:, zero] = 0
         return Estimates(mean, covariance, self.freedom)
 
@@ -74,6 +73,12 @@ class Estimates:
         noise = _ROUNDING * np.abs(matrix) @ np.abs(self.mean) + _ROOT_ROUNDING * reach
         mean[exact & (np.abs(mean) <= noise)] = 0
         return Estimates(mean, covariance, self.freedom)
+
+
+def is_exactly_zero(mean: Floats, se: Floats, origin: float) -> Bools:
+    """Return which means differ from 0 only by the rounding of measuring them from `origin`."""
+    size = abs(origin)
+    return np.asarray((np.abs(mean) <= _SUMMED_ROUNDING * size) & (se <= _ROOT_ROUNDING * size))
 
 
 def sparse_if_large(matrix: Floats) -> Any:

@@ -12,6 +12,7 @@ from tecvar_frames.comparison.thin_tails import FEWEST_CLUSTERS, FEWEST_ROWS_PER
 from tecvar_frames.core.arrays import Bools, Floats, chunks
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.effects import Effects, OwnMeans
+from tecvar_frames.inference.estimates import is_exactly_zero
 from tecvar_frames.inference.scale import Scale
 from tecvar_frames.inference.skew import from_design
 from tecvar_frames.search.effect_sums import MOST_POOLS, EffectSums
@@ -75,6 +76,10 @@ def group_means(fitted: FittedComparison, cells: CellSums, select: Select) -> Gr
         freedom = squares.units * _balance_of_clusters(fitted) - 1
     to_variance = squares.units / np.maximum(squares.units - 1, 1) / weight**2
     variance = np.maximum(squares.score, 0) * to_variance
+    effect = score + fitted.scored[0].ate
+    # Rows that a policy leaves untreated have no effect, and rounding must not read as harm.
+    untreated = is_exactly_zero(effect, np.sqrt(variance), fitted.scored[0].ate)
+    effect[untreated] = variance[untreated] = 0
     event_size = 1.0 if fitted.binary else _event_size(fitted.scored[0].sample())
     clustered = cells.by_pool is not None
     skew = from_design(sums.design, weight, event_size, np.sqrt(variance) if clustered else None)
@@ -82,9 +87,7 @@ def group_means(fitted: FittedComparison, cells: CellSums, select: Select) -> Gr
     return GroupMeans(
         np.rint(sums.rows),
         sums.weight / sums.weight[-1],
-        Effects(
-            score + fitted.scored[0].ate, variance, freedom, skew, clustered, kurtosis=kurtosis
-        ),
+        Effects(effect, variance, freedom, skew, clustered, kurtosis=kurtosis),
         control + fitted.control_mean.mean[0],
         np.maximum(squares.control, 0) * to_variance,
         squares.score_by_control * to_variance,

@@ -163,3 +163,13 @@ def test_the_floor_holds_for_an_end_whose_loss_is_too_faint_to_be_named():
     se = 2 / np.sqrt(400)
     limit = -0.35 - np.sqrt(2 * np.log(40)) * se
     assert limit - se / 2 < fitted.verdict(1, planned_rows=4_000)["floor"].item() <= limit
+
+
+@pytest.mark.parametrize("margin", [0, "0%"])
+@pytest.mark.parametrize("extra", [{}, {"weights": "w"}, {"cluster": "batch"}], ids=str)
+def test_rows_that_a_policy_leaves_untreated_are_not_harmed(margin, extra):
+    frame = with_study_columns(trial(0, 3_000, ate=1, slope=0, width=2))
+    frame = frame.with_columns(pl.col("y") + 5, offer=pl.col("x0") > 0)
+    fitted = fit(frame, covariates=["x0", "x1"], policy="offer", **extra)
+    assert fitted.verdict(margin)["verdict"].item() != "harm"
+    assert fitted.breakdown("x0")["estimate"][0] == 0
