@@ -114,7 +114,7 @@ def _outlook(searched: Searched) -> _Outlook | None:
     if never_clears or not abs(level + margin) > 1e-6 * se > 0:
         return None
 
-    tail = searched.tails.at(criteria.min_share)
+    tail = searched.large[0]
     inside = np.array([in_worst, in_tail], np.float32)
     now, errors = np.array([level, tail.estimate[0]]), np.array([se, _se(tail, margin)[0]])
     if coarse := searched.coarse:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.decision.floor import CoarseSegments, coarse_segments, far_ends, find_floor
-from tecvar_frames.harm.criteria import Criteria
+from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.naming import name_harmed, name_smaller_effect
 from tecvar_frames.harm.segment_search import SegmentSearch
@@ -76,7 +78,7 @@ class Searched:
             if named:
                 return named.group
         ranked = list(filter(self.is_harmed, self.ranked))
-        sizeable = [group for group in ranked if group.share >= self.criteria.min_share]
+        sizeable = [group for group in ranked if group.share >= LARGE_SHARE]
         if not (groups := sizeable or ranked or list(filter(self.is_harmed, self.shapes))):
             return None
         lowest = min(groups, key=lambda group: group.ci_high)
@@ -90,13 +92,16 @@ def search(
     criteria: Criteria,
     shapes: list[Group] | None = None,
 ) -> Searched:
-    tails = ranking_tails(fitted, searched_alphas(fitted, criteria.min_share), criteria.scale)
+    tails = ranking_tails(fitted, searched_alphas(fitted), criteria.scale)
     coarse = coarse_segments(segments) if segments else None
     ranked = search_ranking(fitted, tails, criteria)
     worse_off = (
         name_smaller_effect(segments, segments.least_large_share) if segments and ranked else None
     )
-    large = [tails.at(criteria.min_share), tails.at(1)]
+    large = [
+        ranking_tails(fitted, np.array([criteria.min_share]), criteria.scale).effects,
+        tails.at(1),
+    ]
     large += [coarse.effects] if coarse else []
     ends = far_ends(segments) if segments and ranked else None
     large += [ends] if ends else []

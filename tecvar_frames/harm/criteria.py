@@ -11,6 +11,7 @@ from tecvar_frames.columns.resolver import loose
 from tecvar_frames.core import option_checks
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.errors import TecvarError, nearest
+from tecvar_frames.core.options import HarmOptions, declared
 from tecvar_frames.inference.scale import PERCENT_OF_OWN_MEAN, Scale, scale_of
 from tecvar_frames.inference.sequential import harm_quantile, safety_quantile
 from tecvar_frames.questions.query import loss_margin
@@ -27,6 +28,8 @@ _ERROR_SHARES: dict[Search, tuple[float, float]] = {
     "shape": (0.05, 0.05),
 }
 _PLANNED_COVARIATES = 5
+# A group of this share counts as large, whatever `min_share` is. It is also that option's default.
+LARGE_SHARE: float = declared(HarmOptions)["min_share"].default
 
 
 @dataclass(frozen=True)

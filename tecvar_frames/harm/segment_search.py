@@ -116,8 +116,8 @@ class SegmentSearch:
 def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSearch | None:
     """Run the search, or return None if no covariate varies."""
     covariates = search_covariates(fitted, criteria.among)
-    key = *(item.key for item in covariates), criteria.min_share
-    axes = fitted.shared.once(key, lambda: find_candidates(fitted, covariates, criteria.min_share))
+    key = "candidates", *(item.key for item in covariates)
+    axes = fitted.shared.once(key, lambda: find_candidates(fitted, covariates))
     if not axes:
         return None
     score = EffectScore(fitted, criteria.scale)
@@ -125,7 +125,7 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
     # The quantiles depend on the outcome only through which segments can be searched.
     searched = key, tuple(scan.grid.paired), scan.searchable.tobytes()
     class_weight, tails = fitted.shared.once(
-        (searched, replace(criteria, margin=0, scale=OUTCOME_UNITS)),
+        (searched, replace(criteria, margin=0, min_share=1, scale=OUTCOME_UNITS)),
         lambda: _share_out_error(fitted, scan, criteria),
     )
     return SegmentSearch(fitted, scan, criteria, class_weight, tails, fitted.enrolled)

@@ -43,9 +43,9 @@ class Tails:
         return self.effects[np.flatnonzero(self.alphas == alpha)]
 
 
-def searched_alphas(fitted: FittedComparison, min_share: float) -> Floats:
+def searched_alphas(fitted: FittedComparison) -> Floats:
     smallest = _SMALLEST_OBSERVED_TAIL if estimates_propensity(fitted.options) else 0
-    return np.union1d(_RANKING_ALPHAS[smallest <= _RANKING_ALPHAS], [min_share])
+    return _RANKING_ALPHAS[smallest <= _RANKING_ALPHAS]
 
 
 def ranking_tails(fitted: FittedComparison, alphas: Floats, scale: Scale) -> Tails:
@@ -98,8 +98,7 @@ def search_shape(fitted: FittedComparison, criteria: Criteria) -> list[Group]:
         return []
     if any(scored.shape_search is None for scored in fitted.scored):
         return []
-    alphas = np.union1d(_SHAPE_ALPHAS[criteria.min_share < _SHAPE_ALPHAS], [criteria.min_share])
-    alphas = alphas[(alphas < 1) & ~thin_tails(fitted, alphas, lowest=False).where]
+    alphas = _SHAPE_ALPHAS[~thin_tails(fitted, _SHAPE_ALPHAS, lowest=False).where]
     if not len(alphas):
         return []
     [(maxima, _)] = estimate_curves(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,9 @@ _PAIRED_LEVELS = 40
 MOST_SEARCHED_LEVELS = 20_000
 # Levels are counted in bounded memory, so only this many of the commonest are kept from each batch.
 _COUNTED_LEVELS = 10 * MOST_SEARCHED_LEVELS
-# A level and its complement are coarse if the level holds this fraction of `min_share`.
-_COARSE_LEVEL = 0.4
-# The complement of a rarer level is nearly everyone, so it is not searched.
-_COMPLEMENTED_SHARE = 0.04
+# A level with this share of the rows is coarse. The complement of a rarer one is nearly everyone,
+# so it is not searched.
+_COMMON_SHARE = 0.04
 # No cut leaves a smaller share of rows on one side, though refining a cut may halve it a few times.
 _RAREST_CUT = 0.001
 # These conditions get less of their covariate's error rate. Harm to a majority also shows in the
@@ -66,13 +66,8 @@ class Candidates:
         return [item.value for item in self.binning.conditions if item.relation == "at most"]
 
     def only(self, keep: Bools) -> "Candidates":
-        column, kept = self.binning.column, np.flatnonzero(keep)
-        conditions = [self.binning.conditions[at] for at in kept.tolist()]
-        if self.may_pair:
-            binning = Binning.of(column, conditions)
-        else:
-            binning = Binning.of_levels(column, [item.value for item in conditions])
-        return Candidates(binning, self.error_weight[kept], self.coarse[kept], self.quantiles)
+        binning = Binning.of(self.binning.column, list(compress(self.binning.conditions, keep)))
+        return Candidates(binning, self.error_weight[keep], self.coarse[keep], self.quantiles)
 
 
 def search_covariates(fitted: FittedComparison, among: Sequence[str] | None) -> list[Covariate]:
@@ -89,9 +84,7 @@ def rows_for_cuts(split: FittedSplit, covariates: int) -> Rows:
     return some_rows(split, 50_000 if covariates <= 100 else 5_000)
 
 
-def find_candidates(
-    fitted: FittedComparison, covariates: Sequence[Covariate], min_share: float
-) -> list[Candidates]:
+def find_candidates(fitted: FittedComparison, covariates: Sequence[Covariate]) -> list[Candidates]:
     split = fitted.splits[0]
     sample = rows_for_cuts(split, len(covariates))
     # A segment of this share has just enough rows in the smaller arm.
@@ -101,7 +94,7 @@ def find_candidates(
     found = []
     for column in rule_columns(split.rows, covariates):
         if column.covariate.categorical:
-            found += _on_a_category(column, levels[column.covariate], enough, min_share)
+            found += _on_a_category(column, levels[column.covariate], enough)
         else:
             found += _on_a_number(Quantiles.of(column, sample), enough)
     return [candidates for candidates in found if len(candidates.error_weight)]
@@ -153,17 +146,14 @@ def _gathered(
     return Candidates(binning, error_weight * weights / (weights.sum() or 1), coarse, **more)
 
 
-def _alone(column: RuleColumn, levels: list[Any], error_weight: float, coarse: Bools) -> Candidates:
-    each = np.full(len(levels), error_weight / max(len(levels), 1))
-    return Candidates(Binning.of_levels(column, levels), each, coarse)
+def _alone(column: RuleColumn, levels: list[Any], error_weight: float) -> Candidates:
+    return Candidates.of(Binning.of_levels(column, levels), error_weight / max(len(levels), 1))
 
 
-def _on_a_category(
-    column: RuleColumn, counted: pl.DataFrame, enough: float, min_share: float
-) -> list[Candidates]:
+def _on_a_category(column: RuleColumn, counted: pl.DataFrame, enough: float) -> list[Candidates]:
     if counted.height < 2:
         return [_gathered(column, [], 1.0)]
-    coarse = pl.col("share") >= _COARSE_LEVEL * min_share
+    coarse = pl.col("share") >= _COMMON_SHARE
     # Half as many rows may be enough where the propensity varies, so the scan makes the final
     # choice.
     has_rows = pl.col("rows") >= enough / 2 * pl.col("rows").sum()
@@ -176,12 +166,12 @@ def _on_a_category(
     found = []
     for level, share, is_coarse in common.select("level", "share", "coarse").rows():
         found.append(_Candidate(Condition(column, "is", level), share > 0.5, is_coarse))
-        if complemented and (is_coarse or share >= _COMPLEMENTED_SHARE):
+        if complemented and is_coarse:
             found.append(_Candidate(Condition(column, "is not", level), share < 0.5, is_coarse))
     rare_weight = rare.height / max(rare.height + len(found), 1)
     return [
         _gathered(column, found, 1 - rare_weight),
-        _alone(column, rare["level"].to_list(), rare_weight, rare["coarse"].to_numpy()),
+        _alone(column, rare["level"].to_list(), rare_weight),
     ]
 
 
@@ -207,10 +197,10 @@ def _on_a_number(quantiles: Quantiles, enough: float) -> list[Candidates]:
         error_weight = _VALUES_WEIGHT if levels else 0.0
         return [
             _gathered(column, found, 1 - error_weight, quantiles=quantiles),
-            _alone(column, levels, error_weight, np.zeros(len(levels), bool)),
+            _alone(column, levels, error_weight),
         ]
     for value, share in zip(inner[has_rows].tolist(), shares[has_rows], strict=True):
         found.append(_Candidate(Condition(column, "is", value), share > 0.5, coarse=False))
-        if share >= _COMPLEMENTED_SHARE:
+        if share >= _COMMON_SHARE:
             found.append(_Candidate(Condition(column, "is not", value), share < 0.5, coarse=False))
     return [_gathered(column, found, 1.0)]

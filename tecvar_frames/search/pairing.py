@@ -56,9 +56,9 @@ def has_coarse_pairs(axes: Sequence[Candidates]) -> bool:
         count = sum(relation in ("at most", "is", "missing") for relation in coarse)
         return count + 1 if count else 0
 
-    return sum(bins(axis) for axis in axes if axis.may_pair) <= _MOST_COARSE_BINS
+    return sum(map(bins, axes)) <= _MOST_COARSE_BINS
 
 
 def coarse_grid(axes: Sequence[Candidates]) -> Grid:
     coarse = [axis.only(axis.coarse) for axis in axes if axis.coarse.any()]
-    return Grid(coarse, [number for number, axis in enumerate(coarse) if axis.may_pair])
+    return Grid(coarse, range(len(coarse)))

@@ -59,7 +59,7 @@ def test_a_conditions_bins_hold_just_the_rows_that_meet_it(searched_for):
     fitted = fit(frame)._comparisons[0].fitted
     rows = some_rows(fitted.splits[0], count)
     if searched_for == "harm":
-        axes = find_candidates(fitted, search_covariates(fitted, None), 0.1)
+        axes = find_candidates(fitted, search_covariates(fitted, None))
     else:
         axes = check_axes(fitted.splits[0].encoder, rows)
     assert len(axes) >= 7
