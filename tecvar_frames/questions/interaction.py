@@ -23,19 +23,18 @@ def interaction_p_value(means: GroupMeans, cells: CellSums, levels: Ints, scale:
         return np.nan
     se = np.sqrt(variance[levels])
     z, loading = effects.excess(common)[levels] / se, effects.unit[levels] / se
-    precision: Floats = np.eye(count)
-    shrinkage = 1.0
+    # These are z and `loading` times the inverse of the levels' correlations.
+    weighted_z, weighted_loading, shrinkage = z, loading, 1.0
     if cells.by_pool is not None:
         pools = cells.by_pool.shape[1]
         if 2 * count > pools:
             return np.nan
         slope = common / 100 * np.sign(means.control_mean[levels]) * scale.uses_own_means
         precision = np.linalg.pinv(_correlation(cells.by_pool[levels], slope), hermitian=True)
+        weighted_z, weighted_loading = precision @ z, precision @ loading
         # As in Hotelling's test, estimated correlations inflate the statistic.
         shrinkage = (pools - count + 1) / (pools - 1)
-    chi_square = z @ precision @ z - (loading @ precision @ z) ** 2 / (
-        loading @ precision @ loading
-    )
+    chi_square = z @ weighted_z - (loading @ weighted_z) ** 2 / (loading @ weighted_loading)
     weight = loading**2 / (loading**2).sum()
     noise = ((1 - weight) ** 2 / effects.freedom[levels]).sum() / (count**2 - 1)
     statistic = shrinkage * max(float(chi_square), 0) / (count - 1) / (1 + 2 * (count - 2) * noise)
