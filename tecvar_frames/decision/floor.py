@@ -1,113 +1,90 @@
 """The floor, which is a lower confidence limit for the effect in every large group.
 
-It covers a coarse class of segments, as each further one gives the minimum another chance to be low
-by luck. A finer segment joins them only if it is shown to have a smaller effect than the other
-rows.
+Each covered group has one limit, and counts for every `min_share` up to about its own share. The
+claims for different shares are therefore nested, and choosing among them needs no correction.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import thin_tails
-from tecvar_frames.core.arrays import Floats, Ints
-from tecvar_frames.harm.criteria import Criteria
-from tecvar_frames.harm.segment_search import SegmentSearch, is_wide
-from tecvar_frames.harm.tails import needs_no_events
+from tecvar_frames.core.arrays import Bools, Floats
+from tecvar_frames.decision.covered import Covered
+from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
+from tecvar_frames.harm.tails import ranking_tails
 from tecvar_frames.inference.effects import BELOW, Effects
-from tecvar_frames.inference.intervals import critical
-from tecvar_frames.search.binning import Binning
-from tecvar_frames.search.candidates import Candidates
-from tecvar_frames.search.cuts import Quantiles
-from tecvar_frames.search.effect_score import EffectScan
-from tecvar_frames.search.grid import Grid
-from tecvar_frames.search.pairing import coarse_grid, has_coarse_pairs
-from tecvar_frames.search.scan import scan_segments
 
-# A cut is placed on a sample, so it aims at this fraction of the share that it must not exceed.
-_SURELY_INSIDE = 0.95
-# This is the chance that some end of a number joins the floor although the effect is constant.
-_NEEDLESS_ENDS = 0.05
+_PERCENTS = np.arange(1, 101) / 100
+# No group but everyone counts where `min_share` is 1.
+_NEARLY_ALL = 0.995
 
 
 @dataclass(frozen=True)
-class CoarseSegments:
-    """Holds the segments that the floor covers, as `places` in `scan`."""
+class Floor:
+    """Holds the lower limit of the average, of each tail of the ranking and of each other group."""
 
-    scan: EffectScan
-    places: Ints
     effects: Effects
-    paired: bool
+    limits: Floats
+    counts_up_to: Floats
+    # These are the ranking's tails at each whole percent, if any group can be told from the rest.
+    tails: Effects | None
+    # Up to this share, a group has too little data for a limit to be trusted.
+    thin_share: float
+
+    def at(self, min_share: float) -> tuple[float, float]:
+        """Return the lowest limit among the groups that count, and that group's standard error."""
+        lowest = np.where(counts_for(self.counts_up_to, min_share), self.limits, np.inf).argmin()
+        limit = self.limits[lowest] if min_share > self.thin_share else -np.inf
+        return float(limit), float(self.effects[np.array([lowest])].se[0])
+
+    def cleared_share(self, margin: float, harmed_share: float) -> float | None:
+        """Return the smallest whole percent from which on every limit clears the margin.
+
+        It lies above `harmed_share`, and is None if even the average is in doubt.
+        """
+        in_doubt = self.counts_up_to[self.limits <= -margin].max(initial=0)
+        shares = _PERCENTS if self.tails else _PERCENTS[-1:]
+        cleared = shares[~counts_for(max(in_doubt, harmed_share, self.thin_share), shares)]
+        return float(cleared[0]) if len(cleared) else None
+
+    def smallest_unit(self, min_share: float) -> float:
+        """Return the least that 1 on the effects' scale is worth in a group that counts."""
+        return float(self.effects.unit[counts_for(self.counts_up_to, min_share)].min())
+
+    def tail(self, min_share: float) -> Effects | None:
+        """Return the smallest tail of the ranking that counts."""
+        counted = np.flatnonzero(counts_for(_PERCENTS[:-1], min_share))
+        return self.tails[counted[:1]] if self.tails and len(counted) else None
 
 
-def coarse_segments(search: SegmentSearch) -> CoarseSegments | None:
-    scan, criteria = search.scan, search.criteria
-    paired = has_coarse_pairs(scan.grid.axes)
-    if paired and is_wide(scan.grid) and scan.grid.coarse.any():
-        scan = scan_segments(search.score, coarse_grid(scan.grid.axes))
-    singles = ~scan.is_pair & scan.holds_at_least(search.least_large_share)
-    pairs = paired & scan.holds_at_least(criteria.min_share)
-    if not len(places := np.flatnonzero(scan.is_coarse & (singles | pairs))):
-        return None
-    return CoarseSegments(scan, places, scan.effects[places], paired)
-
-
-def far_ends(search: SegmentSearch) -> Effects | None:
-    """Return the effects in the outermost `min_share` at each end of a number that fares worse.
-
-    A round cut takes in some better-off rows, which could lift a group at the margin above it.
-    """
-    scan, criteria = search.scan, search.criteria
-    end_share = _SURELY_INSIDE * criteria.min_share
-    ends = list(_ends_of_numbers(scan, end_share))
-    if not ends:
-        return None
-    # This only adds caution, so it is not corrected for the other searches or for interim analyses.
-    clearly = critical(_NEEDLESS_ENDS / sum(len(places) for _, places in ends), np.inf)
-    axes = []
-    for quantiles, places in ends:
-        if search.shortfall[places].max() > clearly:
-            outermost = places[scan.means.share[places].argmin()]
-            condition = scan.grid.conditions[outermost]
-            assert isinstance(condition.value, float)
-            part = end_share / scan.means.share[outermost]
-            cut = quantiles.cut_within(condition.value, part, above=condition.relation == "above")
-            binning = Binning.of(condition.column, [replace(condition, value=cut)])
-            axes.append(Candidates.of(binning))
-    if not axes:
-        return None
-    found = scan_segments(search.score, Grid(axes, []))
-    proper = np.flatnonzero(found.is_proper)
-    return found.effects[proper] if len(proper) else None
-
-
-def _ends_of_numbers(scan: EffectScan, least_share: float) -> Iterator[tuple[Quantiles, Ints]]:
-    """Yield the places of the large coarse conditions on each side of each number."""
-    usable = scan.is_coarse & scan.holds_at_least(least_share)
-    for axis, start in zip(scan.grid.axes, scan.grid.starts, strict=False):
-        for side in ("at most", "above"):
-            numbered = enumerate(axis.binning.conditions, start)
-            places = [place for place, item in numbered if item.relation == side and usable[place]]
-            if axis.quantiles and places:
-                yield axis.quantiles, np.array(places)
-
-
-def low_limits(fitted: FittedComparison, effects: Effects, criteria: Criteria) -> Floats:
-    """Return pointwise lower limits, whose minimum misses only if the worst group's does."""
-    limits = effects.limit(BELOW, criteria.safety_quantile(fitted.enrolled), searched=False)
-    if fitted.binary and fitted.options["higher_is_better"]:
-        return limits.clip(min=-criteria.scale.largest_loss)
-    return limits
+def counts_for(counts_up_to: Floats | float, min_share: Floats | float) -> Bools:
+    return np.asarray(counts_up_to >= min_share * (1 - 1e-9))
 
 
 def find_floor(
-    fitted: FittedComparison, groups: Sequence[Effects], criteria: Criteria
-) -> tuple[float | None, float]:
-    """Return the floor, or None if rows are too few, and the standard error of the group at it."""
-    if not needs_no_events(fitted) and thin_tails(fitted, np.ones(1)).where[0]:
-        return None, np.nan
-    limits = np.concatenate([low_limits(fitted, effects, criteria) for effects in groups])
-    se = np.concatenate([effects.se for effects in groups])
-    return float(limits.min()), float(se[limits.argmin()])
+    fitted: FittedComparison, criteria: Criteria, average: Effects, covered: Covered | None
+) -> Floor:
+    parts, tails, thin_share = [average], None, 0.0
+    shares: list[Floats] = [np.zeros(0)]
+    if covered or _ranking_varies(fitted):
+        tails = ranking_tails(fitted, _PERCENTS, criteria.scale).effects[np.arange(99)]
+        groups = covered.groups if covered else []
+        parts += [tails, *(own.effects for own in groups)]
+        shares += [_PERCENTS[:-1], *(own.counts_up_to for own in groups)]
+        small = _PERCENTS[_PERCENTS < LARGE_SHARE]
+        thin_share = float(small[thin_tails(fitted, small).where].max(initial=0))
+    effects = Effects.joined(parts)
+    # The limits are pointwise, as their minimum misses only if the truly worst group's limit does.
+    limits = effects.limit(BELOW, criteria.safety_quantile(fitted.enrolled), searched=False)
+    if fitted.binary and fitted.options["higher_is_better"]:
+        limits = limits.clip(min=-criteria.scale.largest_loss)
+    counts_up_to = np.append(1.0, np.concatenate(shares).clip(max=_NEARLY_ALL))
+    return Floor(effects, limits, counts_up_to, tails, thin_share)
+
+
+def _ranking_varies(fitted: FittedComparison) -> bool:
+    """Return whether the model, or a policy, tells any rows apart."""
+    varies = any(len(own.values) > 1 for own in fitted.scored[0].ranks.values())
+    return varies or fitted.options["policy"] is not None

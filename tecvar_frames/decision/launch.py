@@ -10,7 +10,6 @@ import polars as pl
 from tecvar_frames.columns.results import key_columns, result_schema, stack
 from tecvar_frames.comparison.subsets import outside
 from tecvar_frames.core.errors import keys_label
-from tecvar_frames.decision.cleared import cleared_share
 from tecvar_frames.decision.own_mean import own_mean_findings
 from tecvar_frames.decision.rows_needed import round_up, rows_to_improve
 from tecvar_frames.decision.study_criteria import StudyCriteria
@@ -58,7 +57,7 @@ class Metric:
         if (searched := self.verdict.searched) is None:
             return None
         margin = self.criteria.margin - possible_fall(self.comparison, self.verdict)
-        return cleared_share(searched, margin)
+        return searched.cleared_share(margin)
 
 
 @dataclass(frozen=True)
@@ -180,8 +179,8 @@ def _room(metric: Metric) -> float:
     """Return the distance between the floor and the margin, in standard errors."""
     searched = metric.verdict.searched
     assert searched is not None
-    assert searched.floor is not None
-    return (searched.floor + metric.criteria.margin) / (searched.floor_se or 1e-300)
+    floor, se = searched.limits.at(metric.criteria.min_share)
+    return (floor + metric.criteria.margin) / (se or 1e-300)
 
 
 def _exclude(study: Study, metrics: list[Metric], goal: str | None) -> Launch:

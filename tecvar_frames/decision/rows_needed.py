@@ -6,16 +6,16 @@ from statistics import NormalDist
 
 import numpy as np
 
-from tecvar_frames.core.arrays import Floats
+from tecvar_frames.core.arrays import Bools, Floats
+from tecvar_frames.decision.floor import counts_for
 from tecvar_frames.decision.robustness import lowest_ranked
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.harm.group import Group
 from tecvar_frames.inference.effects import Effects
 from tecvar_frames.rules.condition import members
-from tecvar_frames.search.grid import SampleMembers
 
 POWER = 0.8
-_SIMULATED_STUDIES, _SIMULATED_ROWS, _MOST_SIMULATED_SEGMENTS = 100, 1_500, 2_000
+_SIMULATED_STUDIES, _SIMULATED_ROWS, _MOST_SIMULATED_GROUPS = 100, 1_500, 2_000
 # A tail counts as the worst group if it lies this many of its standard errors below all else.
 _CLEARLY_LOWER = 3.0
 _LARGEST_MULTIPLE = 1e6
@@ -54,9 +54,13 @@ def rows_needed(searched: Searched) -> int | None:
     if (outlook := _outlook(searched)) is None:
         return None
     rows = fitted.enrolled
-    return _least_rows(
-        rows, lambda k: outlook.settles(k, criteria.safety_quantile(k * rows)) >= POWER
-    )
+
+    def is_enough(growth: float) -> bool:
+        has_data = growth * criteria.min_share > searched.limits.thin_share
+        settles = outlook.settles(growth, criteria.safety_quantile(growth * rows))
+        return has_data and settles >= POWER
+
+    return _least_rows(rows, is_enough)
 
 
 def rows_to_improve(searched: Searched) -> int | None:
@@ -95,11 +99,11 @@ def round_up(rows: float) -> int:
 def _outlook(searched: Searched) -> _Outlook | None:
     """Draw the worst group's true effect around its estimate, and keep the others at theirs."""
     fitted, criteria, everyone = searched.fitted, searched.criteria, searched.everyone
-    average, margin = searched.tails.at(1), criteria.margin
+    average, margin, min_share = searched.average_effect, criteria.margin, criteria.min_share
     folded, scores = fitted.splits[0].load_sample()
     some = np.flatnonzero(folded.draw < _SIMULATED_ROWS / len(scores))
     sample = folded.rows.take(some).compact()
-    in_tail = lowest_ranked(scores.take(some), criteria.min_share)
+    in_tail = lowest_ranked(scores.take(some), min_share)
 
     worst = _worst_group(searched)
     in_worst: Floats = np.ones(len(some))
@@ -110,56 +114,52 @@ def _outlook(searched: Searched) -> _Outlook | None:
         in_worst = members(worst.conditions, sample) * 1.0 if worst.conditions else in_tail
     others = (average.estimate[0] - share * level) / (1 - share) if share < 1 else level
     # Rows that a policy leaves untreated have an effect of exactly 0.
-    never_clears = fitted.options["policy"] is not None and not margin and level >= 0
-    if never_clears or not abs(level + margin) > 1e-6 * se > 0:
+    never_clears = fitted.options["policy"] is not None and not margin and min_share < 1
+    if (never_clears and level >= 0) or not abs(level + margin) > 1e-6 * se > 0:
         return None
 
-    tail = searched.large[0]
-    inside = np.array([in_worst, in_tail], np.float32)
-    now, errors = np.array([level, tail.estimate[0]]), np.array([se, _se(tail, margin)[0]])
-    if coarse := searched.coarse:
-        segment_se = _se(coarse.effects, margin)
+    inside: list[Floats | Bools] = [in_worst[None]]
+    now, errors = [np.array([level])], [np.array([se])]
+    if tail := searched.limits.tail(min_share):
+        inside.append(in_tail[None])
+        now.append(tail.estimate)
+        errors.append(_se(tail, margin))
+    for groups in searched.covered.groups if searched.covered and min_share < 1 else []:
+        group_se = _se(groups.effects, margin)
         # The largest of many standard errors that rest on few clusters is partly luck.
         if fitted.clusters:
-            segment_se = segment_se / (1 + 1 / np.sqrt(2 * coarse.effects.freedom.clip(1)))
-        # Only segments that are noisy or low can be the last to clear the margin.
-        risk = segment_se if worst is None else segment_se - coarse.effects.estimate / 4
-        kept = np.argsort(-risk, kind="stable")[:_MOST_SIMULATED_SEGMENTS]
-        first, second = (
-            side[coarse.places[kept]] for side in (coarse.scan.first, coarse.scan.second)
-        )
-        inside = np.vstack([inside, SampleMembers(coarse.scan.grid, sample).of(first, second)])
-        now, errors = (
-            np.append(now, coarse.effects.estimate[kept]),
-            np.append(errors, segment_se[kept]),
-        )
-    if not np.isfinite(errors).all():
+            group_se = group_se / (1 + 1 / np.sqrt(2 * groups.effects.freedom.clip(1)))
+        # Only groups that are noisy or low can be the last to clear the margin.
+        risk = group_se if worst is None else group_se - groups.effects.estimate / 4
+        counted = np.flatnonzero(counts_for(groups.counts_up_to, min_share))
+        if len(kept := counted[np.argsort(-risk[counted], kind="stable")[:_MOST_SIMULATED_GROUPS]]):
+            inside.append(groups.members(kept, sample))
+            now.append(groups.effects.estimate[kept])
+            errors.append(group_se[kept])
+    if not np.isfinite(all_errors := np.concatenate(errors)).all():
         return None
 
-    rng, sizes = np.random.default_rng(fitted.options["seed"]), inside.sum(axis=1).clip(min=1)
-    luck = (
-        inside
-        @ rng.standard_normal((len(some), _SIMULATED_STUDIES), np.float32)
-        / np.sqrt(sizes)[:, None]
-    )
-    part = inside @ in_worst.astype(np.float32) / sizes
+    rng, rows = np.random.default_rng(fitted.options["seed"]), np.vstack(inside, dtype=np.float32)
+    sizes = rows.sum(axis=1).clip(min=1)
+    noise = rng.standard_normal((len(some), _SIMULATED_STUDIES), np.float32)
+    luck = rows @ noise / np.sqrt(sizes)[:, None]
+    part = rows @ in_worst.astype(np.float32) / sizes
     # In a larger study, the ranking will find the worst group.
-    part[:2] = 1
+    part[: 2 if tail else 1] = 1
     truths = level + se * _normal_quantiles(_SIMULATED_STUDIES)
     gaps = margin + part[:, None] * truths + (1 - part[:, None]) * others
     searched_group = worst or everyone
     reach = (searched_group.ci_high - searched_group.estimate) / se if searched_group else np.inf
-    return _Outlook(gaps, luck, margin + now[:, None], errors[:, None], reach)
+    return _Outlook(gaps, luck, margin + np.concatenate(now)[:, None], all_errors[:, None], reach)
 
 
 def _worst_group(searched: Searched) -> Group | None:
     """Return a segment with a smaller effect, or the ranking's tail if that is lower still."""
-    level = searched.worse_off.estimate if searched.worse_off else searched.average.estimate[0]
-    for tail in searched.ranked:
-        is_floors = tail.share == searched.criteria.min_share
-        if is_floors and tail.estimate < level - _CLEARLY_LOWER * tail.se:
-            return tail
-    return searched.worse_off
+    min_share = searched.criteria.min_share
+    segment = searched.smaller_effect(min_share)
+    level = segment.estimate if segment else searched.average.estimate[0]
+    tail = next((group for group in searched.ranked if min_share <= group.share < 1), None)
+    return tail if tail and tail.estimate < level - _CLEARLY_LOWER * tail.se else segment
 
 
 def _se(effects: Effects, margin: float) -> Floats:

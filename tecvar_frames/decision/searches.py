@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.decision.floor import CoarseSegments, coarse_segments, far_ends, find_floor
+from tecvar_frames.decision.covered import Covered, covered_groups, sampling_slack
+from tecvar_frames.decision.floor import Floor, find_floor
 from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.naming import name_harmed, name_smaller_effect
-from tecvar_frames.harm.segment_search import SegmentSearch
+from tecvar_frames.harm.segment_search import SegmentSearch, search_segments
 from tecvar_frames.harm.tails import (
-    Tails,
     ranking_tails,
     search_ranking,
     search_shape,
@@ -24,21 +24,16 @@ from tecvar_frames.inference.intervals import Intervals
 
 @dataclass(frozen=True)
 class Searched:
+    # This may have more splits into folds than the user's fit, to settle a close result.
     fitted: FittedComparison
     criteria: Criteria
     segments: SegmentSearch | None
-    coarse: CoarseSegments | None
-    tails: Tails
     # These are all the tails of the ranking that were searched, from the smallest share up.
     ranked: list[Group]
-    # This is a large segment that is shown to have a smaller effect than the other rows.
-    worse_off: Group | None
-    # These are the effects in all groups that the floor covers.
-    large: list[Effects]
-    floor: float | None
-    floor_se: float
+    # This always comes from the user's own fit, so that it agrees with the other tables.
+    average_effect: Effects
     # If given, these replace the search of the shape, which is the slowest to repeat.
-    known_shapes: list[Group] | None
+    known_shapes: list[Group] | None = None
 
     @cached_property
     def shapes(self) -> list[Group]:
@@ -53,16 +48,50 @@ class Searched:
 
     @cached_property
     def average(self) -> Intervals:
-        effects, z = self.tails.at(1), self.criteria.safety_quantile(self.fitted.enrolled)
+        effects, z = self.average_effect, self.criteria.safety_quantile(self.fitted.enrolled)
         limits = (effects.limit(side, z, searched=False) for side in (BELOW, ABOVE))
         return Intervals(effects.estimate, effects.se, *limits)
 
-    def per_unit(self, group: Group | None) -> float:
+    @cached_property
+    def covered(self) -> Covered | None:
+        return covered_groups(self.segments) if self.segments else None
+
+    @cached_property
+    def limits(self) -> Floor:
+        return find_floor(self.fitted, self.criteria, self.average_effect, self.covered)
+
+    @property
+    def floor(self) -> float | None:
+        """The floor at `min_share`, or None if the rows are too few for any limit."""
+        return self.limits.at(self.criteria.min_share)[0] if self.everyone else None
+
+    def cleared_share(self, margin: float) -> float | None:
+        """Return the smallest share from which on every group is within this margin."""
+        if not self.everyone:
+            return None
+        shares = [group.share for group in (*self.ranked, *self.shapes) if self.is_harmed(group)]
+        if self.segments:
+            shares.append(self.segments.scan.means.share[self.segments.is_harmed].max(initial=0))
+        return self.limits.cleared_share(margin, max(shares, default=0))
+
+    @cached_property
+    def worse_off(self) -> Group | None:
+        """A large segment that is shown to have a smaller effect than the other rows."""
+        return self.smaller_effect(LARGE_SHARE)
+
+    def smaller_effect(self, min_share: float) -> Group | None:
+        if not (self.segments and self.everyone and min_share < 1):
+            return None
+        smallest = float(min_share - sampling_slack(self.fitted, min_share))
+        named = name_smaller_effect(self.segments, smallest)
+        return named.group if named else None
+
+    def per_unit(self, group: Group | None, min_share: float = LARGE_SHARE) -> float:
         """Return one unit of the outcome on the group's scale, or its most over large groups."""
         if group is not None and group.control_mean is not None:
             own_mean = group.control_mean
         else:
-            own_mean = 100 * min(float(effects.unit.min()) for effects in self.large)
+            own_mean = 100 * self.limits.smallest_unit(min(min_share, LARGE_SHARE))
         unit = self.criteria.scale.unit(float(self.fitted.control_mean.mean[0]), own_mean)
         return 1 / max(unit, 1e-100)
 
@@ -86,38 +115,17 @@ class Searched:
         return everyone if everyone and lowest.ci_high > everyone.ci_low else lowest
 
 
-def search(
-    fitted: FittedComparison,
-    segments: SegmentSearch | None,
-    criteria: Criteria,
-    shapes: list[Group] | None = None,
-) -> Searched:
+def search(fitted: FittedComparison, criteria: Criteria) -> Searched:
     tails = ranking_tails(fitted, searched_alphas(fitted), criteria.scale)
-    coarse = coarse_segments(segments) if segments else None
-    ranked = search_ranking(fitted, tails, criteria)
-    worse_off = (
-        name_smaller_effect(segments, segments.least_large_share) if segments and ranked else None
-    )
-    large = [
-        ranking_tails(fitted, np.array([criteria.min_share]), criteria.scale).effects,
-        tails.at(1),
-    ]
-    large += [coarse.effects] if coarse else []
-    ends = far_ends(segments) if segments and ranked else None
-    large += [ends] if ends else []
-    large += [worse_off.effects] if worse_off else []
-    floor, floor_se = find_floor(fitted, large, criteria)
-    worse_group = worse_off.group if worse_off else None
-    return Searched(
-        fitted,
-        criteria,
-        segments,
-        coarse,
-        tails,
-        ranked,
-        worse_group,
-        large,
-        floor,
-        floor_se,
-        shapes,
-    )
+    segments, ranked = search_segments(fitted, criteria), search_ranking(fitted, tails, criteria)
+    return Searched(fitted, criteria, segments, ranked, tails.effects[np.array([-1])])
+
+
+def on_more_splits(searched: Searched, count: int, shapes: list[Group] | None) -> Searched:
+    """Repeat the searches on this many splits into folds. The average stays as it was."""
+    fitted, criteria = searched.fitted.with_splits(count), searched.criteria
+    tails = ranking_tails(fitted, searched_alphas(fitted), criteria.scale)
+    ranked = [group for group in search_ranking(fitted, tails, criteria) if group.share < 1]
+    ranked += filter(None, [searched.everyone])
+    segments = searched.segments and searched.segments.on(fitted)
+    return Searched(fitted, criteria, segments, ranked, searched.average_effect, shapes)

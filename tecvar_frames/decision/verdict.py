@@ -10,10 +10,9 @@ import polars as pl
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import thin_tails
 from tecvar_frames.decision.rows_needed import rows_needed
-from tecvar_frames.decision.searches import Searched, search
-from tecvar_frames.harm.criteria import Criteria
+from tecvar_frames.decision.searches import Searched, on_more_splits, search
+from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
 from tecvar_frames.harm.group import Group
-from tecvar_frames.harm.segment_search import search_segments
 
 VerdictName = Literal["harm", "within_margin", "open", "withheld"]
 
@@ -50,13 +49,11 @@ class Verdict:
 
 
 def find_verdict(fitted: FittedComparison, criteria: Criteria) -> Verdict:
-    segments = search_segments(fitted, criteria)
-    searched = search(fitted, segments, criteria)
+    searched = search(fitted, criteria)
     for count in SPLIT_STEPS:
         if len(fitted.splits) < count <= criteria.most_splits and _is_close(searched):
-            extended = fitted.with_splits(count)
             shapes = None if _may_turn_to_harm(searched, searched.shapes) else searched.shapes
-            searched = search(extended, segments and segments.on(extended), criteria, shapes)
+            searched = on_more_splits(searched, count, shapes)
     if searched.harmed:
         return Verdict("harm", searched, searched.harmed)
     if searched.floor is None:
@@ -76,8 +73,11 @@ def _is_close(searched: Searched) -> bool:
         return False
     if _may_turn_to_harm(searched, [*groups, *searched.shapes]):
         return True
-    floor = searched.floor
-    return floor is not None and abs(floor + margin) < _leeway(searched, "floor", searched.floor_se)
+    if not searched.everyone:
+        return False
+    # The splits must not depend on `min_share`, or the harm that is found would too.
+    floor, se = searched.limits.at(LARGE_SHARE)
+    return abs(floor + margin) < _leeway(searched, "floor", se)
 
 
 def _stays_harm(searched: Searched, groups: list[Group]) -> bool:

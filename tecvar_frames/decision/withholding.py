@@ -44,7 +44,7 @@ def _survives(
     """Return whether the verdict would stand if the effects were off by the finding's shift."""
     if finding.shift is None or verdict.searched is None or not math.isfinite(sum(finding.shift)):
         return False
-    unit = verdict.searched.per_unit(verdict.group)
+    unit = verdict.searched.per_unit(verdict.group, criteria.min_share)
     lower, higher = (unit * shift for shift in finding.shift)
     if (group := verdict.group) is not None:
         # Lost rows change the shape of an outcome by more than they move its mean.

@@ -23,8 +23,6 @@ from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.pairing import fine_grid
 from tecvar_frames.search.scan import EVERYONE, scan_segments
 
-_SHARE_ERRORS = 3.0
-
 
 class ByDepth(NamedTuple):
     single: float
@@ -67,14 +65,6 @@ class SegmentSearch:
     @cached_property
     def is_harmed(self) -> Bools:
         return self.ci_high < -self.criteria.margin
-
-    def share_slack(self, share: float) -> float:
-        """Return how far a group's share of the study may fall short of its true share."""
-        return float(_SHARE_ERRORS * np.sqrt(share * (1 - share) / self.fitted.counts.total))
-
-    @property
-    def least_large_share(self) -> float:
-        return self.criteria.min_share - self.share_slack(self.criteria.min_share)
 
     @cached_property
     def shortfall(self) -> Floats:

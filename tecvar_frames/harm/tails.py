@@ -39,9 +39,6 @@ class Tails:
     # These are given only where the effects are percentages of them.
     control_means: Floats | None = None
 
-    def at(self, alpha: float) -> Effects:
-        return self.effects[np.flatnonzero(self.alphas == alpha)]
-
 
 def searched_alphas(fitted: FittedComparison) -> Floats:
     smallest = _SMALLEST_OBSERVED_TAIL if estimates_propensity(fitted.options) else 0

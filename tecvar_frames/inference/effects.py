@@ -1,5 +1,6 @@
 """Many groups' effects and their one-sided limits, in the outcome's units or as percentages."""
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -45,6 +46,18 @@ class Effects:
         return cls(
             estimates.mean, estimates.se**2, freedom, estimates.skew, estimates.freedom < np.inf
         )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Effects"]) -> "Effects":
+        """Lay the groups of several parts on one scale end to end."""
+
+        def columns(of: Callable[[Effects], Iterable[Floats]]) -> list[Floats]:
+            return [np.concatenate(column) for column in zip(*map(of, parts), strict=True)]
+
+        effect, variance, freedom = columns(lambda part: (part.effect, part.variance, part.freedom))
+        skew = Skew(*columns(lambda part: vars(part.skew).values()))
+        base = parts[0].base and OwnMeans(*columns(lambda part: part.base or ()))
+        return cls(effect, variance, freedom, skew, parts[0].clustered, base)
 
     def __getitem__(self, index: Ints) -> "Effects":
         base = self.base and OwnMeans(*(values[index] for values in self.base))

@@ -210,11 +210,13 @@ class Advice:
         looks = "one look" if criteria.planned_rows is None else "all looks"
         if self.launch.decision == "hold":
             groups = "groups' averages"
-        elif searched.coarse is None:
+        elif searched.covered is None:
             groups = "the average and the rows ranked lowest"
         else:
             depth = (
-                "one or two coarse conditions" if searched.coarse.paired else "one coarse condition"
+                "one or two coarse conditions"
+                if searched.covered.has_pairs
+                else "one coarse condition"
             )
             on = f" on {listing(criteria.among)}" if criteria.among else ""
             groups = f"the averages of groups named by {depth}{on}"

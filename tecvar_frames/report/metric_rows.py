@@ -26,8 +26,8 @@ def metric_row(metric: Metric, anchor: str | None) -> MetricRow:
     # Estimates from a comparison that cannot be trusted would only be quoted.
     if (searched := verdict.searched) is None:
         return MetricRow(*named, ("–", in_control), ("–", in_treated), _BLANK, (margin, ""))
-    average, control = searched.average, float(searched.fitted.control_mean.mean[0])
-    ate = np.mean([scored.ate for scored in searched.fitted.scored])
+    average, control = searched.average, float(fitted.control_mean.mean[0])
+    ate = np.mean([scored.ate for scored in fitted.scored])
     low, high = sorted(units.change(limit[0]) for limit in (average.ci_low, average.ci_high))
     change = _BLANK
     if math.isfinite(low + high):

@@ -90,7 +90,8 @@ class Wording:
 
     @property
     def _control_mean(self) -> float:
-        return float(self._searched.fitted.control_mean.mean[0])
+        assert self.metric.comparison.fitted is not None
+        return float(self.metric.comparison.fitted.control_mean.mean[0])
 
     def _interval(self, low: float, high: float) -> str:
         if not math.isfinite(low + high):
@@ -157,16 +158,15 @@ class Wording:
         return [*found, self._search(), *self._individuals()]
 
     def _search(self) -> str:
-        segments, coarse = self._searched.segments, self._searched.coarse
+        segments = self._searched.segments
         if segments is None:
             return "The covariates give no segment to search."
         names = dict.fromkeys(axis.covariate.name for axis in segments.scan.grid.axes)
-        text = (
+        return (
             f"Harm was looked for in {segments.scan.searchable.sum():,} segments of "
             f"{listing(names, _LISTED_SEARCH_COVARIATES)}, and among the rows that the model ranks "
             "lowest."
         )
-        return f"{text} The floor covers {len(coarse.places):,} large ones." if coarse else text
 
     def _individuals(self) -> list[str]:
         fitted, criteria = self.metric.comparison.fitted, self.metric.criteria

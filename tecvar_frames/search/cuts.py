@@ -92,14 +92,16 @@ class Quantiles:
             windows.append(middles[:, None] + abs(step) * np.array([-0.5, 0, 0.5]))
         return self._with(self._round_cuts(np.vstack(windows)), [cut])
 
-    def cut_within(self, cut: float, part: float, *, above: bool) -> float:
-        """Return the cut that keeps the outermost `part` of the rows on one side of `cut`."""
-        [below] = self.share_below([cut])
-        if above:
-            place = np.searchsorted(self.at_most, 1 - part * (1 - below), "right") - 1
-        else:
-            place = np.searchsorted(self.at_most, part * below)
-        return float(self.values[max(place, 0)])
+    def edges(self, bins: int) -> Floats:
+        """Return the edges between bins of equal shares. They are not round numbers.
+
+        A value that would fill a bin gets one of its own, as do all values if they are few.
+        """
+        places = np.searchsorted(self.at_most, np.arange(1, bins) / bins * (1 - 1e-11))
+        alone = np.flatnonzero((self.shares * bins >= 1) | (len(self.values) <= bins))
+        places = np.unique([*places, *alone, *(alone - 1)])
+        inner = places[(places >= 0) & (places < len(self.values) - 1)]
+        return self.column.as_compared(self.values[inner].tolist())
 
     def _values_below(self, cuts: Sequence[float]) -> Ints:
         return np.searchsorted(self.values, self.column.as_compared(cuts), "right")

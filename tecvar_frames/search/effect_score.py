@@ -23,6 +23,24 @@ from tecvar_frames.search.sums import CellSums, RowTerms
 _LEADING_COVARIATES = 4
 
 
+def shortfall(effects: Effects, shares: Floats, inner: Ints, outer: Ints | None = None) -> Floats:
+    """Return how far each effect in `inner` lies below that of the other rows of `outer`.
+
+    The result is in standard errors, and `outer` defaults to everyone.
+    """
+    outer = np.array([EVERYONE]) if outer is None else outer
+    part, whole = effects[inner], effects[outer]
+    level = whole.estimate
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share, units = shares[inner] / shares[outer], part.unit / whole.unit
+        own = part.cautious_variance_at(level)
+        # The other rows are taken to vary no less than the segment's own.
+        others = whole.variance_at(level) - share**2 * part.variance_at(level)
+        others = np.maximum(others, share * (1 - share) * own)
+        z = -part.excess(level) / np.sqrt((1 - share * units) ** 2 * own + units**2 * others)
+    return np.nan_to_num(z, posinf=1e9, neginf=-1e9)
+
+
 @dataclass(frozen=True)
 class EffectScan(Scan):
     """The effect in each segment of a scan."""
@@ -51,21 +69,7 @@ class EffectScan(Scan):
         return self.means.share >= share * (1 - 1e-9)
 
     def shortfall(self, inner: Ints, outer: Ints | None = None) -> Floats:
-        """Return how far each effect in `inner` lies below that of the other rows of `outer`.
-
-        The result is in standard errors, and `outer` defaults to everyone.
-        """
-        outer = np.array([EVERYONE]) if outer is None else outer
-        part, whole = self.effects[inner], self.effects[outer]
-        level = whole.estimate
-        with np.errstate(divide="ignore", invalid="ignore"):
-            share, units = self.means.share[inner] / self.means.share[outer], part.unit / whole.unit
-            own = part.cautious_variance_at(level)
-            # The other rows are taken to vary no less than the segment's own.
-            others = whole.variance_at(level) - share**2 * part.variance_at(level)
-            others = np.maximum(others, share * (1 - share) * own)
-            z = -part.excess(level) / np.sqrt((1 - share * units) ** 2 * own + units**2 * others)
-        return np.nan_to_num(z, posinf=1e9, neginf=-1e9)
+        return shortfall(self.effects, self.means.share, inner, outer)
 
     @cached_property
     def single_shortfalls(self) -> Floats:
