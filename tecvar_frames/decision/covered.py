@@ -5,7 +5,7 @@ always count, and a finer one only where the data suggest that it fares worse th
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -110,11 +110,10 @@ def _segments(search: SegmentSearch, has_pairs: bool) -> Iterator[Groups]:
 
 def _with_runs(covered: Covered, search: SegmentSearch) -> Covered:
     """Add each number's ranges and each category's levels, from one pass over the rows."""
-    fitted, scale, searched = search.fitted, search.criteria.scale, search.scan.grid
-    grid = run_grid(searched.axes, count_pools(fitted))
+    fitted, scale = search.fitted, search.criteria.scale
+    grid = run_grid(search.scan.grid, count_pools(fitted))
     if not grid.axes:
         return covered
-    grid = replace(grid, axes_key=searched.axes_key and ("runs", searched.axes_key))
     cells = sum_cells(search.score.terms(), grid, fitted.shared)
 
     def means_of(select: Callable[[Floats], list[Floats]]) -> GroupMeans:

@@ -10,6 +10,7 @@ import numpy as np
 
 from tecvar_frames.core.arrays import Bools, Floats, Ints, retied
 from tecvar_frames.harm.group import Group
+from tecvar_frames.harm.level_sets import log_choices
 from tecvar_frames.harm.segment_search import ByDepth, SegmentSearch
 from tecvar_frames.inference.effects import Effects
 from tecvar_frames.inference.intervals import critical
@@ -83,12 +84,13 @@ def _name(
         # A pair is dropped for either of its conditions alone, unless the other one adds something.
         may_yield = scan.is_pair[places] & shown[parent[places]]
         places = places[~may_yield | adds_to(search, places, parent[places])]
-    # As in Schwarz's criterion, a second condition is penalised for how many there were to choose
-    # from.
-    price = 2 * np.log(len(scan.grid.conditions))
+    # As in Schwarz's criterion, a second condition or a set of levels is penalised for how many
+    # there were to choose from.
+    of_pairs, of_sets = np.log(len(scan.grid.conditions)), log_choices(scan.grid)
 
     def strongest(places: Ints, noise: float | None) -> int:
-        strength = _strength(search, places, harmed, noise) - price * scan.is_pair[places]
+        price = 2 * np.where(scan.is_pair[places], of_pairs, of_sets[scan.first[places]])
+        strength = _strength(search, places, harmed, noise) - price
         return int(places[retied(strength).argmax()])
 
     # Each segment's own variance shows which covariates matter. But it also grows where the models

@@ -1,7 +1,7 @@
 """Searches the segments for harm, with limits that hold for all of them at once.
 
-Single conditions and pairs are two classes. Each class has its own share of the error rate, which
-is divided among its segments by their weights.
+Single conditions, including sets of levels, are one class, and pairs are another. Each class has its
+own share of the error rate, which is divided among its segments by their weights.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.harm import dependence
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
+from tecvar_frames.harm.level_sets import promising_sets, weight_of_sets
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
 from tecvar_frames.inference.scale import OUTCOME_UNITS
 from tecvar_frames.search.candidates import find_candidates, search_covariates, some_rows
@@ -118,6 +119,12 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
         (searched, replace(criteria, margin=0, min_share=1, scale=OUTCOME_UNITS)),
         lambda: _share_out_error(fitted, scan, criteria),
     )
+
+    def quantile(error_weight: Floats) -> Floats:
+        return criteria.harm_quantile(error_weight * tails.single, fitted.enrolled)
+
+    if sets := list(promising_sets(scan, criteria.margin, quantile)):
+        scan = scan_segments(score, Grid([*axes, *sets], scan.grid.paired))
     return SegmentSearch(fitted, scan, criteria, class_weight, tails, fitted.enrolled)
 
 
@@ -132,7 +139,7 @@ def _share_out_error(
     )
     sample, rows = some_rows(fitted.splits[0], dependence.SAMPLE_ROWS), fitted.enrolled
 
-    def tail_per_weight(error: float, class_weight: float, drawn: Ints) -> float:
+    def tail_per_weight(error: float, class_weight: float, drawn: Ints, sets: float = 0) -> float:
         if not class_weight:
             return 0.0
 
@@ -142,16 +149,19 @@ def _share_out_error(
             return criteria.harm_quantile(error_weight * error / class_weight, rows)
 
         share = dependence.distinct_share(scan.grid, drawn[0], drawn[1], sample, quantile, rng)
-        return error / (class_weight * share)
+        return error / (class_weight * share + sets)
 
-    single_error = criteria.error_rate("singles") + (
-        0 if pair_weight else criteria.error_rate("pairs")
-    )
+    single_error = _error_of_singles(criteria, pair_weight)
     tails = ByDepth(
-        tail_per_weight(single_error, single_weight, singles),
+        tail_per_weight(single_error, single_weight, singles, weight_of_sets(scan.grid)),
         tail_per_weight(criteria.error_rate("pairs"), pair_weight, pairs),
     )
     return ByDepth(single_weight, pair_weight), tails
+
+
+def _error_of_singles(criteria: Criteria, pair_weight: float) -> float:
+    """Where there are no pairs, the single conditions get their share of the error rate too."""
+    return criteria.error_rate("singles") + (0 if pair_weight else criteria.error_rate("pairs"))
 
 
 def _error_weights(scan: EffectScan) -> Floats:

@@ -30,7 +30,7 @@ class Binning:
     @classmethod
     def of(cls, column: RuleColumn, conditions: Sequence[Condition]) -> "Binning":
         """Make the fewest bins that tell the conditions apart."""
-        values: list[Any] = [item.value for item in conditions if item.value is not None]
+        values: list[Any] = [value for item in conditions for value in item.values]
         if column.covariate.categorical:
             numbers = {level: float(number) for number, level in enumerate(dict.fromkeys(values))}
             compared = np.array([numbers[level] for level in values])
@@ -92,5 +92,7 @@ def _masks(
             mask[:] = present == (condition.relation == "present")
         else:
             compare = comparisons.get(condition.relation, np.not_equal)
-            mask[:] = present & compare(examples, next(values))
+            # Only a set of levels has several values, and a bin may have any of them.
+            own = np.fromiter(values, float, len(condition.values))
+            mask[:] = present & compare(examples[:, None], own).any(axis=1)
     return masks

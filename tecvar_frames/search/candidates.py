@@ -58,8 +58,13 @@ class Candidates:
         return self.binning.column.covariate
 
     @property
+    def are_sets(self) -> bool:
+        """Whether the conditions each name several levels. Such conditions are never mixed."""
+        return any(len(item.values) > 1 for item in self.binning.conditions[:1])
+
+    @property
     def may_pair(self) -> bool:
-        return self.binning.masks is not None
+        return self.binning.masks is not None and not self.are_sets
 
     @property
     def cuts(self) -> list[Any]:

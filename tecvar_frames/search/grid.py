@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.core.threads import threaded
 from tecvar_frames.features.rows import Rows
-from tecvar_frames.rules.condition import Condition, Segment
+from tecvar_frames.rules.condition import Condition, RuleColumn, Segment
 from tecvar_frames.search.candidates import Candidates
 from tecvar_frames.search.tables import Codes, Layout
 
@@ -56,6 +56,17 @@ class Grid:
     @cached_property
     def coarse(self) -> Bools:
         return np.concatenate([axis.coarse for axis in self.axes])
+
+    @cached_property
+    def levels(self) -> dict[RuleColumn, Ints]:
+        """The numbers of the conditions that each name one level, by category."""
+        numbers: dict[RuleColumn, list[int]] = {}
+        for axis, start in zip(self.axes, self.starts, strict=False):
+            if axis.covariate.categorical and not axis.are_sets:
+                conditions = enumerate(axis.binning.conditions, start)
+                own = [number for number, item in conditions if item.relation == "is"]
+                numbers.setdefault(axis.binning.column, []).extend(own)
+        return {column: np.array(own) for column, own in numbers.items() if own}
 
     @cached_property
     def layout(self) -> Layout:

@@ -3,13 +3,11 @@
 There are too many of these to name each by a condition, but cumulative sums give them all at once.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tecvar_frames.core.arrays import Bools, Floats, Ints
-from tecvar_frames.rules.condition import RuleColumn
 from tecvar_frames.search.binning import Binning
 from tecvar_frames.search.candidates import Candidates
 from tecvar_frames.search.cuts import Quantiles
@@ -50,9 +48,9 @@ class Runs:
         return np.asarray((self.start[runs, None] <= position) & (position < self.stop[runs, None]))
 
 
-def run_grid(axes: Sequence[Candidates], pools: int) -> Grid:
+def run_grid(searched: Grid, pools: int) -> Grid:
     """Return a grid with an axis per covariate, which has a bin per percentile or per level."""
-    numbers = [axis.quantiles for axis in axes if axis.quantiles and len(axis.quantiles.values) > 1]
+    numbers = [axis.quantiles for axis in searched.axes if axis.quantiles and axis.cuts]
     bins = FINE_BINS if len(numbers) * FINE_BINS * pools <= _MOST_POOLED_BINS else COARSE_BINS
     by_number = [
         Candidates(
@@ -64,18 +62,11 @@ def run_grid(axes: Sequence[Candidates], pools: int) -> Grid:
         for quantiles in numbers
     ]
     by_category = [
-        Candidates.of(Binning.of_levels(column, levels))
-        for column, levels in _searched_levels(axes).items()
+        Candidates.of(Binning.of_levels(column, [searched.conditions[at].value for at in levels]))
+        for column, levels in searched.levels.items()
     ]
-    return Grid([*by_number, *by_category], [])
-
-
-def _searched_levels(axes: Sequence[Candidates]) -> dict[RuleColumn, list[str]]:
-    levels: dict[RuleColumn, list[str]] = {}
-    for axis in axes:
-        if axis.covariate.categorical and axis.binning.levels:
-            levels.setdefault(axis.binning.column, []).extend(axis.binning.levels)
-    return {column: list(dict.fromkeys(own)) for column, own in levels.items()}
+    key = searched.axes_key and ("runs", searched.axes_key)
+    return Grid([*by_number, *by_category], [], key)
 
 
 def coarse_ranges(binning: Binning, quantiles: Quantiles) -> Runs:
