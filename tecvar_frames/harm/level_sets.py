@@ -34,7 +34,7 @@ def weight_of_sets(grid: Grid) -> float:
 
 
 def log_choices(grid: Grid) -> Floats:
-    """Return the log of how many more sets of its size there are than levels, for each condition."""
+    """Return, for each set, the log of the sets of its size per level. Other conditions get 0."""
     choices = np.zeros(len(grid.conditions))
     for axis, start in zip(grid.axes, grid.starts, strict=False):
         if axis.are_sets:
@@ -88,7 +88,8 @@ def _rough_z(scan: EffectScan, order: Ints, margin: float) -> Floats:
 
     def below(level: float) -> Floats:
         variance = np.cumsum(share**2 * effects.cautious_variance_at(level))
-        return -np.cumsum(share * effects.excess(level)) / np.sqrt(variance.clip(min=1e-200))
+        excess = np.cumsum(share * effects.excess(level))
+        return np.asarray(-excess / np.sqrt(variance.clip(min=1e-200)))
 
     others = (1 - np.cumsum(share)).clip(min=1e-9)
     overall = float(np.nan_to_num(scan.effects.estimate[EVERYONE]))

@@ -79,7 +79,8 @@ def _name(
     shown = is_shown(search) & allowed
     if not len(places := np.flatnonzero(shown)):
         return None
-    scan = search.scan
+    scan, diluted = search.scan, _diluted_complements(search, shown)
+    places = places[~diluted[scan.first[places]] & ~diluted[scan.second[places]]]
     for parent in (scan.first, scan.second):
         # A pair is dropped for either of its conditions alone, unless the other one adds something.
         may_yield = scan.is_pair[places] & shown[parent[places]]
@@ -105,10 +106,29 @@ def _name(
     return _refined(search, best, is_shown, harmed, noise) or Named(search, best)
 
 
-def adds_to(search: SegmentSearch, pairs: Ints, parents: Ints) -> Bools:
-    """Return whether each pair has a clearly smaller effect than the rest of its parent's rows."""
+def _diluted_complements(search: SegmentSearch, shown: Bools) -> Bools:
+    """Return which conditions rule out a level, and keep shown levels that fare clearly worse."""
+    grid = search.scan.grid
+    diluted = np.zeros(len(grid.conditions), bool)
+    by_column: dict[str, list[int]] = {}
+    for number, condition in enumerate(grid.conditions):
+        if condition.relation == "is not" or (condition.relation == "is" and shown[number]):
+            by_column.setdefault(condition.column.covariate.key, []).append(number)
+    for numbers in by_column.values():
+        named = [number for number in numbers if grid.conditions[number].relation == "is"]
+        for complement in set(numbers).difference(named):
+            left_out = grid.conditions[complement].value
+            if inside := [own for own in named if left_out not in grid.conditions[own].values]:
+                diluted[complement] = adds_to(
+                    search, np.array(inside), np.array([complement])
+                ).any()
+    return diluted
+
+
+def adds_to(search: SegmentSearch, parts: Ints, parents: Ints) -> Bools:
+    """Return whether each part has a clearly smaller effect than the rest of its parent's rows."""
     beyond_chance = critical(_NEEDLESS / len(search.scan.grid.conditions), np.inf)
-    return search.scan.shortfall(pairs, parents) > beyond_chance
+    return search.scan.shortfall(parts, parents) > beyond_chance
 
 
 def _strength(search: SegmentSearch, places: Ints, harmed: bool, noise: float | None) -> Floats:

@@ -1,7 +1,7 @@
 """Searches the segments for harm, with limits that hold for all of them at once.
 
-Single conditions, including sets of levels, are one class, and pairs are another. Each class has its
-own share of the error rate, which is divided among its segments by their weights.
+Single conditions, including sets of levels, are one class, and pairs are another. Each class has
+its own share of the error rate, which is divided among its segments by their weights.
 """
 
 from dataclasses import dataclass, replace

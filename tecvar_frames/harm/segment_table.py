@@ -134,7 +134,7 @@ def _in_line(
     """Yield the segments in batches, ordered by their limits outside the named groups.
 
     Pairs with a needless condition come after the others, and diluted copies of a named group come
-    last.
+    last. Such a copy is left out if it would read as harmed.
     """
     scan = search.scan
     places = np.flatnonzero(scan.searchable & scan.holds_at_least(search.criteria.min_share))
@@ -153,5 +153,10 @@ def _in_line(
     # Where the effect keeps falling within a named group, its far end does not count as a copy.
     lowest = min((group.estimate for group in named_groups), default=-np.inf)
     diluted &= ~(search.ci_high[places] < lowest)
-    order = places[np.lexsort((retied(limit.clip(-1e300, 1e300)), needless, diluted))]
-    return (order[some] for some in chunks(len(order), _BATCH))
+    # These would read as harmed, though what sets them apart has nothing to do with the harm.
+    rules_out = np.array([condition.relation == "is not" for condition in scan.grid.conditions])
+    is_idle = (rules_out[first] | rules_out[second]) & ~rest.has_smaller_effect[places]
+    misleading = (search.ci_high[places] < 0) & (is_idle | (related & diluted))
+    order = np.lexsort((retied(limit.clip(-1e300, 1e300)), needless, diluted))
+    listed = places[order[~misleading[order]]]
+    return (listed[some] for some in chunks(len(listed), _BATCH))
