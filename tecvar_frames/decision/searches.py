@@ -12,12 +12,8 @@ from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.naming import name_harmed, name_smaller_effect
 from tecvar_frames.harm.segment_search import SegmentSearch, search_segments
-from tecvar_frames.harm.tails import (
-    ranking_tails,
-    search_ranking,
-    search_shape,
-    searched_alphas,
-)
+from tecvar_frames.harm.shape import search_shape
+from tecvar_frames.harm.tails import ranking_tails, search_ranking, searched_alphas
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
 from tecvar_frames.inference.intervals import Intervals
 

@@ -1,11 +1,10 @@
-"""Searches for harm that no rule describes, in the ranking's tails and in the outcome's shape."""
+"""Searches for harm in the tails of the ranking, under one simultaneous band."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from tecvar_frames.bounds.aligned import upper_by_shape
 from tecvar_frames.bounds.curve import Curve
 from tecvar_frames.bounds.estimation import estimate_curves
 from tecvar_frames.bounds.ranked import tail_control_mean, tail_mean
@@ -23,7 +22,6 @@ from tecvar_frames.questions.curves import upper_estimates
 
 # Each further level widens the band, and its neighbours would see nearly the same harm.
 _RANKING_ALPHAS = np.array([0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.5, 1])
-_SHAPE_ALPHAS = np.array([0.1, 0.15, 0.25, 0.5, 0.75])
 # The far tail is where an estimated propensity and the outcome model are most often both wrong.
 _SMALLEST_OBSERVED_TAIL = 0.05
 
@@ -82,33 +80,10 @@ def needs_no_events(fitted: FittedComparison) -> bool:
 def search_ranking(fitted: FittedComparison, tails: Tails, criteria: Criteria) -> list[Group]:
     trusted = ~thin_tails(fitted, tails.alphas).where
     trusted[-1] |= needs_no_events(fitted)
-    return _under_a_band("ranking", fitted, tails, trusted, criteria)
+    return under_a_band("ranking", fitted, tails, trusted, criteria)
 
 
-def search_shape(fitted: FittedComparison, criteria: Criteria) -> list[Group]:
-    """Search for harm that shows only in the outcome's distribution.
-
-    A 0/1 outcome is skipped, as its distribution is its mean. So is a percentage of each group's
-    own mean, as the group that a shape shows has no rows of its own.
-    """
-    if fitted.binary or criteria.scale.uses_own_means:
-        return []
-    if any(scored.shape_search is None for scored in fitted.scored):
-        return []
-    alphas = _SHAPE_ALPHAS[~thin_tails(fitted, _SHAPE_ALPHAS, lowest=False).where]
-    if not len(alphas):
-        return []
-    [(maxima, _)] = estimate_curves(
-        fitted.scored,
-        lambda scored: [upper_by_shape(scored, alphas)],
-        len(alphas),
-        percent=criteria.scale.uses_overall_mean,
-    )
-    tails = Tails(alphas, Effects.of(maxima.estimates), maxima.estimates)
-    return _under_a_band("shape", fitted, tails, np.ones(len(alphas), bool), criteria)
-
-
-def _under_a_band(
+def under_a_band(
     evidence: Literal["ranking", "shape"],
     fitted: FittedComparison,
     tails: Tails,
