@@ -18,6 +18,8 @@ from tecvar_frames.core.arrays import Floats, Ints, added_pairwise, sums_by
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.sums import Phi, paired_cells
 
+_MOST_CONTROL_ROWS = 100_000
+
 
 def upper_sharp(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
     """Per fold and α, the outcome's shape or the ranking, as the training folds advise."""
@@ -91,10 +93,34 @@ def _by_shape(scored: ScoredRows, search: ShapeSearch, alphas: Floats) -> tuple[
     return Curve(phi, residuals=residuals), np.arange(len(sizes)).repeat(sizes)
 
 
-def _coefficients(
-    bands: Bands, choice: Choice, weight: Floats, alphas: Floats, ate: float
-) -> Floats:
-    """coefficients[cell, feature, α] of one fold, whose strata have these weights."""
+def control_means_by_shape(scored: ScoredRows, alphas: Floats) -> Floats:
+    """Return the mean outcome under control in the cells that `upper_by_shape` averages over."""
+    search, sample = scored.shape_search, scored.sample().thinned(_MOST_CONTROL_ROWS)
+    assert search is not None
+    means = []
+    for rows, choice in zip(fold_slices(sample, len(search.choices)), search.choices, strict=True):
+        bands, own = search.bands[choice.bands], sample.take(rows)
+        (stratum, z), widths = bands.locate(own), np.diff(bands.edges)
+        weight = sums_by(stratum, own.weight, bands.strata) / (own.weight.sum() or 1)
+        # Tied rows all fall in one band, so the rows give only the centre from which z is measured.
+        cell, size = (
+            stratum * len(widths) + bands.band_of(2 * stratum, z),
+            bands.strata * len(widths),
+        )
+        control, centre = own.weight * ~own.treated / own.arm_chance, own.outcome - z
+        mass, total = sums_by(cell, control, size), sums_by(cell, control * centre, size)
+        usual = total.sum() / (mass.sum() or 1)
+        centres = np.divide(total, mass, out=np.full(size, usual), where=mass > 0)
+        integrals = np.diff(bands.means[:, 0]) + widths * centres.reshape(bands.strata, -1)
+        inside, _ = _fill_tails(bands, choice, weight, alphas)
+        means.append(np.einsum("s,sb,sba->a", weight, integrals, inside))
+    return np.asarray(np.mean(means, axis=0))
+
+
+def _fill_tails(
+    bands: Bands, choice: Choice, weight: Floats, alphas: Floats
+) -> tuple[Floats, Floats]:
+    """Return each cell's weight in each tail, as inside[stratum, band, α], and each tail's β."""
     widths = np.diff(bands.edges)
     shares = np.outer(weight / (weight.sum() or 1), widths).flat[choice.order]
     before = np.cumsum(shares) - shares
@@ -102,8 +128,15 @@ def _coefficients(
     inside[choice.order] = np.clip(
         (alphas - before[:, None]) / np.maximum(shares, 1e-300)[:, None], 0, 1
     )
-    inside = inside.reshape(bands.strata, len(widths), len(alphas)) / alphas
     beta = choice.effects.flat[choice.order][np.searchsorted(before, alphas) - 1]
+    return inside.reshape(bands.strata, len(widths), len(alphas)) / alphas, beta
+
+
+def _coefficients(
+    bands: Bands, choice: Choice, weight: Floats, alphas: Floats, ate: float
+) -> Floats:
+    """coefficients[cell, feature, α] of one fold, whose strata have these weights."""
+    widths, (inside, beta) = np.diff(bands.edges), _fill_tails(bands, choice, weight, alphas)
     # A band is its upper edge's h less its lower edge's.
     by_edge = -np.diff(inside, axis=1, prepend=0, append=0)
     intercept, slope = bands.lines

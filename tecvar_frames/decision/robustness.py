@@ -13,6 +13,7 @@ from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
+from tecvar_frames.harm.shape import compared_scores
 from tecvar_frames.rules.condition import members
 
 MOST_SEARCHED_ODDS = 100.0
@@ -23,7 +24,10 @@ def odds_ratio_that_explains(searched: Searched, group: Group, criteria: Criteri
     """Return the odds ratio of hidden confounding at which the group's limit meets the margin."""
     fitted = searched.fitted
     scored, (folded, sample) = fitted.scored[0], fitted.splits[0].load_sample()
-    if scored.model_needs_variances:
+    if group.evidence == "shape":
+        scored = compared_scores(scored, criteria)
+        sample = scored.sample()
+    elif scored.model_needs_variances:
         sample = scored.with_variances()[1]
     some = np.arange(0, len(sample), 1 + len(sample) // _MOST_SENSITIVITY_ROWS)
     sample = sample.take(some)
@@ -42,7 +46,10 @@ def odds_ratio_that_explains(searched: Searched, group: Group, criteria: Criteri
             return inside * allowance(scored, odds_ratio)(sample)
 
     control = np.average(inside * sample.control_score, weights=sample.weight)
-    unit = criteria.scale.unit(fitted.control_mean.mean[0], scored.origin + scored.sign * control)
+    own_mean = float(scored.origin + scored.sign * control)
+    if group.evidence == "shape":
+        own_mean = group.control_mean or own_mean
+    unit = criteria.scale.unit(fitted.control_mean.mean[0], own_mean)
 
     def is_lost(odds_ratio: float) -> bool:
         extra = added(odds_ratio)

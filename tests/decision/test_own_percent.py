@@ -91,3 +91,34 @@ def test_errors_that_rise_from_none_are_harm():
 def test_other_text_is_refused(asked):
     with pytest.raises(TecvarError, match="own"):
         fit(spend(0)).verdict(**asked)
+
+
+def bug_at_random(size, others, sign=1):
+    """The mean is 100. A random 15% of the treated lose `size`, and the rest gain `others`."""
+    benefit = np.where(noise(5).random(COUNT) < 0.15, -size, others)
+    return pl.DataFrame({"a": A, "new": NEW, "y": 100 + 5 * NOISE + sign * A * benefit})
+
+
+def test_a_margin_in_percent_searches_the_shape(any_scale):
+    fitted = fit(any_scale(bug_at_random(40, 9)))
+    own, plain = (to_polars(fitted.verdict(margin)).row(0, named=True) for margin in ("5%", 5))
+    assert (own["verdict"], own["evidence"]) == (plain["verdict"], "shape") == ("harm", "shape")
+    # The treated arm's lowest tenth averages 57.3, and that of the control arm 91.2.
+    assert (own["share"], own["estimate"]) == (0.1, pytest.approx(100 * (57.3 / 91.2 - 1), abs=1.5))
+    for margin, is_harm in [(-own["ci_high"] - 0.5, True), (-own["ci_high"] + 0.5, False)]:
+        verdict = to_polars(fitted.verdict(margin, percent="own"))["verdict"].item()
+        assert (verdict == "harm") == is_harm
+
+
+@pytest.mark.parametrize("extra", [{}, {"randomized": False}], ids=str)
+def test_the_shape_shows_a_rise_where_lower_is_better(extra):
+    fitted = fit(bug_at_random(40, 9, sign=-1), higher_is_better=False, **extra)
+    assert fitted.verdict("5%")["evidence"].item() == "shape"
+    assert fitted.verdict("45%")["verdict"].item() == "within_margin"
+    assert "Harm was found" in fitted.summary("5%")
+
+
+def test_the_same_percentage_for_each_person_is_no_harm_beyond_it():
+    """The top of a skewed outcome loses far more than 10% of the mean, but 10% of its own."""
+    frame = pl.DataFrame({"a": A, "new": NEW, "y": np.exp(0.5 * NOISE) * (1 - 0.1 * A)})
+    assert fit(frame).verdict("10%")["verdict"].item() == "open"
