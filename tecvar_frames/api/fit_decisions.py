@@ -10,7 +10,8 @@ from tecvar_frames.api.signatures import documents
 from tecvar_frames.checks.run import check_percent
 from tecvar_frames.core import files, option_checks
 from tecvar_frames.core.options import DecisionOptions, HarmOptions
-from tecvar_frames.decision.launch import each_metric, launch_table, launches, own_mean_warnings
+from tecvar_frames.decision.launch import launch_table, launches, own_mean_warnings
+from tecvar_frames.decision.metric import each_metric
 from tecvar_frames.decision.own_mean import own_mean_findings
 from tecvar_frames.decision.study_criteria import (
     StudyCriteria,

@@ -2,24 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Literal
 
 import polars as pl
 
 from tecvar_frames.columns.results import key_columns, result_schema, stack
-from tecvar_frames.comparison.subsets import outside
 from tecvar_frames.core.errors import keys_label
+from tecvar_frames.decision.metric import Metric, each_metric, on_the_rest
 from tecvar_frames.decision.own_mean import own_mean_findings
 from tecvar_frames.decision.rows_needed import round_up, rows_to_improve
 from tecvar_frames.decision.study_criteria import StudyCriteria
-from tecvar_frames.decision.verdict import Verdict
-from tecvar_frames.decision.withholding import comparison_verdict, possible_fall
-from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.rules.condition import Segment, lies_within
 from tecvar_frames.rules.segment_text import any_segment_text
 from tecvar_frames.study.messages import gather
-from tecvar_frames.study.scheduling import each_comparison
 from tecvar_frames.study.study import Comparison, Study
 
 Decision = Literal["ship", "ship_except", "hold", "open", "withheld"]
@@ -32,32 +27,6 @@ LAUNCH = {
     "n": pl.Int64,
 }
 MOST_RULES, MOST_EXCLUDED = 3, 0.5
-
-
-@dataclass(frozen=True)
-class Metric:
-    """Holds one outcome's verdict, on all of the rows or on those that are not excluded."""
-
-    comparison: Comparison
-    criteria: Criteria
-    verdict: Verdict
-
-    @property
-    def name(self) -> str:
-        return self.comparison.outcome.name
-
-    @property
-    def improves(self) -> bool:
-        searched = self.verdict.searched
-        fall = possible_fall(self.comparison, self.verdict)
-        return searched is not None and bool(searched.average.ci_low[0] > fall)
-
-    @cached_property
-    def cleared_share(self) -> float | None:
-        if (searched := self.verdict.searched) is None:
-            return None
-        margin = self.criteria.margin - possible_fall(self.comparison, self.verdict)
-        return searched.cleared_share(margin)
 
 
 @dataclass(frozen=True)
@@ -94,16 +63,6 @@ class Launch:
         return pl.DataFrame([(*row, self.rows_needed, self.reason, rows)], LAUNCH, orient="row")
 
 
-def each_metric(
-    study: Study, comparisons: Sequence[Comparison], asked: StudyCriteria
-) -> Iterator[Metric]:
-    def judge(number: int) -> Metric:
-        return _metric(study, comparisons[number], asked.of(comparisons[number]))
-
-    metrics = each_comparison(study, judge, comparisons)
-    return study.progress.track(metrics, "Deciding", len(comparisons))
-
-
 def launches(
     study: Study, comparisons: Sequence[Comparison], asked: StudyCriteria
 ) -> dict[tuple[Any, ...], Launch]:
@@ -133,10 +92,6 @@ def own_mean_warnings(decided: dict[tuple[Any, ...], Launch]) -> list[str]:
     return gather(
         (metric.comparison.label, own_mean_findings(metric.verdict)) for metric in metrics
     )
-
-
-def _metric(study: Study, comparison: Comparison, criteria: Criteria) -> Metric:
-    return Metric(comparison, criteria, comparison_verdict(study, comparison, criteria))
 
 
 def _with_verdict(metrics: Sequence[Metric], verdict: str) -> list[Metric]:
@@ -195,7 +150,7 @@ def _exclude(study: Study, metrics: list[Metric], goal: str | None) -> Launch:
         launch = replace(launch, excluded=[*kept, harmed], share=None, rest=())
         rest = []
         for metric in metrics:
-            if (others := _on_the_rest(study, metric, launch.rules)) is None:
+            if (others := on_the_rest(study, metric, launch.rules)) is None:
                 reason = f"Too few of the other rows have {metric.name!r} to judge it on them."
                 return replace(launch, reason=reason)
             rest.append(others)
@@ -255,21 +210,6 @@ def _cannot_exclude(harmed: Metric, rules: int, in_the_rest: bool) -> str | None
     if rules == MOST_RULES:
         return f"{harm} needs more than {MOST_RULES} rules, so more rows would not clear it."
     return None
-
-
-def _on_the_rest(study: Study, metric: Metric, rules: Sequence[Segment]) -> Metric | None:
-    """Judge the metric on the rows outside the rules, or return None if too few are left."""
-    assert metric.verdict.searched is not None
-    fitted = metric.verdict.searched.fitted
-    if (rest := outside(fitted, rules)) is None:
-        return None
-    overall_mean = float(fitted.control_mean.mean[0])
-    margin, scale = metric.criteria.scale.for_subset(metric.criteria.margin, overall_mean)
-    criteria = replace(metric.criteria, margin=margin, scale=scale, most_splits=1)
-    if criteria.planned_rows is not None:
-        planned = criteria.planned_rows * rest.enrolled / fitted.enrolled
-        criteria = replace(criteria, planned_rows=planned)
-    return _metric(study, replace(metric.comparison, fitted=rest, rows=rest.counts.total), criteria)
 
 
 def _weight(metric: Metric) -> float:

@@ -5,7 +5,8 @@ from itertools import chain
 
 from tecvar_frames.core.errors import listing
 from tecvar_frames.core.options import estimates_propensity
-from tecvar_frames.decision.launch import Launch, Metric
+from tecvar_frames.decision.launch import Launch
+from tecvar_frames.decision.metric import Metric
 from tecvar_frames.report.design import arm_sizes, design_sentences
 from tecvar_frames.report.sentences import Wording, where
 from tecvar_frames.report.text import percent_text, share_text

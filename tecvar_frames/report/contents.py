@@ -14,7 +14,8 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TooSmallError, as_code
 from tecvar_frames.core.options import StudyOptions, declared
 from tecvar_frames.core.version import __version__
-from tecvar_frames.decision.launch import Metric, launch_label, launches, own_mean_warnings
+from tecvar_frames.decision.launch import launch_label, launches, own_mean_warnings
+from tecvar_frames.decision.metric import Metric
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.harm.segment_table import segments_table
 from tecvar_frames.questions import curves, diagnostics, modifiers, profile, rollout

@@ -8,7 +8,7 @@ import numpy as np
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats, sums_by
 from tecvar_frames.crossfit.scores import Scores
-from tecvar_frames.decision.launch import Metric
+from tecvar_frames.decision.metric import Metric
 from tecvar_frames.report.advice import VERDICTS
 from tecvar_frames.report.tables import MetricRow
 from tecvar_frames.report.units import Units

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from tecvar_frames.core.errors import listing
 from tecvar_frames.core.options import estimates_propensity
-from tecvar_frames.decision.launch import Metric
+from tecvar_frames.decision.metric import Metric
 from tecvar_frames.decision.robustness import MOST_SEARCHED_ODDS, odds_ratio_that_explains
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.harm.group import Group

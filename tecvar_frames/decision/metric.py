@@ -1,0 +1,71 @@
+"""One outcome's part in a launch decision."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from tecvar_frames.comparison.subsets import outside
+from tecvar_frames.decision.study_criteria import StudyCriteria
+from tecvar_frames.decision.verdict import Verdict
+from tecvar_frames.decision.withholding import comparison_verdict, possible_fall
+from tecvar_frames.harm.criteria import Criteria
+from tecvar_frames.rules.condition import Segment
+from tecvar_frames.study.scheduling import each_comparison
+from tecvar_frames.study.study import Comparison, Study
+
+
+@dataclass(frozen=True)
+class Metric:
+    """Holds one outcome's verdict, on all of the rows or on those that are not excluded."""
+
+    comparison: Comparison
+    criteria: Criteria
+    verdict: Verdict
+
+    @property
+    def name(self) -> str:
+        return self.comparison.outcome.name
+
+    @property
+    def improves(self) -> bool:
+        searched = self.verdict.searched
+        fall = possible_fall(self.comparison, self.verdict)
+        return searched is not None and bool(searched.average.ci_low[0] > fall)
+
+    @cached_property
+    def cleared_share(self) -> float | None:
+        if (searched := self.verdict.searched) is None:
+            return None
+        margin = self.criteria.margin - possible_fall(self.comparison, self.verdict)
+        return searched.cleared_share(margin)
+
+
+def each_metric(
+    study: Study, comparisons: Sequence[Comparison], asked: StudyCriteria
+) -> Iterator[Metric]:
+    def judge(number: int) -> Metric:
+        return judge_metric(study, comparisons[number], asked.of(comparisons[number]))
+
+    metrics = each_comparison(study, judge, comparisons)
+    return study.progress.track(metrics, "Deciding", len(comparisons))
+
+
+def judge_metric(study: Study, comparison: Comparison, criteria: Criteria) -> Metric:
+    return Metric(comparison, criteria, comparison_verdict(study, comparison, criteria))
+
+
+def on_the_rest(study: Study, metric: Metric, rules: Sequence[Segment]) -> Metric | None:
+    """Judge the metric on the rows outside the rules, or return None if too few are left."""
+    assert metric.verdict.searched is not None
+    fitted = metric.verdict.searched.fitted
+    if (rest := outside(fitted, rules)) is None:
+        return None
+    overall_mean = float(fitted.control_mean.mean[0])
+    margin, scale = metric.criteria.scale.for_subset(metric.criteria.margin, overall_mean)
+    criteria = replace(metric.criteria, margin=margin, scale=scale, most_splits=1)
+    if criteria.planned_rows is not None:
+        planned = criteria.planned_rows * rest.enrolled / fitted.enrolled
+        criteria = replace(criteria, planned_rows=planned)
+    return judge_metric(
+        study, replace(metric.comparison, fitted=rest, rows=rest.counts.total), criteria
+    )
