@@ -34,6 +34,9 @@ class DecisionMethods(FitContent[Frame]):
     def decide(self, margin: Margin = 0, **options: Unpack[DecisionOptions]) -> Frame:
         """Decide over all outcomes: `ship`, `ship_except`, `hold`, `open` or `withheld`.
 
+        With `min_share=1`, only the averages must be shown to be within their margins, which takes
+        about as many rows as an ordinary test. The default asks that of groups of 10% too.
+
         For `ship_except`, pass the `segment` column's text to `rule` to get the rows to exclude.
         `margin` is as in `verdict`.
         """
@@ -49,8 +52,8 @@ class DecisionMethods(FitContent[Frame]):
         `margin` is the non-inferiority margin, which is the loss that you can accept in a group's
         average. It is a number in the outcome's units, or a percentage of the group's own control
         mean such as "5%", or a mapping with one for each outcome. Harm is looked for in groups of
-        any size. `floor` is a lower confidence limit for the groups of at least `min_share`, and
-        says nothing of individuals.
+        any size, whatever `min_share` is. `floor` is a lower confidence limit for the groups of at
+        least `min_share`, and says nothing of individuals.
 
         The result holds for one analysis of the data. To rerun it as the study grows, pass
         `planned_rows`.
@@ -79,12 +82,11 @@ class DecisionMethods(FitContent[Frame]):
         """
         top = option_checks.whole_number("top", top, 1)
         asked = self._criteria(0, options, HarmOptions)
-        criteria = asked.of(self._comparisons[0])
-        smallest = criteria.min_share if "min_share" in options else 0
+        is_strict = "min_share" in options
         return self._answer(
             SEGMENTS,
-            lambda fitted, _: list_segments(fitted, criteria, top, smallest),
-            percent=criteria.scale.uses_overall_mean,
+            lambda fitted, own: list_segments(fitted, asked.of(own), top, is_strict=is_strict),
+            percent=asked.of(self._comparisons[0]).scale.uses_overall_mean,
         )
 
     @documents(DecisionOptions)
@@ -130,5 +132,5 @@ class DecisionMethods(FitContent[Frame]):
     def _criteria(self, margin: Any, given: Mapping[str, Any], accepted: type) -> StudyCriteria:
         option_checks.refuse_unknown(given, accepted)
         asked = study_criteria(*self._fit, margin, given)
-        warn_all(margin_warnings(self._comparisons, asked))
+        warn_all(margin_warnings(self._comparisons, asked, given.get("percent", False)))
         return asked

@@ -151,7 +151,8 @@ class HarmOptions(TypedDict, total=False):
     """Which groups are searched for harm, and how sure the result must be."""
 
     min_share: Annotated[
-        float, Option(0.1, "The smallest group that must be shown to be within the margin.")
+        float | Mapping[str, float],
+        Option(0.1, "The smallest group to be cleared. 1: the average alone. May be by outcome."),
     ]
     among: Annotated[
         Names, Option(None, "The covariates that define the groups. None: the effect covariates.")
@@ -170,7 +171,7 @@ class HarmOptions(TypedDict, total=False):
 class DecisionOptions(HarmOptions, total=False):
     """The options of a decision over all outcomes."""
 
-    goal: Annotated[str | None, Option(None, "The outcome that must be shown to improve.")]
+    goal: Annotated[Names, Option(None, "The outcome or outcomes that must be shown to improve.")]
 
 
 def declared(options: type) -> dict[str, Option]:

@@ -72,7 +72,7 @@ def launches(
         comparison = metric.comparison
         arm = comparison.keys[len(comparison.group) + study.roles.outcomes_listed :]
         metrics.setdefault((*comparison.group, *arm), []).append(metric)
-    return {keys: _decide(study, own, asked.goal) for keys, own in metrics.items()}
+    return {keys: _decide(study, own, asked.goals) for keys, own in metrics.items()}
 
 
 def launch_table(study: Study, decided: dict[tuple[Any, ...], Launch]) -> pl.DataFrame:
@@ -98,25 +98,25 @@ def _with_verdict(metrics: Sequence[Metric], verdict: str) -> list[Metric]:
     return [metric for metric in metrics if metric.verdict.verdict == verdict]
 
 
-def _decide(study: Study, metrics: list[Metric], goal: str | None) -> Launch:
+def _decide(study: Study, metrics: list[Metric], goals: Sequence[str]) -> Launch:
     if withheld := _with_verdict(metrics, "withheld"):
         return Launch("withheld", metrics, withheld[0], withheld[0].verdict.reason)
     if _with_verdict(metrics, "harm"):
-        return _exclude(study, metrics, goal)
-    return _unharmed(metrics, goal)
+        return _exclude(study, metrics, goals)
+    return _unharmed(metrics, goals)
 
 
-def _unharmed(metrics: list[Metric], goal: str | None) -> Launch:
+def _unharmed(metrics: list[Metric], goals: Sequence[str]) -> Launch:
     """Decide to ship, or else leave the decision open for the metric that needs the most rows."""
-    waits = list(_waits(metrics, goal))
+    waits = list(_waits(metrics, goals))
     if waits:
         metric, rows, reason = max(waits, key=lambda wait: wait[1] or float("inf"))
         return Launch("open", metrics, metric, reason, rows)
-    goals = [metric for metric in metrics if metric.name == goal]
-    return Launch("ship", metrics, goals[0] if goals else min(metrics, key=_room))
+    first_goal = (metric for metric in metrics if metric.name in goals[:1])
+    return Launch("ship", metrics, next(first_goal, None) or min(metrics, key=_room))
 
 
-def _waits(metrics: list[Metric], goal: str | None) -> Iterator[tuple[Metric, int | None, str]]:
+def _waits(metrics: list[Metric], goals: Sequence[str]) -> Iterator[tuple[Metric, int | None, str]]:
     for metric in metrics:
         verdict, name = metric.verdict, repr(metric.name)
         assert verdict.searched is not None
@@ -124,7 +124,7 @@ def _waits(metrics: list[Metric], goal: str | None) -> Iterator[tuple[Metric, in
             too_little = verdict.reason if verdict.searched.floor is None else None
             reason = too_little or f"{name} is not yet shown to be within its margin."
             yield metric, verdict.rows_needed, reason
-        if metric.name == goal and not metric.improves:
+        if metric.name in goals and not metric.improves:
             rows = rows_to_improve(verdict.searched)
             hope = "" if rows else ", and on its estimate no number of rows would show it"
             yield metric, rows, f"The goal {name} is not shown to improve{hope}."
@@ -138,7 +138,7 @@ def _room(metric: Metric) -> float:
     return (floor + metric.criteria.margin) / (se or 1e-300)
 
 
-def _exclude(study: Study, metrics: list[Metric], goal: str | None) -> Launch:
+def _exclude(study: Study, metrics: list[Metric], goals: Sequence[str]) -> Launch:
     """Exclude one harmed segment at a time, and judge every metric on the other rows."""
     launch, rest = Launch("hold", metrics, _most_harmed(metrics)), metrics
     while _with_verdict(rest, "harm"):
@@ -163,7 +163,7 @@ def _exclude(study: Study, metrics: list[Metric], goal: str | None) -> Launch:
     if withheld := _with_verdict(rest, "withheld"):
         reason = f"More rows would not clear the rest. {withheld[0].verdict.reason}"
         return replace(launch, reason=reason)
-    after = _unharmed(rest, goal)
+    after = _unharmed(rest, goals)
     if after.decision == "ship":
         return replace(launch, decision="ship_except")
     why = str(after.reason)

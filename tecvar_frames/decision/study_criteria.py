@@ -1,20 +1,22 @@
 """Sets the criteria for all of a study's comparisons, which share one error rate."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
 
 from tecvar_frames.columns.by_outcome import by_outcome, find_outcome
+from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TecvarError, listing
 from tecvar_frames.core.option_checks import with_defaults
 from tecvar_frames.core.options import DecisionOptions
 from tecvar_frames.crossfit.trainer import all_built_in
-from tecvar_frames.harm.criteria import Criteria, covariate_names, make_criteria
+from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria, covariate_names, make_criteria
 from tecvar_frames.harm.segment_search import search_segments
 from tecvar_frames.harm.segment_table import SEGMENTS, segments_table
+from tecvar_frames.inference.scale import scale_of
 from tecvar_frames.study.study import Comparison, Study
 
 # The extra splits for one outcome's close results may cost this many rows and covariate values.
@@ -27,7 +29,7 @@ _FIXED_COST_ROWS = 4_000
 class StudyCriteria:
     # The keys are the names of the outcomes.
     by_outcome: Mapping[str, Criteria]
-    goal: str | None
+    goals: tuple[str, ...]
 
     def of(self, comparison: Comparison) -> Criteria:
         return self.by_outcome[comparison.outcome.name]
@@ -38,8 +40,8 @@ def study_criteria(
 ) -> StudyCriteria:
     """Check the margin and the `DecisionOptions` that were given."""
     outcomes, options = study.roles.outcomes, with_defaults(given, DecisionOptions)
-    among, goal = options["among"], options["goal"]
-    margins = by_outcome("margin", margin, outcomes)
+    among, margins = options["among"], by_outcome("margin", margin, outcomes)
+    shares = by_outcome("min_share", options["min_share"], outcomes)
     if missing := [ref.name for ref in outcomes if ref not in margins]:
         raise TecvarError(
             f"margin has no entry for {listing(missing)}. Give each outcome the loss that you can "
@@ -50,16 +52,22 @@ def study_criteria(
     fitted = [comparison for comparison in comparisons if comparison.fitted]
     criteria = {
         ref.name: replace(
-            make_criteria(margins[ref], among, options),
+            make_criteria(margins[ref], shares.get(ref, LARGE_SHARE), among, options),
             comparisons=max(len(fitted), 1),
             most_splits=_most_splits(study, [own for own in fitted if own.outcome == ref]),
         )
         for ref in outcomes
     }
-    return StudyCriteria(
-        criteria,
-        None if goal is None else find_outcome("goal names an outcome", goal, outcomes).name,
-    )
+    return StudyCriteria(criteria, _goals(options["goal"], outcomes))
+
+
+def _goals(asked: Any, outcomes: Sequence[ColumnRef]) -> tuple[str, ...]:
+    # A pandas column's label may itself be a tuple.
+    is_one = not isinstance(asked, Iterable) or isinstance(asked, str)
+    if is_one or str(asked) in (ref.name for ref in outcomes):
+        asked = [] if asked is None else [asked]
+    found = (find_outcome("goal names an outcome", name, outcomes).name for name in asked)
+    return tuple(dict.fromkeys(found))
 
 
 def _most_splits(study: Study, fitted: Sequence[Comparison]) -> int:
@@ -74,23 +82,33 @@ def _most_splits(study: Study, fitted: Sequence[Comparison]) -> int:
     return min(_SPLIT_ROWS, _SPLIT_VALUES // covariates) // rows
 
 
-def margin_warnings(comparisons: Sequence[Comparison], asked: StudyCriteria) -> list[str]:
-    warnings = []
+def margin_warnings(
+    comparisons: Sequence[Comparison], asked: StudyCriteria, percent: Any
+) -> list[str]:
+    warnings, every = [], list(asked.by_outcome.values())
+    # A mapping needs percent=True for its plain numbers, even if other margins are text.
+    if scale_of(percent).uses_overall_mean and all(own.scale.uses_own_means for own in every):
+        warnings.append(
+            f"percent=True has no effect, as a margin such as '{every[0].margin:g}%' is always a "
+            "percentage of each group's own control mean. If you meant that, leave percent out. If "
+            f"you meant everyone's control mean, pass margin={every[0].margin:g} with percent=True."
+        )
     for name in dict.fromkeys(item.outcome.name for item in comparisons if item.binary):
         criteria = asked.by_outcome[name]
         if (margin := criteria.margin) > 1 and not criteria.scale.is_percent:
             warnings.append(
                 f"{name!r} is 0/1, so nothing can lose a margin of {margin:g}. For {margin:g} "
                 f"points, pass margin={margin / 100:g}; for {margin:g}% of a group's rate, pass "
-                f"margin='{margin:g}%'; and for {margin:g}% of everyone's, add percent=True."
+                f"margin='{margin:g}%'; and for {margin:g}% of everyone's, pass "
+                f"margin={margin:g} with percent=True."
             )
     return warnings
 
 
 def list_segments(
-    fitted: FittedComparison | None, criteria: Criteria, top: int, smallest: float
+    fitted: FittedComparison | None, criteria: Criteria, top: int, *, is_strict: bool
 ) -> pl.DataFrame:
     """List the worst segments. A comparison that could not be analysed gets one row of nulls."""
     if fitted is None:
         return pl.DataFrame([[None]] * len(SEGMENTS), SEGMENTS, orient="col")
-    return segments_table(search_segments(fitted, criteria), top, smallest)
+    return segments_table(search_segments(fitted, criteria), top, criteria.min_share, is_strict)

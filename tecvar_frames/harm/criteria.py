@@ -75,12 +75,12 @@ class Criteria:
 
 
 def make_criteria(
-    margin: Any, among: tuple[str, ...] | None, options: Mapping[str, Any]
+    margin: Any, min_share: Any, among: tuple[str, ...] | None, options: Mapping[str, Any]
 ) -> Criteria:
-    """Check one outcome's margin and the `HarmOptions`, of which `among` is already resolved."""
-    share, *others = option_checks.shares("min_share", options["min_share"])
+    """Check one outcome's margin and share, and the rest of the `HarmOptions`."""
+    share, *others = option_checks.shares("min_share", min_share)
     if others:
-        raise TecvarError("min_share takes one share, such as 0.1.")
+        raise TecvarError("min_share takes one share, such as 0.1, or a mapping by outcome.")
     margin, scale = _margin(margin, scale_of(options["percent"]))
     level = option_checks.confidence_level(options["level"])
     return Criteria(margin, share, among, level, scale, _planned_rows(options["planned_rows"]))

@@ -29,17 +29,19 @@ _NEAR_COPY = 0.5
 _ROWS_FOR_NEAR_COPIES, _BATCH = 5_000, 256
 
 
-def segments_table(search: SegmentSearch | None, top: int, smallest: float = 0) -> pl.DataFrame:
+def segments_table(
+    search: SegmentSearch | None, top: int, min_share: float, is_strict: bool = False
+) -> pl.DataFrame:
     """Return the table, with the lowest `ci_high` first.
 
-    A segment under `min_share` is listed only if it is shown to be harmed, and none under
-    `smallest` is listed.
+    A segment under `min_share` is listed only if it is shown to be harmed, and with `is_strict` not
+    even then.
     """
     if search is None:
         return pl.DataFrame(schema=SEGMENTS)
-    groups, rest = _named_groups(search, top, smallest)
+    groups, rest = _named_groups(search, top, min_share, min_share * is_strict)
     if len(groups) < top:
-        groups += map(search.group, _fillers(search, rest, groups, top - len(groups)))
+        groups += map(search.group, _fillers(search, rest, groups, min_share, top - len(groups)))
     rows = [
         (
             item.segment,
@@ -57,7 +59,7 @@ def segments_table(search: SegmentSearch | None, top: int, smallest: float = 0) 
 
 
 def _named_groups(
-    search: SegmentSearch, top: int, smallest: float
+    search: SegmentSearch, top: int, min_share: float, smallest: float
 ) -> tuple[list[Group], SegmentSearch]:
     """Name segments with harm or a smaller effect, each judged on its rows outside earlier ones.
 
@@ -70,7 +72,7 @@ def _named_groups(
         allowed = (shared <= _NEAR_COPY * (rows + taken - shared)) & search.scan.holds_at_least(
             smallest
         )
-        large = search.scan.holds_at_least(search.criteria.min_share)
+        large = search.scan.holds_at_least(min_share)
         # A refined rule is measured on the remaining rows, so its share is relative to those.
         left = rest.fitted.counts.weight.sum() / search.fitted.counts.weight.sum()
         named = name_harmed(
@@ -78,7 +80,7 @@ def _named_groups(
             everyone_is_harmed=_everyone_is_harmed(rest),
             allowed=allowed & (large | search.is_harmed),
             smallest=smallest / left,
-        ) or name_smaller_effect(rest, search.criteria.min_share / left, allowed & large)
+        ) or name_smaller_effect(rest, min_share / left, allowed & large)
         if named is None:
             return groups, rest
         if named.search is rest:
@@ -100,14 +102,18 @@ def _everyone_is_harmed(search: SegmentSearch) -> bool:
 
 
 def _fillers(
-    search: SegmentSearch, rest: SegmentSearch, named_groups: list[Group], count: int
+    search: SegmentSearch,
+    rest: SegmentSearch,
+    named_groups: list[Group],
+    min_share: float,
+    count: int,
 ) -> list[int]:
     """Choose `count` more segments to fill the table, none of them a near copy of a listed one."""
     scan, sample = search.scan, some_rows(search.fitted.splits[0], _ROWS_FOR_NEAR_COPIES)
     in_sample = SampleMembers(scan.grid, sample)
     listed = [members(group.conditions, sample).astype(np.float32) for group in named_groups]
     found, chosen = {group.conditions for group in named_groups}, list[int]()
-    for places in _in_line(search, rest, named_groups):
+    for places in _in_line(search, rest, named_groups, min_share):
         inside = in_sample.of(scan.first[places], scan.second[places])
         distinct = np.ones(len(places), bool)
         for other in listed:
@@ -129,7 +135,7 @@ def _is_distinct(inside: Floats, other: Floats) -> Bools:
 
 
 def _in_line(
-    search: SegmentSearch, rest: SegmentSearch, named_groups: list[Group]
+    search: SegmentSearch, rest: SegmentSearch, named_groups: list[Group], min_share: float
 ) -> Iterator[Ints]:
     """Yield the segments in batches, ordered by their limits outside the named groups.
 
@@ -137,7 +143,7 @@ def _in_line(
     last. Such a copy is left out if it would read as harmed.
     """
     scan = search.scan
-    places = np.flatnonzero(scan.searchable & scan.holds_at_least(search.criteria.min_share))
+    places = np.flatnonzero(scan.searchable & scan.holds_at_least(min_share))
     first, second = scan.first[places], scan.second[places]
     needless = scan.is_pair[places] & ~(
         adds_to(rest, places, first) & adds_to(rest, places, second)

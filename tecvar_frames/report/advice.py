@@ -25,7 +25,7 @@ VERDICTS = {
 class Advice:
     study: Study
     launch: Launch
-    goal: str | None
+    goals: tuple[str, ...]
 
     def sentences(self) -> list[str]:
         """The first says what to do."""
@@ -82,8 +82,10 @@ class Advice:
             return f"{step}, or {self._gather()}" if launch.rows_needed else step
         if launch.rows_needed:
             return self._gather()
-        if metric.name == self.goal and not metric.improves:
-            return f"improve the change, as more rows are unlikely to show a gain in {self.goal!r}"
+        if metric.name in self.goals and not metric.improves:
+            return (
+                f"improve the change, as more rows are unlikely to show a gain in {metric.name!r}"
+            )
         return "review the margin and min_share, as no number of rows is sure to settle it"
 
     def _gather(self) -> str:
@@ -134,7 +136,7 @@ class Advice:
 
     def _all_within(self, metrics: list[Metric]) -> str:
         if self._has_several:
-            improves = f", and {self.goal!r} improves" if self.goal else ""
+            improves = f", and {listing(self.goals)} improves" if self.goals else ""
             every = "both" if len(metrics) == 2 else f"all {len(metrics)}"
             return f"{every} metrics are within their margins{improves}"
         wording, margin = self._wording(metrics[0]), metrics[0].criteria.margin

@@ -17,6 +17,7 @@ from tecvar_frames.core.version import __version__
 from tecvar_frames.decision.launch import launch_label, launches, own_mean_warnings
 from tecvar_frames.decision.metric import Metric
 from tecvar_frames.decision.study_criteria import StudyCriteria
+from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
 from tecvar_frames.harm.segment_table import segments_table
 from tecvar_frames.questions import curves, diagnostics, modifiers, profile, rollout
 from tecvar_frames.questions.answers import thin_at
@@ -50,7 +51,7 @@ def make_page(study: Study, comparisons: list[Comparison], asked: StudyCriteria)
                 )
             linked = fitted is not None and len(comparisons) > 1
             rows.append(metric_row(metric, anchor if linked else None))
-        advice = Advice(study, launch, asked.goal)
+        advice = Advice(study, launch, asked.goals)
         cards.append(
             Card(
                 launch_label(study, keys),
@@ -102,7 +103,7 @@ def _details(study: Study, fitted: FittedComparison, metric: Metric) -> Details:
         Wording(study, metric).background(),
         checks,
         warnings,
-        segments_table(searched.segments, _SHOWN_SEGMENTS),
+        segments_table(searched.segments, _SHOWN_SEGMENTS, LARGE_SHARE),
         attempt("curve", lambda: curves.cvar_bounds(fitted, band, binary=binary)),
         rollout.rollout(fitted, replace(query, alphas=_ROLLOUT_ALPHAS)) if sparing else None,
         attempt("table of bounds", lambda: curves.cvar_bounds(fitted, query, binary=binary)),
@@ -115,14 +116,15 @@ def _details(study: Study, fitted: FittedComparison, metric: Metric) -> Details:
 
 
 def _arguments(asked: StudyCriteria) -> str:
-    margins = {
-        name: own.scale.margin_argument(own.margin) for name, own in asked.by_outcome.items()
-    }
-    criteria, margin = next(iter(asked.by_outcome.values())), next(iter(margins.values()))
+    def by_outcome(value_of: Callable[[Criteria], Any]) -> Any:
+        values = {name: value_of(own) for name, own in asked.by_outcome.items()}
+        return values if len(set(values.values())) > 1 else value_of(criteria)
+
+    criteria, goals = next(iter(asked.by_outcome.values())), list(asked.goals)
     arguments = {
-        "margin": margins if len(set(margins.values())) > 1 else margin,
-        "goal": asked.goal,
-        "min_share": criteria.min_share,
+        "margin": by_outcome(lambda own: own.scale.margin_argument(own.margin)),
+        "goal": goals[0] if len(goals) == 1 else goals or None,
+        "min_share": by_outcome(lambda own: own.min_share),
         "among": None if criteria.among is None else list(criteria.among),
         "level": criteria.level,
         "percent": any(own.scale.uses_overall_mean for own in asked.by_outcome.values()) or None,

@@ -89,7 +89,7 @@ def summarise(
     decided, paragraphs = launches(study, comparisons, asked), []
     last = "Next: take each one's own step. decide() gives them all as a table."
     for keys, launch in decided.items():
-        advice, label = Advice(study, launch, asked.goal), launch_label(study, keys)
+        advice, label = Advice(study, launch, asked.goals), launch_label(study, keys)
         lines = [" ".join(advice.sentences()), *advice.metric_lines()]
         if len(decided) == 1:
             last = advice.next_step()

@@ -150,6 +150,9 @@ def test_each_outcome_keeps_its_direction_also_in_a_file():
         ({"margin": MARGINS | {"latancy": 1}}, "'latancy' is not one.*latency"),
         ({"margin": MARGINS | {"latency": -1}}, "margin is a loss"),
         ({"goal": "order"}, "'order' is not one.*orders"),
+        ({"goal": ["orders", "latancy"]}, "'latancy' is not one"),
+        ({"min_share": {"latancy": 1}}, "'latancy' is not one"),
+        ({"min_share": {"latency": 10}}, "For 10%, pass 0.1"),
         ({"planned_rows": 0}, "planned_rows must be"),
     ],
 )
@@ -209,3 +212,19 @@ def test_a_plan_far_beyond_the_rows_stays_open():
     frame = launch(rows=1_500).with_columns(batch=pl.col("batch") % 16)
     fitted = fit(frame, "a", "orders", covariates=COVARIATES, cluster="batch")
     assert fitted.decide(1, planned_rows=10**9)["decision"].item() == "open"
+
+
+def test_min_share_may_differ_by_outcome_and_is_a_tenth_for_those_left_out():
+    fitted, margins = fit(launch(), "a", METRICS, **LOWER_LATENCY), {"orders": 0.1, "latency": 3.5}
+    for shares, expected in [({"orders": 1}, "open"), ({"latency": 1}, "ship")]:
+        assert fitted.decide(margins, min_share=shares)["decision"].item() == expected
+    mixed, tenth, whole = (
+        fitted.verdict(margins, min_share=share)["floor"] for share in ({"latency": 1}, 0.1, 1)
+    )
+    assert mixed.to_list() == [tenth[0], whole[1]]
+
+
+def test_all_of_several_goals_must_improve():
+    assert decided(launch(latency=-5), goal=METRICS)["decision"] == "ship"
+    row = decided(launch(latency=1), goal=METRICS)
+    assert (row["decision"], row["outcome"]) == ("open", "latency")

@@ -122,3 +122,8 @@ def test_the_same_percentage_for_each_person_is_no_harm_beyond_it():
     """The top of a skewed outcome loses far more than 10% of the mean, but 10% of its own."""
     frame = pl.DataFrame({"a": A, "new": NEW, "y": np.exp(0.5 * NOISE) * (1 - 0.1 * A)})
     assert fit(frame).verdict("10%")["verdict"].item() == "open"
+
+
+def test_percent_true_beside_a_margin_in_text_draws_a_warning():
+    with pytest.warns(TecvarWarning, match="percent=True has no effect.*margin=5 with"):
+        assert fit(spend(0.25)).verdict("5%", percent=True)["verdict"].item() == "harm"
