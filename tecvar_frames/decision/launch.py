@@ -2,17 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import polars as pl
 
 from tecvar_frames.columns.results import key_columns, result_schema, stack
 from tecvar_frames.core.errors import keys_label
+from tecvar_frames.decision.exclusion import (
+    MOST_EXCLUDED,
+    MOST_RULES,
+    joined_rules,
+    latest_dates,
+    why_no_rule,
+    widens,
+)
 from tecvar_frames.decision.metric import Metric, each_metric, on_the_rest
 from tecvar_frames.decision.own_mean import own_mean_findings
 from tecvar_frames.decision.rows_needed import round_up, rows_to_improve
 from tecvar_frames.decision.study_criteria import StudyCriteria
-from tecvar_frames.rules.condition import Segment, lies_within
+from tecvar_frames.rules.condition import Segment
 from tecvar_frames.rules.segment_text import any_segment_text
 from tecvar_frames.study.messages import gather
 from tecvar_frames.study.study import Comparison, Study
@@ -26,7 +34,6 @@ LAUNCH = {
     "reason": pl.String,
     "n": pl.Int64,
 }
-MOST_RULES, MOST_EXCLUDED = 3, 0.5
 
 
 @dataclass(frozen=True)
@@ -37,23 +44,24 @@ class Launch:
     deciding: Metric
     reason: str | None = None
     rows_needed: int | None = None
-    # These are the metrics whose harm named the rules to exclude, the rules' share of the rows, and
-    # the metrics on the other rows. A hold may have them too, if the other rows were not cleared.
+    # An open decision may wait for the deciding metric to improve, or else to clear its margin.
+    waits_for_goal: bool = False
+    # These are the metrics whose harm named the rules to exclude, and the rules' share of the rows.
     excluded: Sequence[Metric] = ()
     share: float | None = None
-    rest: Sequence[Metric] = ()
+    # This is the decision on the other rows, where those show no harm. A hold may have one too.
+    rest: "Launch | None" = None
 
     @property
     def rules(self) -> list[Segment]:
-        return [metric.verdict.group.conditions for metric in self.excluded if metric.verdict.group]
+        return joined_rules(metric.harmed.conditions for metric in self.excluded)
 
     @property
     def cleared_share(self) -> float | None:
-        """The smallest share within every margin, among the rows that would get the change."""
+        """The smallest share within every margin, among the rows that could get the change."""
         if self.decision == "withheld":
             return None
-        metrics = self.rest if self.decision == "ship_except" else self.metrics
-        shares = [metric.cleared_share for metric in metrics]
+        shares = [metric.cleared_share for metric in (self.rest or self).metrics]
         return None if None in shares else max(filter(None, shares))
 
     def table(self) -> pl.DataFrame:
@@ -103,38 +111,50 @@ def _decide(study: Study, metrics: list[Metric], goals: Sequence[str]) -> Launch
         return Launch("withheld", metrics, withheld[0], withheld[0].verdict.reason)
     if _with_verdict(metrics, "harm"):
         return _exclude(study, metrics, goals)
-    return _unharmed(metrics, goals)
+    return _unharmed(study, metrics, goals)
 
 
-def _unharmed(metrics: list[Metric], goals: Sequence[str]) -> Launch:
+class _Wait(NamedTuple):
+    metric: Metric
+    rows: int | None
+    reason: str
+    for_goal: bool
+
+
+def _unharmed(study: Study, metrics: list[Metric], goals: Sequence[str]) -> Launch:
     """Decide to ship, or else leave the decision open for the metric that needs the most rows."""
-    waits = list(_waits(metrics, goals))
-    if waits:
-        metric, rows, reason = max(waits, key=lambda wait: wait[1] or float("inf"))
-        return Launch("open", metrics, metric, reason, rows)
+    if waits := list(_waits(metrics, goals)):
+        metric, rows, reason, for_goal = max(waits, key=lambda wait: wait.rows or float("inf"))
+        if rows and "cluster" in study.roles.optional:
+            reason += " The rows that are needed must come from new clusters."
+        return Launch("open", metrics, metric, reason, rows, for_goal)
     first_goal = (metric for metric in metrics if metric.name in goals[:1])
     return Launch("ship", metrics, next(first_goal, None) or min(metrics, key=_room))
 
 
-def _waits(metrics: list[Metric], goals: Sequence[str]) -> Iterator[tuple[Metric, int | None, str]]:
+def _waits(metrics: list[Metric], goals: Sequence[str]) -> Iterator[_Wait]:
     for metric in metrics:
         verdict, name = metric.verdict, repr(metric.name)
-        assert verdict.searched is not None
         if verdict.verdict == "open":
-            too_little = verdict.reason if verdict.searched.floor is None else None
-            reason = too_little or f"{name} is not yet shown to be within its margin."
-            yield metric, verdict.rows_needed, reason
+            yield _Wait(metric, verdict.rows_needed, _why_open(metric), for_goal=False)
         if metric.name in goals and not metric.improves:
-            rows = rows_to_improve(verdict.searched)
+            rows = rows_to_improve(metric.searched)
             hope = "" if rows else ", and on its estimate no number of rows would show it"
-            yield metric, rows, f"The goal {name} is not shown to improve{hope}."
+            reason = f"The goal {name} is not shown to improve{hope}."
+            yield _Wait(metric, rows, reason, for_goal=True)
+
+
+def _why_open(metric: Metric) -> str:
+    if metric.searched.floor is None:
+        return str(metric.verdict.reason)
+    if metric.cleared_share is None:
+        return f"The average {metric.name!r} is not yet shown to be within its margin."
+    return f"The average {metric.name!r} is within its margin, but not all groups are shown to be."
 
 
 def _room(metric: Metric) -> float:
     """Return the distance between the floor and the margin, in standard errors."""
-    searched = metric.verdict.searched
-    assert searched is not None
-    floor, se = searched.limits.at(metric.criteria.min_share)
+    floor, se = metric.searched.limits.at(metric.criteria.min_share)
     return (floor + metric.criteria.margin) / (se or 1e-300)
 
 
@@ -142,80 +162,71 @@ def _exclude(study: Study, metrics: list[Metric], goals: Sequence[str]) -> Launc
     """Exclude one harmed segment at a time, and judge every metric on the other rows."""
     launch, rest = Launch("hold", metrics, _most_harmed(metrics)), metrics
     while _with_verdict(rest, "harm"):
-        harmed = _most_harmed(rest)
-        # A rule that widens an earlier one takes its place.
-        kept = [own for own in launch.excluded if not _widens(harmed, own)]
-        if reason := _cannot_exclude(harmed, len(kept), bool(launch.excluded)):
+        metric = _most_harmed(rest)
+        if reason := why_no_rule(metric.harmed, metric.name, in_the_rest=bool(launch.excluded)):
             return replace(launch, reason=reason)
-        launch = replace(launch, excluded=[*kept, harmed], share=None, rest=())
-        rest = []
-        for metric in metrics:
-            if (others := on_the_rest(study, metric, launch.rules)) is None:
-                reason = f"Too few of the other rows have {metric.name!r} to judge it on them."
+        # A rule that widens an earlier one takes its place.
+        kept = [own for own in launch.excluded if not widens(metric.harmed, own.harmed)]
+        wider = replace(launch, excluded=[*kept, metric], share=None)
+        if len(wider.rules) > MOST_RULES:
+            return replace(launch, reason=_TOO_MANY_RULES.format(metric.name))
+        launch, rest = wider, []
+        for whole in metrics:
+            if (others := on_the_rest(study, whole, launch.rules)) is None:
+                reason = f"Too few of the other rows have {whole.name!r} to judge it on them."
                 return replace(launch, reason=reason)
             rest.append(others)
         share = max(
             1 - _weight(own) / _weight(whole) for own, whole in zip(rest, metrics, strict=True)
         )
-        launch = replace(launch, share=share, rest=rest)
+        launch = replace(launch, share=share)
+        if dates := latest_dates(metric.harmed.conditions):
+            return replace(launch, reason=_CHANGED_OVER_TIME.format(metric.name, dates))
         if share > MOST_EXCLUDED:
-            return replace(launch, reason=_TOO_MANY)
+            return replace(launch, reason=_TOO_MANY_ROWS)
     if withheld := _with_verdict(rest, "withheld"):
         reason = f"More rows would not clear the rest. {withheld[0].verdict.reason}"
         return replace(launch, reason=reason)
-    after = _unharmed(rest, goals)
-    if after.decision == "ship":
-        return replace(launch, decision="ship_except")
-    why = str(after.reason)
-    doubt = f"In the other rows, {why[0].lower()}{why[1:].removesuffix('.')}"
-    if after.rows_needed is None:
-        return replace(launch, reason=f"{doubt}; more rows may not clear them.")
-    rows = round_up(after.rows_needed * launch.deciding.comparison.rows / min(map(_rows, rest)))
-    reason = f"{doubt}; more rows could clear them."
-    return replace(launch, reason=reason, rows_needed=rows)
+    return _with_rest(launch, _unharmed(study, rest, goals))
 
 
-_TOO_MANY = (
+_TOO_MANY_ROWS = (
     "The harmed are over half of the rows, so more rows would not clear a launch to the rest."
 )
+_TOO_MANY_RULES = (
+    f"The harm to {{!r}} needs more than {MOST_RULES} rules, so more rows would not clear it."
+)
+_CHANGED_OVER_TIME = (
+    "The effect on {!r} changed over time: the harm takes in the latest values of {!r}. New rows "
+    "will come later still, so excluding those dates is no remedy."
+)
+
+
+def _with_rest(launch: Launch, rest: Launch) -> Launch:
+    """Settle a launch whose rules leave no harm in the other rows."""
+    if rest.decision == "ship":
+        return replace(launch, decision="ship_except", rest=rest)
+    why = str(rest.reason)
+    doubt = f"In the other rows, {why[0].lower()}{why[1:]}"
+    if rest.rows_needed is None:
+        return replace(launch, reason=f"{doubt} More rows may not clear them.", rest=rest)
+    left = min(metric.comparison.rows for metric in rest.metrics)
+    rows = round_up(rest.rows_needed * launch.deciding.comparison.rows / left)
+    reason = f"{doubt} If the harmed are excluded, more rows could clear the launch."
+    return replace(launch, reason=reason, rows_needed=rows, rest=rest)
 
 
 def _most_harmed(metrics: Sequence[Metric]) -> Metric:
     """Return the metric with the clearest harm, preferring those whose harm has a rule."""
 
     def clarity(metric: Metric) -> tuple[bool, float]:
-        group = metric.verdict.group
-        assert group is not None
+        group = metric.harmed
         beyond = -(group.ci_high + metric.criteria.margin) / (group.se or 1e-300)
         return bool(group.conditions), beyond
 
     return max(_with_verdict(metrics, "harm"), key=clarity)
 
 
-def _widens(later: Metric, earlier: Metric) -> bool:
-    new, old = later.verdict.group, earlier.verdict.group
-    return bool(new and old and new.conditions and lies_within(old.conditions, new.conditions))
-
-
-def _cannot_exclude(harmed: Metric, rules: int, in_the_rest: bool) -> str | None:
-    group = harmed.verdict.group
-    assert group is not None
-    harm = f"The harm to {harmed.name!r}" + (" in the other rows" if in_the_rest else "")
-    if group.share == 1:
-        return f"{harm} falls on everyone, so more rows would not clear it."
-    if group.evidence == "shape":
-        return f"{harm} goes with no covariate, so more rows would not clear it."
-    if not group.conditions:
-        return f"{harm} has no simple rule, and more rows would help only by showing one."
-    if rules == MOST_RULES:
-        return f"{harm} needs more than {MOST_RULES} rules, so more rows would not clear it."
-    return None
-
-
 def _weight(metric: Metric) -> float:
     assert metric.comparison.fitted is not None
     return float(metric.comparison.fitted.counts.weight.sum())
-
-
-def _rows(metric: Metric) -> int:
-    return metric.comparison.rows

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from tecvar_frames.comparison.subsets import outside
+from tecvar_frames.decision.searches import Searched
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.decision.verdict import Verdict
 from tecvar_frames.decision.withholding import comparison_verdict, possible_fall
 from tecvar_frames.harm.criteria import Criteria
+from tecvar_frames.harm.group import Group
 from tecvar_frames.rules.condition import Segment
 from tecvar_frames.study.scheduling import each_comparison
 from tecvar_frames.study.study import Comparison, Study
@@ -25,6 +27,18 @@ class Metric:
     @property
     def name(self) -> str:
         return self.comparison.outcome.name
+
+    @property
+    def searched(self) -> Searched:
+        """The searches behind a verdict that was not withheld."""
+        assert self.verdict.searched is not None
+        return self.verdict.searched
+
+    @property
+    def harmed(self) -> Group:
+        """The harmed group of a verdict that found harm."""
+        assert self.verdict.group is not None
+        return self.verdict.group
 
     @property
     def improves(self) -> bool:
@@ -56,8 +70,7 @@ def judge_metric(study: Study, comparison: Comparison, criteria: Criteria) -> Me
 
 def on_the_rest(study: Study, metric: Metric, rules: Sequence[Segment]) -> Metric | None:
     """Judge the metric on the rows outside the rules, or return None if too few are left."""
-    assert metric.verdict.searched is not None
-    fitted = metric.verdict.searched.fitted
+    fitted = metric.searched.fitted
     if (rest := outside(fitted, rules)) is None:
         return None
     overall_mean = float(fitted.control_mean.mean[0])

@@ -5,7 +5,7 @@ The outcome chooses them, so a set's limit is corrected for all sets of its size
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -55,15 +55,16 @@ def promising_sets(
         weights = _weights_by_size(len(levels))
         if not len(weights):
             continue
-        needed, found = quantile(weights), dict[tuple[str, ...], float]()
+        needed, found = quantile(weights), dict[Condition, float]()
         for key in (scan.effects[levels].estimate, -scan.shortfall(levels)):
             known = (scan.means.rows[levels] > 0) & ~np.isnan(key)
             order = levels[known][np.argsort(retied(key[known]), kind="stable")]
             z = _rough_z(scan, order[: len(weights) + 1], margin)[1:]
             for at in np.flatnonzero(z > needed[: len(z)] - _NEAR):
-                found[_labels(scan.grid, column, order[: at + 2])] = weights[at]
+                labels = (scan.grid.conditions[number].value for number in order[: at + 2])
+                found[set_of_levels(column, labels)] = weights[at]
         if found:
-            binning = Binning.of(column, [Condition(column, "is", labels) for labels in found])
+            binning = Binning.of(column, list(found))
             yield Candidates(binning, np.array(list(found.values())), np.zeros(len(found), bool))
 
 
@@ -96,6 +97,7 @@ def _rough_z(scan: EffectScan, order: Ints, margin: float) -> Floats:
     return np.asarray(np.maximum(below(-margin), below(overall) / np.sqrt(others)))
 
 
-def _labels(grid: Grid, column: RuleColumn, levels: Ints) -> tuple[str, ...]:
-    labels = (str(grid.conditions[number].value) for number in levels)
-    return tuple(sorted(labels, key=float if column.covariate.dtype.is_numeric() else str))
+def set_of_levels(column: RuleColumn, levels: Iterable[object]) -> Condition:
+    """Return the condition that names these levels, in their natural order."""
+    order = float if column.covariate.dtype.is_numeric() else str
+    return Condition(column, "is", tuple(sorted(set(map(str, levels)), key=order)))

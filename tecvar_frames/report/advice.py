@@ -148,7 +148,7 @@ class Advice:
         return [opening, *self._average(), *self._worse_off()]
 
     def _ship_except(self) -> list[str]:
-        launch, rest = self.launch, list(self.launch.rest)
+        launch, rest = self.launch, self.launch.rest.metrics if self.launch.rest else []
         assert launch.share is not None
         excluded = f"{any_segment_words(launch.rules)} ({share_text(launch.share)} of rows)"
         elsewhere = f"Elsewhere {self._all_within(rest)}."

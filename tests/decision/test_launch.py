@@ -2,6 +2,7 @@
 
 import io
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -69,13 +70,42 @@ def test_ship_needs_the_goal_to_improve():
 
 
 def test_each_outcome_may_add_a_rule_and_three_is_the_most():
-    store = pl.Series(noise(2).integers(20, size=8_000)).cast(pl.String) + "s"
+    flags = {f"flag{number}": noise(number + 2).random(8_000) < 0.05 for number in range(3)}
     for count, expected in [(2, "ship_except"), (3, "hold")]:
-        harmed = pl.lit(store).is_in([f"{number}s" for number in range(count)])
-        frame = launch(orders=0.5 - 4 * harmed, latency=80 * LEGACY).with_columns(plan=store)
-        row = decided(frame)
+        harmed = np.any(list(flags.values())[:count], axis=0)
+        frame = launch(orders=0.5 - 4 * harmed, latency=80 * LEGACY).with_columns(**flags)
+        options = LOWER_LATENCY | {"covariates": ["browser", *flags]}
+        row = fit(frame, "a", METRICS, **options).decide(MARGINS).row(0, named=True)
         assert (row["decision"], row["segment"].count(" OR ")) == (expected, 2)
     assert "more than 3 rules" in row["reason"]
+
+
+def test_levels_of_one_category_make_one_rule_whichever_outcome_they_harm():
+    store = pl.lit(pl.Series(noise(2).integers(20, size=8_000)).cast(pl.String) + "s")
+    loss = 4 * store.is_in(["1s", "2s"]) + 2 * (store == "3s")
+    row = decided(launch(0.5 - loss, latency=80 * (store == "0s")).with_columns(plan=store))
+    assert (row["decision"], row["segment"]) == (
+        "ship_except",
+        "\"plan\" IN ('0s', '1s', '2s', '3s')",
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "days", "expected"),
+    [
+        ("exposed", (16, 20), "hold"),
+        ("exposed", (0, 4), "ship_except"),
+        ("exposed", (8, 12), "ship_except"),
+        ("date_of_birth", (16, 20), "ship_except"),
+    ],
+)
+def test_harm_in_the_latest_dates_cannot_be_excluded(name, days, expected):
+    day = noise(2).integers(21, size=8_000)
+    frame = launch(np.where((days[0] <= day) & (day <= days[1]), -1.5, 0.5))
+    frame = frame.with_columns(pl.Series(name, np.datetime64("2026-03-01") + day))
+    row = fit(frame, "a", "orders", covariates=["x", name]).decide(0.2).row(0, named=True)
+    assert (row["decision"], name in row["segment"]) == (expected, True)
+    assert ("changed over time" in str(row["reason"])) == (expected == "hold")
 
 
 @pytest.mark.parametrize(("share", "expected"), [(0.5, "ship_except"), (0.501, "hold")])
