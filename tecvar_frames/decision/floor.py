@@ -10,8 +10,9 @@ import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import thin_tails
-from tecvar_frames.core.arrays import Bools, Floats
+from tecvar_frames.core.arrays import Floats
 from tecvar_frames.decision.covered import Covered
+from tecvar_frames.decision.groups import counts_for
 from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
 from tecvar_frames.harm.tails import ranking_tails
 from tecvar_frames.inference.effects import BELOW, Effects
@@ -57,10 +58,6 @@ class Floor:
         """Return the smallest tail of the ranking that counts."""
         counted = np.flatnonzero(counts_for(_PERCENTS[:-1], min_share))
         return self.tails[counted[:1]] if self.tails and len(counted) else None
-
-
-def counts_for(counts_up_to: Floats | float, min_share: Floats | float) -> Bools:
-    return np.asarray(counts_up_to >= min_share * (1 - 1e-9))
 
 
 def find_floor(

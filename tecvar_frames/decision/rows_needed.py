@@ -7,7 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from tecvar_frames.core.arrays import Bools, Floats
-from tecvar_frames.decision.floor import counts_for
+from tecvar_frames.decision.groups import counts_for
 from tecvar_frames.decision.robustness import lowest_ranked
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.harm.group import Group
@@ -19,6 +19,8 @@ _SIMULATED_STUDIES, _SIMULATED_ROWS, _MOST_SIMULATED_GROUPS = 100, 1_500, 2_000
 # A tail counts as the worst group if it lies this many of its standard errors below all else.
 _CLEARLY_LOWER = 3.0
 _LARGEST_MULTIPLE = 1e6
+# The mean of the worst levels varies by about this part of its standard error.
+_CHOSEN_SPREAD = 0.5
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,9 @@ def _outlook(searched: Searched) -> _Outlook | None:
 
     inside: list[Floats | Bools] = [in_worst[None]]
     now, errors = [np.array([level])], [np.array([se])]
-    if tail := searched.limits.tail(min_share):
+    tail = searched.limits.tail(min_share)
+    selected = [np.zeros(2 if tail else 1)]
+    if tail:
         inside.append(in_tail[None])
         now.append(tail.estimate)
         errors.append(_se(tail, margin))
@@ -136,6 +140,7 @@ def _outlook(searched: Searched) -> _Outlook | None:
             inside.append(groups.members(kept, sample))
             now.append(groups.effects.estimate[kept])
             errors.append(group_se[kept])
+            selected.append(groups.luck[kept])
     if not np.isfinite(all_errors := np.concatenate(errors)).all():
         return None
 
@@ -143,6 +148,9 @@ def _outlook(searched: Searched) -> _Outlook | None:
     sizes = rows.sum(axis=1).clip(min=1)
     noise = rng.standard_normal((len(some), _SIMULATED_STUDIES), np.float32)
     luck = rows @ noise / np.sqrt(sizes)[:, None]
+    # A larger study would choose its own worst levels, which are surely low but vary less.
+    chosen = np.concatenate(selected)[:, None]
+    luck = np.where(chosen > 0, _CHOSEN_SPREAD * luck - chosen, luck)
     part = rows @ in_worst.astype(np.float32) / sizes
     # In a larger study, the ranking will find the worst group.
     part[: 2 if tail else 1] = 1

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.decision.covered import Covered, covered_groups, sampling_slack
+from tecvar_frames.decision.covered import Covered, covered_groups
 from tecvar_frames.decision.floor import Floor, find_floor
+from tecvar_frames.decision.groups import sampling_slack
 from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.naming import name_harmed, name_smaller_effect

@@ -1,0 +1,186 @@
+"""Chooses the ranges of each number, and the sets of each category's levels, for the floor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from tecvar_frames.core.arrays import Bools, Floats, Ints
+from tecvar_frames.decision.groups import BETWEEN_CUTS, Groups, sampling_slack
+from tecvar_frames.features.rows import Rows
+from tecvar_frames.harm.segment_search import SegmentSearch
+from tecvar_frames.inference.effects import Effects
+from tecvar_frames.inference.scale import Scale
+from tecvar_frames.questions.interaction import interaction_p_value
+from tecvar_frames.search.candidates import Candidates
+from tecvar_frames.search.effect_score import shortfall
+from tecvar_frames.search.effect_sums import count_pools
+from tecvar_frames.search.grid import Grid
+from tecvar_frames.search.means import GroupMeans, group_means
+from tecvar_frames.search.runs import (
+    COARSE_BINS,
+    Runs,
+    coarse_ranges,
+    leading_levels,
+    run_grid,
+    single_levels,
+    worst_ranges,
+)
+from tecvar_frames.search.scan import EVERYONE
+from tecvar_frames.search.sums import CellSums, sum_cells
+
+# Of a category with many levels, the floor can be promised to cover only the single ones.
+Kind = Literal["ranges", "sets", "levels"]
+
+# A range between any two percentiles counts if it is this many standard errors below the rest.
+_CLEARLY_LOWER = 4.0
+# A range's share may fall this far short of its bins' nominal share, through ties and sampling.
+_UNEVEN_BINS = 0.005
+# The worst set of many levels is very low by luck alone. Luck beyond this many standard errors is
+# added back to its estimate, unless the levels differ at the p-value below.
+_MOST_LUCK, _LEVELS_DIFFER = 2.5, 0.05
+# With more levels, so much is added back that a harmed set is missed too often to be promised.
+_MOST_PROMISED_LEVELS = 50
+# Nor are sets promised where more than this share of the rows has levels too rare to be searched.
+_MOST_UNSEARCHED = 0.05
+
+
+class CoveredRuns(NamedTuple):
+    groups: Groups
+    kinds: dict[str, Kind]
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    """Holds one covariate's runs. Each array has a value per run."""
+
+    kind: Kind
+    runs: Runs
+    # These runs count even if they are not clearly lower than the other rows.
+    always: Bools
+    # This is how far below its true effect a run's estimate is expected to lie, as it was chosen.
+    bias: Floats
+    # This says whether that bias may be added back, as the levels show no real difference.
+    is_luck: bool = False
+
+
+def scan_runs(search: SegmentSearch) -> CoveredRuns | None:
+    """Find the runs in one pass over the rows, or return None if no covariate has any."""
+    fitted, scale = search.fitted, search.criteria.scale
+    grid = run_grid(search.scan.grid, count_pools(fitted))
+    if not grid.axes:
+        return None
+    cells, layout = sum_cells(search.score.terms(), grid, fitted.shared), grid.layout
+
+    def means_of(select: Callable[[Floats], list[Floats]]) -> GroupMeans:
+        return group_means(
+            fitted,
+            cells,
+            lambda sums: np.vstack([*select(sums), sums[layout.cells(0)].sum(axis=0)]),
+        )
+
+    by_bin = _Bins(cells, means_of(lambda sums: [sums]), scale)
+    chosen = [
+        (by_bin.ranges if axis.quantiles else by_bin.sets)(axis, np.arange(start, stop))
+        for axis, (start, stop) in zip(grid.axes, pairwise(layout.starts), strict=True)
+    ]
+    means = means_of(
+        lambda sums: [own.runs.select(sums[layout.cells(axis)]) for axis, own in enumerate(chosen)]
+    )
+    kinds = {axis.covariate.name: own.kind for axis, own in zip(grid.axes, chosen, strict=True)}
+    return CoveredRuns(_counted(search, grid, chosen, means), kinds)
+
+
+@dataclass(frozen=True)
+class _Bins:
+    """Holds the effect in every bin of every covariate, from which the runs are chosen."""
+
+    cells: CellSums
+    means: GroupMeans
+    scale: Scale
+
+    @cached_property
+    def effects(self) -> Effects:
+        return self.means.effects(self.scale)
+
+    @cached_property
+    def overall(self) -> float:
+        return float(np.nan_to_num(self.effects.estimate[EVERYONE]))
+
+    def ranges(self, axis: Candidates, bins: Ints) -> _Chosen:
+        assert axis.quantiles is not None
+        excess, share = self.effects[bins].excess(self.overall), self.means.share[bins]
+        coarse = coarse_ranges(axis.binning, axis.quantiles)
+        runs = coarse + worst_ranges(axis.binning, excess, share)
+        # No coarse range is narrow enough to speak for the smallest shares.
+        is_narrow = runs.select(share) + _UNEVEN_BINS < 1 / COARSE_BINS
+        always = (np.arange(len(runs)) < len(coarse)) | is_narrow
+        return _Chosen("ranges", runs, always, np.zeros(len(runs)))
+
+    def sets(self, axis: Candidates, bins: Ints) -> _Chosen:
+        effects, share = self.effects[bins], self.means.share[bins]
+        order = np.argsort(np.where(share > 0, effects.estimate, np.inf), kind="stable")
+        levels, sets = single_levels(order), leading_levels(order)
+        se = np.sqrt(effects.cautious_variance_at(self.overall))
+        bias = np.append(np.zeros(len(levels)), _selection_bias(share, se, sets.select(share)))
+        differ = interaction_p_value(self.means, self.cells, bins, self.scale) < _LEVELS_DIFFER
+        unsearched = share[len(axis.binning.levels)]
+        promised = len(axis.binning.levels) <= _MOST_PROMISED_LEVELS
+        kind: Kind = "sets" if promised and unsearched <= _MOST_UNSEARCHED else "levels"
+        return _Chosen(kind, levels + sets, np.ones(len(bias), bool), bias, not differ)
+
+
+def _selection_bias(share: Floats, se: Floats, set_shares: Floats) -> Floats:
+    """Return how far the lowest levels that hold each share lie below a common true effect.
+
+    Each level has a normal error. A threshold gives the expected share of rows in the levels below
+    it, and their expected total error.
+    """
+    from scipy.special import ndtr
+
+    known = (share > 0) & (se > 0)
+    if not known.any():
+        return np.zeros(len(set_shares))
+    share, se = share[known], se[known]
+    z = np.linspace(-6, 6, 61)[:, None] * np.average(se, weights=share) / se
+    total = np.exp(-(z**2) / 2) @ (share * se) / np.sqrt(2 * np.pi)
+    totals = np.interp(set_shares, ndtr(z) @ share, total, right=0)
+    return np.asarray(totals / set_shares.clip(min=1e-300))
+
+
+def _counted(search: SegmentSearch, grid: Grid, chosen: list[_Chosen], means: GroupMeans) -> Groups:
+    """Return the runs that count, given the means of all that were chosen."""
+    axis_of = np.arange(len(chosen)).repeat([len(own.runs) for own in chosen])
+    run_of = np.concatenate([np.arange(len(own.runs)) for own in chosen])
+    effects = means.effects(search.criteria.scale)
+    rows, share = means.rows[:EVERYONE], means.share[:EVERYONE]
+    is_range = np.array([own.kind == "ranges" for own in chosen])[axis_of]
+    is_lower = is_range & (shortfall(effects, means.share, np.arange(len(share))) > _CLEARLY_LOWER)
+    slack = np.where(is_range, _UNEVEN_BINS, sampling_slack(search.fitted, share))
+    slack[is_lower] = BETWEEN_CUTS
+    counts = is_lower | np.concatenate([own.always for own in chosen])
+    kept = np.flatnonzero(counts & (rows > 0) & (rows < means.rows[EVERYONE]))
+
+    effects, bias = effects[kept], np.concatenate([own.bias for own in chosen])[kept]
+    se = np.sqrt(effects.cautious_variance_at(np.nan_to_num(search.effects.estimate[EVERYONE])))
+    luck = np.minimum(bias, _MOST_LUCK * se)
+    added = (bias - luck) * np.array([own.is_luck for own in chosen])[axis_of[kept]]
+    return Groups(
+        replace(effects, effect=effects.effect + added),
+        (share + slack)[kept],
+        partial(_members, grid, chosen, axis_of[kept], run_of[kept]),
+        luck / se.clip(min=1e-300),
+    )
+
+
+def _members(
+    grid: Grid, chosen: list[_Chosen], axis_of: Ints, run_of: Ints, some: Ints, sample: Rows
+) -> Bools:
+    members = np.empty((len(some), len(sample)), bool)
+    for axis in np.unique(axis_of[some]):
+        own, bins = axis_of[some] == axis, grid.axes[axis].binning.bins(sample)
+        members[own] = chosen[axis].runs.members(run_of[some[own]], bins)
+    return members
