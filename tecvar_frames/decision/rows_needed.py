@@ -18,7 +18,7 @@ POWER = 0.8
 _SIMULATED_STUDIES, _SIMULATED_ROWS, _MOST_SIMULATED_GROUPS = 100, 1_500, 2_000
 # A tail counts as the worst group if it lies this many of its standard errors below all else.
 _CLEARLY_LOWER = 3.0
-_LARGEST_MULTIPLE = 1e6
+_LARGEST_MULTIPLE, _UNCERTAIN_RATIO = 1e6, 10
 # The mean of the worst levels varies by about this part of its standard error.
 _CHOSEN_SPREAD = 0.5
 
@@ -50,17 +50,39 @@ class _Outlook:
         return min(share(fresh), share((self.now + added) / growth))
 
 
-def rows_needed(searched: Searched) -> int | None:
+def rows_needed(searched: Searched, min_share: float) -> int | None:
     """Return the total rows that would settle the verdict four times in five, or None."""
-    fitted, criteria = searched.fitted, searched.criteria
-    if (outlook := _outlook(searched)) is None:
+    worst = _worst_group(searched, min_share)
+    return _rows_to_settle(searched, _outlook(searched, min_share, worst), min_share, POWER)
+
+
+def is_uncertain(searched: Searched, min_share: float) -> bool:
+    """Return whether a study much like this one could ask for a very different number of rows.
+
+    That is so where the worst estimate is near the margin, so that an even chance to settle takes
+    far fewer rows than a good one. It is also so where a group that is not quite shown to have a
+    smaller effect would need far more.
+    """
+    worst = _worst_group(searched, min_share)
+    outlook = _outlook(searched, min_share, worst)
+    fewest = _rows_to_settle(searched, outlook, min_share, 0.5)
+    if not worst and (suspect := searched.smaller_effect(min_share, lenient=True)):
+        outlook = _outlook(searched, min_share, suspect)
+    most = _rows_to_settle(searched, outlook, min_share, 0.9)
+    return fewest is None or most is None or most > _UNCERTAIN_RATIO * fewest
+
+
+def _rows_to_settle(
+    searched: Searched, outlook: _Outlook | None, min_share: float, power: float
+) -> int | None:
+    if outlook is None:
         return None
-    rows = fitted.enrolled
+    rows = searched.fitted.enrolled
 
     def is_enough(growth: float) -> bool:
-        has_data = growth * criteria.min_share > searched.limits.thin_share
-        settles = outlook.settles(growth, criteria.safety_quantile(growth * rows))
-        return has_data and settles >= POWER
+        has_data = growth * min_share > searched.limits.thin_share
+        reach = searched.criteria.safety_quantile(growth * rows)
+        return has_data and outlook.settles(growth, reach) >= power
 
     return _least_rows(rows, is_enough)
 
@@ -98,16 +120,15 @@ def round_up(rows: float) -> int:
     return int(np.ceil(rows / step) * step)
 
 
-def _outlook(searched: Searched) -> _Outlook | None:
+def _outlook(searched: Searched, min_share: float, worst: Group | None) -> _Outlook | None:
     """Draw the worst group's true effect around its estimate, and keep the others at theirs."""
     fitted, criteria, everyone = searched.fitted, searched.criteria, searched.everyone
-    average, margin, min_share = searched.average_effect, criteria.margin, criteria.min_share
+    average, margin = searched.average_effect, criteria.margin
     folded, scores = fitted.splits[0].load_sample()
     some = np.flatnonzero(folded.draw < _SIMULATED_ROWS / len(scores))
     sample = folded.rows.take(some).compact()
     in_tail = lowest_ranked(scores.take(some), min_share)
 
-    worst = _worst_group(searched)
     in_worst: Floats = np.ones(len(some))
     if worst is None:
         level, se, share = average.estimate[0], average.se[0], 1.0
@@ -123,7 +144,7 @@ def _outlook(searched: Searched) -> _Outlook | None:
     inside: list[Floats | Bools] = [in_worst[None]]
     now, errors = [np.array([level])], [np.array([se])]
     tail = searched.limits.tail(min_share)
-    selected = [np.zeros(2 if tail else 1)]
+    selected: list[Floats] = [np.zeros(2 if tail else 1)]
     if tail:
         inside.append(in_tail[None])
         now.append(tail.estimate)
@@ -161,9 +182,8 @@ def _outlook(searched: Searched) -> _Outlook | None:
     return _Outlook(gaps, luck, margin + np.concatenate(now)[:, None], all_errors[:, None], reach)
 
 
-def _worst_group(searched: Searched) -> Group | None:
+def _worst_group(searched: Searched, min_share: float) -> Group | None:
     """Return a segment with a smaller effect, or the ranking's tail if that is lower still."""
-    min_share = searched.criteria.min_share
     segment = searched.smaller_effect(min_share)
     level = segment.estimate if segment else searched.average.estimate[0]
     tail = next((group for group in searched.ranked if min_share <= group.share < 1), None)

@@ -11,7 +11,12 @@ from tecvar_frames.decision.floor import Floor, find_floor
 from tecvar_frames.decision.groups import sampling_slack
 from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
 from tecvar_frames.harm.group import Group
-from tecvar_frames.harm.naming import name_harmed, name_smaller_effect
+from tecvar_frames.harm.naming import (
+    name_exception,
+    name_harmed,
+    name_smaller_effect,
+    name_suspected,
+)
 from tecvar_frames.harm.segment_search import SegmentSearch, search_segments
 from tecvar_frames.harm.shape import search_shape
 from tecvar_frames.harm.tails import ranking_tails, search_ranking, searched_alphas
@@ -76,11 +81,26 @@ class Searched:
         """A large segment that is shown to have a smaller effect than the other rows."""
         return self.smaller_effect(LARGE_SHARE)
 
-    def smaller_effect(self, min_share: float) -> Group | None:
+    @cached_property
+    def worth_a_look(self) -> Group | None:
+        """A group that may be harmed, where no harm is shown. It never changes a decision."""
+        if self.harmed or not (self.segments and self.everyone):
+            return None
+        named = name_suspected(self.segments)
+        return named.group if named else None
+
+    @cached_property
+    def exception(self) -> Group | None:
+        """A group whose effect is shown to differ from that of the other rows."""
+        named = name_exception(self.segments) if self.segments else None
+        return named.group if named else None
+
+    def smaller_effect(self, min_share: float, *, lenient: bool = False) -> Group | None:
+        """Return a segment of at least this share that has a smaller effect than the other rows."""
         if not (self.segments and self.everyone and min_share < 1):
             return None
         smallest = float(min_share - sampling_slack(self.fitted, min_share))
-        named = name_smaller_effect(self.segments, smallest)
+        named = name_smaller_effect(self.segments.lenient if lenient else self.segments, smallest)
         return named.group if named else None
 
     def per_unit(self, group: Group | None, min_share: float = LARGE_SHARE) -> float:

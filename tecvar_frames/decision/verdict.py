@@ -62,7 +62,7 @@ def find_verdict(fitted: FittedComparison, criteria: Criteria) -> Verdict:
         return Verdict("open", searched, reason=f"No search could be made, as {reason}")
     if searched.floor > -criteria.margin:
         return Verdict("within_margin", searched)
-    return Verdict("open", searched, rows_needed=rows_needed(searched))
+    return Verdict("open", searched, rows_needed=rows_needed(searched, criteria.min_share))
 
 
 def _is_close(searched: Searched) -> bool:

@@ -24,6 +24,8 @@ from tecvar_frames.search.scan import EVERYONE, scan_segments
 _NEEDLESS = 0.01
 # A finer cut must raise `_strength`, which is on the scale of a chi-square, by this much.
 _FINER_CUT_GAIN = 6.0
+# A group that is less than this many standard errors below the rest only repeats the average.
+_STANDS_OUT = 1.645
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,23 @@ def name_smaller_effect(
         return search.has_smaller_effect & search.scan.holds_at_least(smallest)
 
     return _name(search, is_shown, allowed, harmed=False)
+
+
+def name_suspected(search: SegmentSearch) -> Named | None:
+    """Name a single condition that stands out, and that the lenient search finds harmed."""
+    stands_out = ~search.scan.is_pair & (search.shortfall > _STANDS_OUT)
+    return name_harmed(search.lenient, everyone_is_harmed=False, allowed=stands_out)
+
+
+def name_exception(search: SegmentSearch) -> Named | None:
+    """Name the single condition whose effect most clearly differs from the rest, in either way."""
+    scan, distance = search.scan, np.abs(search.shortfall)
+    differs = scan.searchable & ~scan.is_pair & (distance > search.effects.reach(search.z))
+    # Of a condition and its complement, the smaller one reads as the exception.
+    minority = differs & (scan.means.share <= 0.5)
+    if not len(places := np.flatnonzero(minority if minority.any() else differs)):
+        return None
+    return Named(search, int(places[retied(distance[places]).argmax()]))
 
 
 def _name(

@@ -24,6 +24,9 @@ from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.pairing import fine_grid
 from tecvar_frames.search.scan import EVERYONE, scan_segments
 
+# This is the chance that the lenient search names a group although no group is harmed.
+LENIENT_ERROR = 0.2
+
 
 class ByDepth(NamedTuple):
     single: float
@@ -76,6 +79,13 @@ class SegmentSearch:
     def has_smaller_effect(self) -> Bools:
         """Whether that shortfall is significant, with the same correction as for harm."""
         return self.scan.searchable & (self.shortfall > self.effects.reach(self.z))
+
+    @cached_property
+    def lenient(self) -> "SegmentSearch":
+        """The search of the single conditions alone, with a high chance of a false alarm."""
+        strict = _error_of_singles(self.criteria, self.class_weight.pair)
+        factor = LENIENT_ERROR / self.criteria.comparisons / strict
+        return replace(self, tail_per_weight=ByDepth(self.tail_per_weight.single * factor, 0.0))
 
     def on(self, fitted: FittedComparison) -> "SegmentSearch":
         """Repeat the scan with the same segments and quantiles, on more splits or on fewer rows."""
