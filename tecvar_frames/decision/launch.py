@@ -18,7 +18,7 @@ from tecvar_frames.decision.exclusion import (
 )
 from tecvar_frames.decision.metric import Metric, each_metric, on_the_rest
 from tecvar_frames.decision.own_mean import own_mean_findings
-from tecvar_frames.decision.rows_needed import round_up, rows_to_improve
+from tecvar_frames.decision.rows_needed import round_up, rows_needed, rows_to_improve
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.rules.condition import Segment
 from tecvar_frames.rules.segment_text import any_segment_text
@@ -63,6 +63,23 @@ class Launch:
             return None
         shares = [metric.cleared_share for metric in (self.rest or self).metrics]
         return None if None in shares else max(filter(None, shares))
+
+    def ships_on_average(self, goals: Sequence[str]) -> bool:
+        """Return whether a launch that shows no harm would ship with `min_share=1`."""
+        improve = all(metric.improves for metric in self.metrics if metric.name in goals)
+        return self.decision in ("ship", "open") and self.cleared_share is not None and improve
+
+    def rows_for_averages(self, goals: Sequence[str]) -> int | None:
+        """Return the rows that would settle an open launch with `min_share=1`, or None."""
+        if any(metric.searched.floor is None for metric in self.metrics):
+            return None
+        needed = [rows_needed(own.searched, 1) for own in self.metrics if not own.cleared_share]
+        needed += [
+            rows_to_improve(metric.searched)
+            for metric in self.metrics
+            if metric.name in goals and not metric.improves
+        ]
+        return None if None in needed else max(filter(None, needed), default=None)
 
     def table(self) -> pl.DataFrame:
         segment = any_segment_text(self.rules) if self.rules else None

@@ -41,6 +41,11 @@ class Metric:
         return self.verdict.group
 
     @property
+    def has_groups(self) -> bool:
+        """Whether a covariate or the ranking tells any group from the other rows."""
+        return self.searched.limits.tails is not None
+
+    @property
     def improves(self) -> bool:
         searched = self.verdict.searched
         fall = possible_fall(self.comparison, self.verdict)

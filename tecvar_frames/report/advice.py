@@ -1,15 +1,19 @@
 """A launch decision in words: what to do, why, and the next step."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 
 from tecvar_frames.core.errors import listing
 from tecvar_frames.core.options import estimates_propensity
+from tecvar_frames.decision.exclusion import MOST_RULES
 from tecvar_frames.decision.launch import Launch
 from tecvar_frames.decision.metric import Metric
+from tecvar_frames.report.claims import Claims, cleared_share
 from tecvar_frames.report.design import arm_sizes, design_sentences
+from tecvar_frames.report.next_step import NextStep
 from tecvar_frames.report.sentences import Wording, where
-from tecvar_frames.report.text import percent_text, share_text
+from tecvar_frames.report.text import in_a_row, percent_text, share_text
 from tecvar_frames.rules.words import any_segment_words
 from tecvar_frames.study.study import Study
 
@@ -38,7 +42,7 @@ class Advice:
             "hold": self._hold,
             "open": self._open,
         }
-        return [*steps[launch.decision](), *self._design(), self._scope()]
+        return [*steps[launch.decision](), *self._design(), *self._scope()]
 
     def metric_lines(self) -> list[str]:
         """One for each of several outcomes."""
@@ -47,51 +51,19 @@ class Advice:
             verdict = "Harm was found" if metric.verdict.group else VERDICTS[metric.verdict.verdict]
             if metric.verdict.searched is None:
                 lines.append(f"{verdict} for {metric.name!r}.")
-            else:
-                lines.append(f"{self._wording(metric).average(f'{verdict}; on average')}.")
+                continue
+            line = f"{self._wording(metric).average(f'{verdict}; on average')}."
+            if not metric.verdict.group and (share := cleared_share(metric) or 1) < 1:
+                line += f" Groups from {share_text(share)} up are within its margin."
+            lines.append(line)
         return lines
 
     def next_step(self) -> str:
-        return f"Next: {self._step()}."
+        return self._next.text()
 
-    def _step(self) -> str:
-        launch = self.launch
-        if launch.decision == "withheld":
-            return "put that right, and run the analysis again"
-        if launch.decision == "ship_except":
-            return "roll it out without them, using rule() on the segment from decide()"
-        if launch.decision == "ship":
-            gains = any(metric.improves for metric in launch.metrics)
-            return "roll it out" if gains else "roll it out if you want it, as no gain is shown"
-        return self._step_from_a_hold() if launch.decision == "hold" else self._step_from_open()
-
-    def _step_from_a_hold(self) -> str:
-        if self.launch.rows_needed:
-            return f"fix the change for them, or {self._gather()}"
-        group = self.launch.deciding.verdict.group
-        if group and group.evidence == "ranking" and group.share < 1:
-            return "fix the change, or spare those ranked lowest with rollout()"
-        return "fix the change"
-
-    def _step_from_open(self) -> str:
-        launch, metric = self.launch, self.launch.deciding
-        if metric.verdict.searched and metric.verdict.searched.floor is None:
-            return "get more data"
-        if metric.verdict.verdict == "open" and not metric.criteria.margin:
-            step = "pass margin= for the loss that you can accept"
-            return f"{step}, or {self._gather()}" if launch.rows_needed else step
-        if launch.rows_needed:
-            return self._gather()
-        if metric.name in self.goals and not metric.improves:
-            return (
-                f"improve the change, as more rows are unlikely to show a gain in {metric.name!r}"
-            )
-        return "review the margin and min_share, as no number of rows is sure to settle it"
-
-    def _gather(self) -> str:
-        step = f"gather about {self.launch.rows_needed:,} rows in all"
-        is_planned = self.launch.deciding.criteria.planned_rows is not None
-        return step if is_planned else f"{step}, with planned_rows= if you look on the way"
+    @cached_property
+    def _next(self) -> NextStep:
+        return NextStep(self.study, self.launch, self.goals)
 
     @property
     def _has_several(self) -> bool:
@@ -129,70 +101,85 @@ class Advice:
         metric = self.launch.deciding
         return [f"{self._wording(metric).average(rows=arm_sizes(metric.comparison))}."]
 
-    def _worse_off(self) -> list[str]:
-        """For one outcome at most, and if possible the deciding one."""
-        metrics = [self.launch.deciding, *self.launch.metrics]
-        return next(filter(None, (self._wording(metric).worse_off() for metric in metrics)), [])
-
-    def _all_within(self, metrics: list[Metric]) -> str:
-        if self._has_several:
-            improves = f", and {listing(self.goals)} improves" if self.goals else ""
-            every = "both" if len(metrics) == 2 else f"all {len(metrics)}"
-            return f"{every} metrics are within their margins{improves}"
-        wording, margin = self._wording(metrics[0]), metrics[0].criteria.margin
-        within = f", within the margin of {wording.units.amount(margin)}" if margin else ""
-        return f"{wording.floor()}{within}"
+    def _claims(self, launch: Launch) -> Claims:
+        return Claims(self.study, launch.metrics, self.goals)
 
     def _ship(self) -> list[str]:
-        opening = f"Ship{self._provided}: {self._all_within(self.launch.metrics)}."
-        return [opening, *self._average(), *self._worse_off()]
+        claims = self._claims(self.launch)
+        alone = "" if claims.has_groups else ", on the average alone"
+        opening = f"Ship{alone}{self._provided}: {in_a_row(claims.shown(), 'and', comma=True)}."
+        return [opening, *claims.groups(), *claims.notable(), *self._average()]
 
     def _ship_except(self) -> list[str]:
-        launch, rest = self.launch, self.launch.rest.metrics if self.launch.rest else []
+        launch = self.launch
         assert launch.share is not None
         excluded = f"{any_segment_words(launch.rules)} ({share_text(launch.share)} of rows)"
-        elsewhere = f"Elsewhere {self._all_within(rest)}."
-        if not self._has_several:
-            sizes = f"{arm_sizes(launch.deciding.comparison)} in all"
-            average = self._wording(rest[0]).average("Elsewhere the average", sizes)
-            elsewhere = f"{average}, and {self._wording(rest[0]).floor()}."
         opening = f"Ship, except where {excluded}{self._provided}."
         place = "there" if len(launch.excluded) == 1 else None
-        harms = (self._wording(metric).harm(place=place) for metric in launch.excluded)
-        return [opening, *chain.from_iterable(harms), elsewhere]
+        harms = (self._wording(own).harm(place=place) for own in launch.excluded[:MOST_RULES])
+        return [opening, *chain.from_iterable(harms), *self._elsewhere()]
+
+    def _elsewhere(self) -> list[str]:
+        """Say what was shown of the rows that the rules leave."""
+        rest = self.launch.rest
+        if rest is None or any(metric.searched.floor is None for metric in rest.metrics):
+            return []
+        claims = self._claims(rest)
+        if self._has_several:
+            opening = f"Elsewhere {in_a_row(claims.shown(), 'and', comma=True)}."
+        else:
+            sizes = f"{arm_sizes(self.launch.deciding.comparison)} in all"
+            opening = f"{self._wording(rest.deciding).average('Elsewhere the average', sizes)}."
+        if not claims.has_groups:
+            return [opening] * bool(claims.shown() or not self._has_several)
+        return [opening, *claims.groups("those rows"), *claims.notable()]
 
     def _hold(self) -> list[str]:
-        metric = self.launch.deciding
-        assert metric.verdict.group is not None
-        harms = f"it makes {metric.name!r} worse {where(metric.verdict.group)}"
+        launch, metric = self.launch, self.launch.deciding
+        wording, is_average = self._wording(metric), metric.harmed.share == 1
+        harms = f"it makes {metric.name!r} worse {where(metric.harmed)}"
+        if is_average:
+            harms = wording.average_change()
         return [
-            f"Do not ship{' yet' if self.launch.rows_needed else ''}{self._provided}: {harms}.",
-            *self._wording(metric).harm(place="there"),
-            str(self.launch.reason),
+            f"Do not ship{' yet' if launch.rows_needed else ''}{self._provided}: {harms}.",
+            *wording.harm(place="there"),
+            *(wording.exception() if is_average else []),
+            str(launch.reason),
             *self._average(),
+            *self._next.cost(),
         ]
 
     def _open(self) -> list[str]:
-        launch, metric = self.launch, self.launch.deciding
-        searched, wording = metric.verdict.searched, self._wording(metric)
-        assert searched is not None
-        if searched.floor is None or metric.verdict.verdict != "open":
-            reason = str(launch.reason)
-            opening = [f"Wait: {reason[0].lower()}{reason[1:]}"]
-            if searched.floor is not None and launch.cleared_share is not None:
-                opening.append(self._cleared(launch.cleared_share))
-            return [*opening, *self._average()]
-        size, loses = share_text(metric.criteria.min_share), wording.loses(metric.criteria.margin)
-        opening = [
-            f"Wait: no harm is shown, but it is still possible that a group of {size} {loses}."
-        ]
-        if (cleared := launch.cleared_share) is not None:
-            opening.append(self._cleared(cleared))
-        return [*opening, *self._average(), *self._worse_off()]
+        launch, claims = self.launch, self._claims(self.launch)
+        if lacking := [metric for metric in launch.metrics if metric.searched.floor is None]:
+            reason = str(lacking[0].verdict.reason)
+            which = f"for {lacking[0].name!r}, " if self._has_several else ""
+            return [f"Wait: {which}{reason[0].lower()}{reason[1:]}", *self._average()]
+        shown = in_a_row(claims.shown() or ["no harm is shown"], "and", comma=True)
+        if launch.ships_on_average(self.goals):
+            provided = self._provided.removeprefix(", ")
+            opening = f"{provided}{', ' * bool(provided)}{shown}, but {self._groups_in_doubt()}."
+            opening = opening[0].upper() + opening[1:]
+        else:
+            opening = f"Wait{self._provided}: {shown}, but {self._average_in_doubt()}."
+        return [opening, *claims.groups(), *claims.notable(), *self._average(), *self._next.cost()]
 
-    def _cleared(self, share: float) -> str:
-        who = "The average is" if share == 1 else f"Every group of {share_text(share)} or more is"
-        return f"{who} already within the margin{'s' if self._has_several else ''}."
+    def _groups_in_doubt(self) -> str:
+        waiting = [metric for metric in self.launch.metrics if metric.verdict.verdict == "open"]
+        share = max(metric.cleared_share or 1 for metric in waiting)
+        which = f" for {listing(own.name for own in waiting)}" if self._has_several else ""
+        if share == 1:
+            return f"no group is cleared{which}"
+        return f"groups under {share_text(share)} of the rows are not cleared{which}"
+
+    def _average_in_doubt(self) -> str:
+        """Name a loss that is still possible, or else a goal that is not shown to improve."""
+        metrics = [self.launch.deciding, *self.launch.metrics]
+        if metric := next((metric for metric in metrics if not metric.cleared_share), None):
+            loses = self._wording(metric).average_loses(metric.criteria.margin)
+            return f"it is still possible that {loses}"
+        goal = next(own for own in metrics if own.name in self.goals and not own.improves)
+        return f"the goal {goal.name!r} is not shown to improve"
 
     def _design(self, *, with_sizes: bool = False) -> list[str]:
         """What the outcomes have in common is said once."""
@@ -206,22 +193,13 @@ class Advice:
                 sentences.append(verdict.reason)
         return list(dict.fromkeys(sentences))
 
-    def _scope(self) -> str:
-        metric = self.launch.deciding
-        searched, criteria = metric.verdict.searched, metric.criteria
-        assert searched is not None
+    def _scope(self) -> list[str]:
+        criteria = self.launch.deciding.criteria
         looks = "one look" if criteria.planned_rows is None else "all looks"
-        if self.launch.decision == "hold":
-            groups = "groups' averages"
-        elif searched.covered is None:
-            groups = "the average and the rows ranked lowest"
-        else:
-            depth = (
-                "one or two coarse conditions"
-                if searched.covered.has_pairs
-                else "one coarse condition"
-            )
-            on = f" on {listing(criteria.among)}" if criteria.among else ""
-            groups = f"the averages of groups named by {depth}{on}"
+        on = f", with groups defined by {listing(criteria.among)}" if criteria.among else ""
         confidence = f"{percent_text(criteria.level)} confidence"
-        return f"This holds at {confidence} for {looks}, and for {groups}, not individuals."
+        unharmed = (metric for metric in self.launch.metrics if not metric.verdict.group)
+        return [
+            *chain.from_iterable(self._wording(metric).unsearched_shape() for metric in unharmed),
+            f"This holds at {confidence} for {looks}{on}, and for averages, not individuals.",
+        ]

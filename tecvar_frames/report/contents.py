@@ -64,7 +64,7 @@ def make_page(study: Study, comparisons: list[Comparison], asked: StudyCriteria)
     outcomes = ", ".join(ref.name for ref in study.roles.outcomes)
     return Page(
         f"The effect of {study.roles.treatment.name} on {outcomes}",
-        headline(decided),
+        headline(study, decided, asked.goals),
         cards,
         sections,
         study_notes(study, comparisons),

@@ -10,6 +10,7 @@ from tecvar_frames.decision.metric import Metric
 from tecvar_frames.decision.robustness import MOST_SEARCHED_ODDS, odds_ratio_that_explains
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.harm.group import Group
+from tecvar_frames.harm.shape import lacks_a_base
 from tecvar_frames.questions import curves
 from tecvar_frames.report.text import percent_text, share_text
 from tecvar_frames.report.units import Units
@@ -17,6 +18,8 @@ from tecvar_frames.rules.words import words
 from tecvar_frames.study.study import Study
 
 _LISTED_SEARCH_COVARIATES = 8
+# A change of more percent than this starts from a mean of about zero.
+_HUGE_PERCENT = 1e4
 
 
 def where(group: Group) -> str:
@@ -24,7 +27,7 @@ def where(group: Group) -> str:
     if group.conditions:
         return f"where {words(group.conditions)} ({share} of rows)"
     if group.share == 1:
-        return "in the population as a whole"
+        return "on average"
     if group.evidence == "ranking":
         return f"in the {share} of rows that the model ranks lowest"
     return f"in a group of {share} that only the outcome's shape shows"
@@ -43,8 +46,7 @@ class Wording:
 
     @property
     def _searched(self) -> Searched:
-        assert self.metric.verdict.searched is not None
-        return self.metric.verdict.searched
+        return self.metric.searched
 
     @property
     def _outcome(self) -> str:
@@ -57,36 +59,65 @@ class Wording:
         arms = f"{labels[self.metric.comparison.arm]!r} against {labels[0]!r}"
         return f"{self.study.roles.treatment.name!r} ({arms}){scope}"
 
-    def loses(self, amount: float) -> str:
-        """As in "a group loses over 2 points of 'y'"."""
-        shown, outcome = self.units.amount_in_full(amount), self._outcome
-        if not self.units.higher_is_better:
-            return f"sees {outcome} rise by over {shown}" if amount else f"sees {outcome} rise"
-        return f"loses over {shown} in {outcome}" if amount else f"loses in {outcome}"
+    def _by(self, amount: float) -> str:
+        return f" by over {self.units.amount_in_full(amount)}" if amount else ""
 
-    def floor(self) -> str:
-        floor, size = self._searched.floor, share_text(self.metric.criteria.min_share)
-        assert floor is not None
+    @property
+    def _worsen(self) -> str:
+        return "fall" if self.units.higher_is_better else "rise"
+
+    def loses(self, amount: float) -> str:
+        """Complete "a group …", as in "sees 'y' fall by over 2 points"."""
+        return f"sees {self._outcome} {self._worsen}{self._by(amount)}"
+
+    def average_loses(self, amount: float) -> str:
+        return f"the average {self._outcome} {self._worsen}s{self._by(amount)}"
+
+    def average_limit(self) -> list[str]:
+        """Say which loss the average is shown not to exceed, if that is finite."""
+        if not -math.inf < (limit := float(self._searched.average.ci_low[0])) < 0:
+            return []
+        return [f"The rows in hand rule out only that {self.average_loses(-limit)}."]
+
+    def average_change(self) -> str:
+        """Give the average in both arms, as in "the average 'y' rises from 5% to 5.6%"."""
+        units, benefit = self.units, float(self._searched.average.estimate[0])
+        before, after = self._levels(benefit, self._control_mean)
+        if before == after or not math.isfinite(benefit):
+            return f"the average {self._outcome} {self._moves(benefit, None)}"
+        verb = "rises" if units.change(benefit) >= 0 else "falls"
+        return f"the average {self._outcome} {verb} from {before} to {after}"
+
+    def _floor(self) -> list[str]:
+        floor, share = self._searched.floor, self.metric.criteria.min_share
+        if floor is None or not math.isfinite(floor) or share == 1 or not self.metric.has_groups:
+            return []
+        size = f"{share_text(share)} or more that the floor covers"
         if floor < 0:
-            return f"no group of {size} or more {self.loses(-floor)}"
-        shown, outcome = self.units.amount_in_full(floor), self._outcome
-        if self.units.higher_is_better:
-            return f"every group of {size} or more gains at least {shown} in {outcome}"
-        return f"every group of {size} or more sees {outcome} fall by at least {shown}"
+            return [f"No group of {size} {self.loses(-floor)}."]
+        improve = "rise" if self.units.higher_is_better else "fall"
+        least = f"{improve} by at least {self.units.amount_in_full(floor)}"
+        return [f"Every group of {size} sees {self._outcome} {least}."]
+
+    def _levels(self, benefit: float, control_mean: float) -> tuple[str, str]:
+        units = self.units
+        change = units.change(benefit) * units.scale.unit(self._control_mean, control_mean)
+        return units.level(control_mean), units.level(control_mean + change)
 
     def _moves(self, benefit: float, control_mean: float | None) -> str:
         """As in "falls by 2 points, from 5% to 3%"."""
         units = self.units
         verb = "rises" if units.change(benefit) >= 0 else "falls"
-        if not math.isfinite(benefit) or (units.scale.uses_own_means and abs(benefit) > 1e4):
+        if not math.isfinite(benefit) or (
+            units.scale.uses_own_means and abs(benefit) > _HUGE_PERCENT
+        ):
             return (
                 f"{verb if math.isfinite(benefit) else 'moves'} from a control mean of about zero"
             )
         moves = f"{verb} by {units.amount(abs(benefit))}"
         if control_mean is None:
             return moves
-        change = units.change(benefit) * units.scale.unit(self._control_mean, control_mean)
-        return f"{moves}, from {units.level(control_mean)} to {units.level(control_mean + change)}"
+        return "{}, from {} to {}".format(moves, *self._levels(benefit, control_mean))
 
     @property
     def _control_mean(self) -> float:
@@ -113,17 +144,18 @@ class Wording:
 
     def harm(self, *, place: str | None = None) -> list[str]:
         """`place` stands in for the words that name the group."""
-        group, margin = self.metric.verdict.group, self.metric.criteria.margin
-        assert group is not None
-        moves = self._moves(group.estimate, group.control_mean)
-        least = f"at least {self.units.amount_in_full(-group.ci_high)}"
-        if not math.isfinite(group.ci_high):
-            least = "more than any percentage of that"
+        group, margin = self.metric.harmed, self.metric.criteria.margin
+        least = f"by at least {self.units.amount_in_full(-group.ci_high)}"
+        if self.units.scale.uses_own_means and group.ci_high < -_HUGE_PERCENT:
+            least = "from a control mean of about zero"
         beyond = f", beyond the margin of {self.units.amount(margin)}" if margin else ""
-        sentences = [
-            f"Harm was found {place or where(group)}: {self._outcome} {moves}, "
-            f"a loss of {least}{beyond}."
-        ]
+        place = "in the average" if group.share == 1 else place or where(group)
+        sentences = [f"Harm was found {place}: {self._outcome} {self._worsen}s {least}{beyond}."]
+        if group.share < 1:
+            sentences.append(
+                f"By the estimate it {self._moves(group.estimate, group.control_mean)}, but that "
+                "is likely to be inflated, as the group was chosen for faring worst."
+            )
         if estimates_propensity(self.study.options):
             ratio = odds_ratio_that_explains(self._searched, group, self.metric.criteria)
             size = f"{ratio:.3g}" if ratio < MOST_SEARCHED_ODDS else f"over {ratio:.0f}"
@@ -133,24 +165,46 @@ class Wording:
             )
         return sentences
 
+    def worth_a_look(self) -> list[str]:
+        if (group := self._searched.worth_a_look) is None:
+            return []
+        return [
+            f"The group {where(group)} is worth a look, though harm there is not shown: "
+            f"{self._outcome} {self._moves(group.estimate, None)} by an estimate that may be "
+            "inflated, as the group was chosen for faring worst."
+        ]
+
     def worse_off(self) -> list[str]:
         if (group := self._searched.worse_off) is None:
             return []
-        if group.estimate > 2 * group.se:
-            fares = "gains less than the others"
-        else:
-            fares = "shows no gain" if self._searched.average.ci_low[0] > 0 else "fares worst"
-        moves = self._moves(group.estimate, None)
-        return [f"The group {where(group)} {fares}: there {self._outcome} {moves}."]
+        return [
+            f"The group {where(group)} has a smaller benefit than the other rows: there "
+            f"{self._outcome} {self._moves(group.estimate, None)}, though a group that is chosen "
+            "for faring worst tends to look worse than it is."
+        ]
+
+    def exception(self) -> list[str]:
+        """Say what is known of groups, where only the average is shown to be harmed."""
+        if (group := self._searched.exception) is None:
+            return ["That is the average alone: some groups may lose more, and others may gain."]
+        return [
+            f"The effect clearly differs {where(group)}: there {self._outcome} "
+            f"{self._moves(group.estimate, None)}, though a group that is chosen for standing out "
+            "tends to look more extreme than it is."
+        ]
+
+    def unsearched_shape(self) -> list[str]:
+        fitted = self._searched.fitted
+        if fitted.binary or not lacks_a_base(fitted, self.metric.criteria):
+            return []
+        return [
+            f"Harm to {self._outcome} that is unrelated to the covariates was not searched for, as "
+            "that needs a margin in the outcome's units where some of its values are negative."
+        ]
 
     def background(self) -> list[str]:
         """What the page adds for whoever checks the decision."""
-        verdict, found = self.metric.verdict, []
-        if verdict.group:
-            found = self.harm()
-        elif self._searched.floor is not None:
-            floor = self.floor()
-            found = [f"{floor[0].upper()}{floor[1:]}."]
+        found = self.harm() if self.metric.verdict.group else self._floor()
         if not self.units.higher_is_better:
             found.append(
                 f"A lower {self._outcome} is better, so below a rise is a loss, and has a minus."

@@ -3,10 +3,11 @@
 import html
 import textwrap
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from tecvar_frames.checks.wording import describe
-from tecvar_frames.core.errors import listing
+from tecvar_frames.core.errors import keys_label, listing
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.launch import (
     Decision,
@@ -15,8 +16,10 @@ from tecvar_frames.decision.launch import (
     launches,
     own_mean_warnings,
 )
+from tecvar_frames.decision.leading_arm import Lead, leads
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.report.advice import Advice
+from tecvar_frames.report.text import in_a_row
 from tecvar_frames.study.messages import gather
 from tecvar_frames.study.study import Comparison, Study
 
@@ -45,17 +48,37 @@ class Summary(str):
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def headline(decided: dict[tuple[Any, ...], Launch]) -> str | None:
-    """Of several groups or arms, what a reader of one sentence must know."""
+def headline(
+    study: Study, decided: dict[tuple[Any, ...], Launch], goals: Sequence[str]
+) -> str | None:
+    """Of several groups or arms, say what a reader of one paragraph must know."""
     if len(decided) < 2:
         return None
     counts = Counter(launch.decision for launch in decided.values())
-    if len(counts) == 1:
-        return (
-            f"{_ACTIONS[next(iter(counts))].capitalize()} each of the {len(decided):,} comparisons."
-        )
     parts = [f"{action} {counts[kind]:,}" for kind, action in _ACTIONS.items() if counts[kind]]
-    return f"Of {len(decided):,} comparisons, {', '.join(parts[:-1])} and {parts[-1]}."
+    text = f"Of {len(decided):,} comparisons, {in_a_row(parts, 'and')}"
+    if len(counts) == 1:
+        text = (
+            f"{_ACTIONS[next(iter(counts))].capitalize()} each of the {len(decided):,} comparisons"
+        )
+    waiting = (launch for launch in decided.values() if launch.decision == "open")
+    if count := sum(launch.ships_on_average(goals) for launch in waiting):
+        text += (
+            f"; {count:,} of those that wait would ship on the average alone, with no harmed group "
+            "found"
+        )
+    return " ".join([f"{text}.", *(_lead_sentence(study, lead) for lead in leads(decided, goals))])
+
+
+def _lead_sentence(study: Study, lead: Lead) -> str:
+    labels, comparison = study.plan.arms.labels, lead.leader.comparison
+    group = keys_label(zip((ref.name for ref in study.roles.by), comparison.group, strict=True))
+    rivals = in_a_row([repr(labels[metric.comparison.arm]) for metric in lead.rivals], "or")
+    verdict = f"but its lead over {rivals} is not shown" if rivals else "and its lead is shown"
+    return (
+        f"Of the {lead.arms} arms that ship{f' where {group}' if group else ''}, "
+        f"{labels[comparison.arm]!r} gains most in {lead.leader.name!r}, {verdict}."
+    )
 
 
 def study_notes(study: Study, comparisons: list[Comparison]) -> list[str]:
@@ -98,5 +121,11 @@ def summarise(
             paragraphs.append("\n".join([f"[{label}]", *lines, advice.next_step()]))
     raised = own_mean_warnings(decided)
     warnings = [f"Warning: {text}" for text in other_warnings(study, comparisons) + raised]
-    everything = [headline(decided), *paragraphs, *study_notes(study, comparisons), *warnings, last]
+    everything = [
+        headline(study, decided, asked.goals),
+        *paragraphs,
+        *study_notes(study, comparisons),
+        *warnings,
+        last,
+    ]
     return Summary("\n\n".join(filter(None, everything))), raised
