@@ -13,7 +13,6 @@ from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.features.rows import Rows
-from tecvar_frames.parsing.text import is_text
 
 Relation = Literal["at most", "above", "is", "is not", "missing", "present"]
 EQUALITIES = ("is", "is not")
@@ -83,9 +82,11 @@ class Condition:
             values = decoded.cast(pl.Float64).fill_nan(None)
         if self.value is None:
             return np.asarray(values.is_null().to_numpy() == (self.relation == "missing"))
-        compare = _COMPARISONS[self.relation]
-        join = operator.or_ if self.relation == "is" else operator.and_
-        met = reduce(join, (compare(values, self._compared(value)) for value in self.values))
+        compared = [self._compared(value) for value in self.values]
+        if len(compared) == 1:
+            met = _COMPARISONS[self.relation](values, compared[0])
+        else:
+            met = values.is_in(compared) == (self.relation == "is")
         return np.asarray(met.fill_null(False).to_numpy())
 
     def _compared(self, value: str | float) -> str | float:
@@ -124,7 +125,10 @@ def lies_within(inner: Segment, outer: Segment) -> bool:
 def _implies(own: Condition, wanted: Condition) -> bool:
     if (own.column.covariate.key, own.relation) != (wanted.column.covariate.key, wanted.relation):
         return False
-    if own.relation in EQUALITIES or not isinstance(own.value, float):
+    if own.relation in EQUALITIES:
+        fewer, more = (own, wanted) if own.relation == "is" else (wanted, own)
+        return set(fewer.values) <= set(more.values)
+    if not isinstance(own.value, float):
         return own.value == wanted.value
     assert isinstance(wanted.value, float)
     return own.value <= wanted.value if own.relation == "at most" else own.value >= wanted.value
@@ -147,6 +151,5 @@ def _rule_out_labels_of_one_column(first: Condition, second: Condition) -> bool:
     return (
         first.relation == second.relation == "is not"
         and covariate.categorical
-        and is_text(covariate.dtype)
         and covariate == second.column.covariate
     )

@@ -187,11 +187,8 @@ def _compared(
     if labels and spelt_out and relation in EQUALITIES and is_changed_by_decoding(covariate):
         # The text names its own spellings, which a file without rows does not hold.
         spellings = tuple(sorted({*labels, *(covariate.spellings or ())}))
-        conditions = [_condition(replace(covariate, spellings=spellings), relation, values)]
-    elif values and covariate.categorical and is_text(covariate.dtype):
-        conditions = [_condition(covariate, relation, values)]
-    else:
-        conditions = [_condition(covariate, relation, [value]) for value in values]
+        covariate = replace(covariate, spellings=spellings)
+    conditions = [_condition(covariate, relation, values)] if values else []
     if None in decoded:
         conditions.append(_condition(covariate, "missing" if relation == "is" else "present"))
     return [(item,) for item in conditions] if relation == "is" else [tuple(conditions)]

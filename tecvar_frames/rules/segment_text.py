@@ -3,11 +3,12 @@
 import datetime as dt
 from collections.abc import Sequence
 from decimal import Decimal
+from functools import partial
 
 import polars as pl
 
 from tecvar_frames.parsing.spellings import NUMBER
-from tecvar_frames.rules.condition import Condition, RuleColumn, Segment
+from tecvar_frames.rules.condition import Condition, Relation, RuleColumn, Segment
 from tecvar_frames.rules.stored import (
     EXACT_INTEGERS,
     SIGNS,
@@ -20,6 +21,7 @@ from tecvar_frames.rules.stored import (
     comparison,
     gap_labels,
     is_short,
+    one_of,
     positional,
 )
 
@@ -86,14 +88,16 @@ def _other_gaps_text(column: RuleColumn, name: str, *, negated: bool) -> str:
 
 
 def _labels_text(name: str, test: Labels) -> str:
-    listed = ", ".join(map(_quoted, test.labels))
-    if len(test.labels) == 1:
-        return f"{name} {'<>' if test.negated else '='} {listed}"
-    return f"{name} {'NOT IN' if test.negated else 'IN'} ({listed})"
+    return one_of(name, list(map(_quoted, test.labels)), negated=test.negated)
 
 
 def _comparison_text(name: str, test: ValueTest, dtype: pl.DataType) -> str:
-    value = test.value
+    if test.is_list:
+        return one_of(name, list(map(_literal, test.values)), negated=test.relation == "is not")
+    return test.joined(partial(_value_text, name, test.relation, dtype))
+
+
+def _value_text(name: str, relation: Relation, dtype: pl.DataType, value: Value) -> str:
     if isinstance(value, dt.datetime) and value.tzinfo:
         # Polars and DuckDB share no way to write an instant but this.
         name, value = f"EXTRACT(EPOCH FROM {name})", value.timestamp()
@@ -102,7 +106,7 @@ def _comparison_text(name: str, test: ValueTest, dtype: pl.DataType) -> str:
         name = f"CAST({name} AS TIME)"
     elif isinstance(value, float) and dtype.is_integer() and abs(value) >= EXACT_INTEGERS:
         name = f"CAST({name} AS DOUBLE)"
-    return f"{name} {SIGNS[test.relation]} {_literal(value)}"
+    return f"{name} {SIGNS[relation]} {_literal(value)}"
 
 
 def _literal(value: Value) -> str:

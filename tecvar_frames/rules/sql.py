@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -22,10 +23,12 @@ from tecvar_frames.rules.stored import (
     Clock,
     Gap,
     Labels,
+    Value,
     ValueTest,
     as_stored,
     gap_labels,
     is_short,
+    one_of,
     positional,
 )
 
@@ -85,23 +88,17 @@ class _Column:
         if not (is_categorical(self.covariate.dtype) and all(map(is_plain_number, test.labels))):
             name = self.dialect.exact_column.format(name)
             labels = list(map(self.dialect.exact_label.format, labels))
-        if len(labels) == 1:
-            return f"{name} {'<>' if test.negated else '='} {labels[0]}"
-        return f"{name} {'NOT IN' if test.negated else 'IN'} ({', '.join(labels)})"
+        return one_of(name, labels, negated=test.negated)
 
     def comparison(self, test: ValueTest) -> str:
-        other_gaps, value = self._other_gaps(), test.value
-        if isinstance(value, float) and self.covariate.layout == NUMBER:
-            # Only CASE is sure to keep a word for a gap away from the cast.
-            text = f"CASE WHEN NOT ({other_gaps}) THEN {self.name} END" if other_gaps else self.name
-            return (
-                f"{self.dialect.double.format(text)} {SIGNS[test.relation]} {self._double(value)}"
-            )
-        if isinstance(value, float):
-            compared = self._number(test.relation, value)
+        other_gaps = self._other_gaps()
+        if self.covariate.layout == NUMBER:
+            return test.joined(partial(self._number_in_text, test.relation))
+        if test.is_list:
+            literals = [self._literal(value) for value in test.values]
+            compared = one_of(self.name, literals, negated=test.relation == "is not")
         else:
-            left, right = self._sides(test)
-            compared = f"{left} {SIGNS[test.relation]} {right}"
+            compared = test.joined(partial(self._compared, test.relation))
         # No engine puts NaN below a number or level with one.
         may_pass = gap_labels(self.covariate) or test.relation in ("above", "is not")
         return f"{compared} AND NOT ({other_gaps})" if other_gaps and may_pass else compared
@@ -113,6 +110,20 @@ class _Column:
         if self.covariate.dtype.is_float() and self.dialect.is_nan:
             return self.dialect.is_nan.format(self.name)
         return None
+
+    def _compared(self, relation: Relation, value: Value) -> str:
+        if isinstance(value, float):
+            return self._number(relation, value)
+        if relation in EQUALITIES and _is_local_time(value):
+            raise self._refusal("engines differ on when two times are equal", "Use <= and >")
+        return f"{self._operand(value)} {SIGNS[relation]} {self._literal(value)}"
+
+    def _number_in_text(self, relation: Relation, value: Value) -> str:
+        assert isinstance(value, float)
+        # Only CASE is sure to keep a word for a missing value away from the cast.
+        gaps = self._other_gaps()
+        text = f"CASE WHEN NOT ({gaps}) THEN {self.name} END" if gaps else self.name
+        return f"{self.dialect.double.format(text)} {SIGNS[relation]} {self._double(value)}"
 
     def _number(self, relation: Relation, value: float) -> str:
         dtype, name, sign = self.covariate.dtype, self.name, SIGNS[relation]
@@ -137,28 +148,31 @@ class _Column:
         # An exponent keeps an engine from reading it as a decimal, and rounding twice.
         return np.format_float_scientific(value, trim="-")
 
-    def _sides(self, test: ValueTest) -> tuple[str, str]:
-        dialect, name, value = self.dialect, self.name, test.value
-        if isinstance(value, bool):
-            return name, str(value).upper()
-        if isinstance(value, Decimal):
-            return name, f"{value:f}"
-        if isinstance(value, str):
-            return name, dialect.text(value)
-        if isinstance(value, dt.timedelta):
-            return name, self._time(dialect.seconds, int(value.total_seconds()), "durations")
-        if isinstance(value, dt.datetime) and value.tzinfo:
-            moment = value.replace(tzinfo=None)
-            return name, self._time(dialect.instant, moment, "times with a time zone")
-        if not isinstance(value, dt.datetime | Clock):
-            return dialect.date_column.format(name), dialect.date.format(value)
-        if test.relation in EQUALITIES:
-            raise self._refusal("engines differ on when two times are equal", "Use <= and >")
+    def _operand(self, value: Value) -> str:
+        """Return the column in the form in which it is compared with such a value."""
         if isinstance(value, Clock):
-            return dialect.clock_column.format(name), self._time(
-                dialect.clock, value, "times of day"
-            )
-        return dialect.timestamp_column.format(name), dialect.timestamp.format(value)
+            return self.dialect.clock_column.format(self.name)
+        if _is_local_time(value):
+            return self.dialect.timestamp_column.format(self.name)
+        return self.dialect.date_column.format(self.name) if type(value) is dt.date else self.name
+
+    def _literal(self, value: Value) -> str:
+        dialect = self.dialect
+        if isinstance(value, bool):
+            return str(value).upper()
+        if isinstance(value, Decimal):
+            return f"{value:f}"
+        if isinstance(value, str):
+            return dialect.text(value)
+        if isinstance(value, dt.timedelta):
+            return self._time(dialect.seconds, int(value.total_seconds()), "durations")
+        if isinstance(value, Clock):
+            return self._time(dialect.clock, value, "times of day")
+        if not isinstance(value, dt.datetime):
+            return dialect.date.format(value)
+        if value.tzinfo:
+            return self._time(dialect.instant, value.replace(tzinfo=None), "times with a time zone")
+        return dialect.timestamp.format(value)
 
     def _time(self, template: str | None, value: object, kind: str) -> str:
         if template is None:
@@ -180,6 +194,10 @@ class _Column:
 
     def _refusal(self, cause: str, fix: str) -> TecvarError:
         return unwritable(self.covariate.name, self.engine, cause, fix)
+
+
+def _is_local_time(value: Value) -> bool:
+    return isinstance(value, Clock) or (isinstance(value, dt.datetime) and not value.tzinfo)
 
 
 def _rounds_to_single(value: float) -> tuple[float, float]:

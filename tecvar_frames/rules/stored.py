@@ -1,6 +1,7 @@
 """A condition in the terms of its column as stored, before decoding: its labels and its types."""
 
 import datetime as dt
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
@@ -29,7 +30,8 @@ class Clock:
         return f"{self.seconds // 3_600:02}:{self.seconds // 60 % 60:02}:{self.seconds % 60:02}"
 
 
-# A Decimal is a number that names a category, and text is a date in the column's own layout.
+# A Decimal is a number that names a category or is in a list.
+# Text is a date in the column's own layout.
 Value = bool | float | Decimal | str | dt.date | dt.timedelta | Clock
 
 
@@ -50,10 +52,31 @@ class Labels:
 
 @dataclass(frozen=True)
 class ValueTest:
-    """A value that is no gap, and stands in this relation to the given one."""
+    """A value that is not missing, and stands in this relation to the given ones.
+
+    Only "is" and "is not" may have several, and then mean any of them and none of them.
+    """
 
     relation: Relation
-    value: Value
+    values: tuple[Value, ...]
+
+    @property
+    def is_list(self) -> bool:
+        """Whether it has several values, and every engine can take them in one IN list."""
+        return len(self.values) > 1 and isinstance(self.values[0], Decimal | str)
+
+    def joined(self, text: Callable[[Value], str]) -> str:
+        """Return the SQL of the whole test, given that of the comparison with one value."""
+        parts = list(map(text, self.values))
+        joint = " OR " if self.relation == "is" else " AND "
+        return f"({joint.join(parts)})" if len(parts) > 1 else parts[0]
+
+
+def one_of(name: str, literals: Sequence[str], *, negated: bool) -> str:
+    """Return the SQL that compares a column with one literal, or with a list of them."""
+    if len(literals) == 1:
+        return f"{name} {'<>' if negated else '='} {literals[0]}"
+    return f"{name} {'NOT IN' if negated else 'IN'} ({', '.join(literals)})"
 
 
 def as_stored(condition: Condition) -> Gap | Labels | ValueTest | None:
@@ -91,20 +114,34 @@ def spellings_of(condition: Condition) -> tuple[str, ...]:
 
 
 def comparison(condition: Condition) -> ValueTest:
-    """With its one value in the type that the column has, or that its text was read as."""
-    column, relation, [value] = condition.column, condition.relation, condition.values
-    if isinstance(value, str):
-        return ValueTest(relation, Decimal(value) if column.covariate.dtype.is_numeric() else value)
-    if column.covariate.dtype == pl.Boolean:
+    """Return the test with values of the type that the column has, or that its text was read as."""
+    if condition.column.covariate.dtype == pl.Boolean:
         false, true = condition.holds(pl.Series([False, True]))
         if false == true:
-            return ValueTest("at most" if true else "above", True)
-        return ValueTest("is", bool(true))
+            return ValueTest("at most" if true else "above", (True,))
+        return ValueTest("is", (bool(true),))
+    values = condition.values
+    if condition.column.covariate.dtype.is_integer() and len(values) > 1 and _are_whole(values):
+        return ValueTest(condition.relation, tuple(Decimal(int(value)) for value in values))
+    return ValueTest(condition.relation, tuple(_typed(condition, value) for value in values))
+
+
+def _are_whole(values: Sequence[str | float]) -> bool:
+    return all(
+        isinstance(value, float) and value.is_integer() and abs(value) < EXACT_INTEGERS
+        for value in values
+    )
+
+
+def _typed(condition: Condition, value: str | float) -> Value:
+    column = condition.column
+    if isinstance(value, str):
+        return Decimal(value) if column.covariate.dtype.is_numeric() else value
     if column.seconds_per_unit:
-        return ValueTest(relation, _time(column, round(value * column.seconds_per_unit)))
-    if column.covariate.dtype == pl.Float32 and relation in EQUALITIES:
-        return ValueTest(relation, float(str(np.float32(value))))
-    return ValueTest(relation, float(value))
+        return _time(column, round(value * column.seconds_per_unit))
+    if column.covariate.dtype == pl.Float32 and condition.relation in EQUALITIES:
+        return float(str(np.float32(value)))
+    return float(value)
 
 
 def _time(column: RuleColumn, seconds: int) -> Value:
@@ -122,10 +159,13 @@ def _time(column: RuleColumn, seconds: int) -> Value:
 def _in_layout(typed: ValueTest, layout: str) -> ValueTest:
     if layout == NUMBER:
         return typed
-    assert isinstance(typed.value, dt.date)
+    return replace(typed, values=tuple(_date_text(value, layout) for value in typed.values))
+
+
+def _date_text(moment: Value, layout: str) -> str:
+    assert isinstance(moment, dt.datetime)
     # strftime does not pad an early year on every platform.
-    text = typed.value.strftime(layout.replace("%Y", f"{typed.value.year:04}"))
-    return replace(typed, value=text)
+    return moment.strftime(layout.replace("%Y", f"{moment.year:04}"))
 
 
 def positional(number: float) -> str:

@@ -8,30 +8,49 @@ from tecvar_frames.rules.stored import Value, comparison, positional, spellings_
 
 # A cut on numbers held as text is told by its labels if they are this few.
 _MOST_NAMED = 3
+# A list of more values than the first number names only the second number of them.
+_LONGEST_LIST, _SHORTENED_LIST = 8, 5
+_OF_DATES = {"at most": "no later than", "above": "after"}
 
 
 def words(segment: Segment) -> str:
-    return " and ".join(map(_condition_words, merged(segment)))
+    """Describe the segment. Each column is named once, as in "age is above 40 and at most 47"."""
+    by_column: dict[str, list[Condition]] = {}
+    for condition in merged(segment):
+        by_column.setdefault(condition.column.covariate.name, []).append(condition)
+    return " and ".join(f"{name} is {_column_words(own)}" for name, own in by_column.items())
 
 
 def any_segment_words(segments: Sequence[Segment]) -> str:
-    compound = any(len(segment) > 1 for segment in segments)
+    compound = any(len(segment) > 1 or len(segment[0].values) > 1 for segment in segments)
     return (", or " if compound else " or ").join(map(words, segments))
 
 
-def _condition_words(condition: Condition) -> str:
-    covariate, relation = condition.column.covariate, condition.relation
+def _column_words(conditions: list[Condition]) -> str:
+    lower_end_first = sorted(conditions, key=lambda condition: condition.relation != "above")
+    return " and ".join(
+        _condition_words(condition, alone=len(conditions) == 1) for condition in lower_end_first
+    )
+
+
+def _condition_words(condition: Condition, *, alone: bool) -> str:
     if condition.value is None:
-        return f"{covariate.name} is {relation}"
-    names = _names(condition)
-    if names and (relation in EQUALITIES or len(names) <= _MOST_NAMED):
-        listed = " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-        return f"{covariate.name} {'is not' if relation == 'is not' else 'is'} {listed}"
+        return condition.relation
+    relation, names = condition.relation, _names(condition)
+    if names and (relation in EQUALITIES or (alone and len(names) <= _MOST_NAMED)):
+        return _one_of(names, negated=relation == "is not")
     test = comparison(condition)
-    verb = test.relation if test.relation in EQUALITIES else f"is {test.relation}"
-    if isinstance(test.value, dt.date) and test.relation not in EQUALITIES:
-        verb = "is after" if test.relation == "above" else "is no later than"
-    return f"{covariate.name} {verb} {_value_words(test.value)}"
+    values = list(map(_value_words, test.values))
+    if test.relation in EQUALITIES:
+        return _one_of(values, negated=test.relation == "is not")
+    is_date = isinstance(test.values[0], dt.date)
+    return f"{_OF_DATES[test.relation] if is_date else test.relation} {values[0]}"
+
+
+def _one_of(names: list[str], *, negated: bool) -> str:
+    if len(names) > _LONGEST_LIST:
+        names = [*names[:_SHORTENED_LIST], f"any of {len(names) - _SHORTENED_LIST:,} others"]
+    return "not " * negated + " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _names(condition: Condition) -> list[str]:

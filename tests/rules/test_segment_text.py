@@ -4,6 +4,9 @@ import numpy as np
 import polars as pl
 import pytest
 
+from tecvar_frames.rules.condition import Condition, RuleColumn
+from tecvar_frames.rules.dialects import DIALECTS
+from tecvar_frames.rules.segment_text import segment_text
 from tests.support.inputs import fit, noise
 from tests.support.rules import selected
 from tests.support.studies import pocket
@@ -43,3 +46,43 @@ def test_a_rule_selects_its_own_rows_in_polars_and_duckdb(name):
     table = fit(frame).segments(50)
     assert any(name.replace('"', '""') in rule for rule in table["segment"])
     assert table["n"].to_list() == [len(selected(frame, rule)) for rule in table["segment"]]
+
+
+CODES = noise().choice([3, 17, 20, 41], 600)
+LABELS = pl.Series(CODES).replace_strict({3: "fi", 17: "no", 20: "se", 41: "dk"})
+
+
+@pytest.mark.parametrize(
+    ("column", "levels", "listed"),
+    [
+        (LABELS, ("fi", "no"), "('fi', 'no')"),
+        (LABELS.cast(pl.Categorical), ("fi", "no"), "('fi', 'no')"),
+        (LABELS.cast(pl.Enum(["se", "no", "fi", "dk"])), ("fi", "no"), "('fi', 'no')"),
+        (LABELS.replace("no", "no "), ("fi", "no"), "('fi', 'no ')"),
+        *(
+            (pl.Series(CODES).cast(dtype), ("3", "17"), "(3, 17)")
+            for dtype in (pl.UInt8, pl.Int64, pl.Float32, pl.Float64)
+        ),
+    ],
+)
+def test_a_set_of_levels_is_one_list_and_is_read_back_as_one(column, levels, listed):
+    frame = FRAME.select("a", "y").head(600).with_columns(store_id=column)
+    fitted, inside = fit(frame), np.flatnonzero(CODES < 20).tolist()
+    [covariate] = fitted._study.plan.covariates
+    text = segment_text((Condition(RuleColumn(covariate, False, False), "is", levels),))
+    assert text == f'"store_id" IN {listed}'
+    assert selected(frame, text) == inside
+    rule = fitted.rule(text)
+    assert rule.mask(frame).arg_true().to_list() == inside
+    assert str(rule) == f"store_id is {levels[0]} or {levels[1]}"
+    assert all(rule.sql(dialect).count(" IN (") == 1 for dialect in DIALECTS)
+
+
+def test_a_set_of_levels_with_too_many_spellings_to_list(monkeypatch):
+    monkeypatch.setattr("tecvar_frames.parsing.spellings._MOST_KEPT", 2)
+    frame = FRAME.select("a", "y").head(600).with_columns(store=LABELS.replace("no", "no "))
+    fitted, inside = fit(frame), np.flatnonzero(CODES < 20).tolist()
+    [covariate] = fitted._study.plan.covariates
+    text = segment_text((Condition(RuleColumn(covariate, False, False), "is", ("fi", "no")),))
+    assert text.endswith(" IN ('fi', 'no')")
+    assert selected(frame, text) == fitted.rule(text).mask(frame).arg_true().to_list() == inside

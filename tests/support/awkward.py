@@ -131,6 +131,8 @@ class Drawn:
 def _meets(meaning, relation, value):
     if value is None:
         return (meaning is None) == (relation == "missing")
+    if isinstance(value, tuple):
+        return meaning is not None and (meaning in value) == (relation == "is")
     return meaning is not None and _RELATIONS[relation](meaning, value)
 
 
@@ -144,7 +146,11 @@ def _tests(rng, kind, column, meanings):
         relations = ["at most", "above", *["is", "is not"] * is_plain]
         values = column.cuts or seen[:-1]
     picks = rng.permutation(len(values))[:3]
-    tests = [(relation, values[pick]) for relation in relations for pick in picks]
+    tests = [(relation, values[pick]) for relation in relations for pick in picks[:2]]
+    if "is" in relations:
+        tests += [
+            (relation, tuple(values[pick] for pick in picks)) for relation in ("is", "is not")
+        ]
     return [(kind, *test) for test in [*tests, ("missing", None), ("present", None)]]
 
 
@@ -188,6 +194,10 @@ def draw(seed):
 
     cases = [case([[test]]) for test in tests]
     cases += [case([some([test for test in tests if test[0] == kind], 4)]) for kind in names]
+    for kind in names:
+        cuts = sorted(value for *test, value in tests if test == [kind, "above"])
+        if len(cuts) > 1:
+            cases.append(case([[(kind, "above", cuts[0]), (kind, "at most", cuts[-1])]]))
     others = [test for test in tests if test[:2] == ("label", "is not")]
     cases += [case([others]), *(case([some(tests, 2) for _ in range(3)]) for _ in range(30))]
     return Drawn(frame, fitted, cases)
