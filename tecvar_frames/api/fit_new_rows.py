@@ -22,7 +22,8 @@ class NewRowMethods(FitContent[Frame]):
     def rule(self, segment: str) -> Rule:
         """The group that the text of a `segment` names, to be selected in a frame or a database.
 
-        It takes the text from any of this fit's tables, also after `save` and `load`.
+        It takes the text from any of this fit's tables, also after `save` and `load`, or SQL of
+        your own over the fit's covariates, such as `"age" >= 65 AND "plan" IN ('free', 'basic')`.
         """
         refuse_dead_fork()
         return Rule(segment, self._rule_basis)

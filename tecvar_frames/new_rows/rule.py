@@ -162,8 +162,8 @@ def _not_text(segment: object) -> TecvarError:
             "Check its verdict or decision first."
         )
     return TecvarError(
-        f"segment takes the text in one cell of a `segment` column, not a {type(segment).__name__}."
-        " For a table of one row, that is table['segment'].item()."
+        f"A rule is made from text such as '\"age\" > 75', not from a {type(segment).__name__}. "
+        "For the segment in a table of one row, pass table['segment'].item()."
     )
 
 

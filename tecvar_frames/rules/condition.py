@@ -14,11 +14,15 @@ from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.features.rows import Rows
 
-Relation = Literal["at most", "above", "is", "is not", "missing", "present"]
+Relation = Literal["at most", "above", "at least", "below", "is", "is not", "missing", "present"]
 EQUALITIES = ("is", "is not")
+LOWER_ENDS = ("above", "at least")
+# These cuts fall just under their value, and "at most" and "above" fall just over it.
+CUTS_UNDER = ("at least", "below")
 
-# Decoding a time to a fraction of a day or of an hour leaves this much rounding error.
-_TIME_ROUNDING = 1e-11
+# Decoding a time to a fraction of a day or of an hour leaves this much rounding error. It is
+# under half a microsecond, so neighbouring timestamps stay apart.
+_TIME_ROUNDING = 5e-12
 
 
 @dataclass(frozen=True)
@@ -75,32 +79,41 @@ class Condition:
             return self.value or ()
         return (self.value,)
 
+    @property
+    def is_cut(self) -> bool:
+        return self.value is not None and self.relation not in EQUALITIES
+
     def holds(self, decoded: pl.Series) -> Bools:
-        if self.column.covariate.categorical:
+        if self.column.covariate.categorical and not self.is_cut:
             values = decoded.cast(pl.String)
         else:
             values = decoded.cast(pl.Float64).fill_nan(None)
         if self.value is None:
             return np.asarray(values.is_null().to_numpy() == (self.relation == "missing"))
-        compared = [self._compared(value) for value in self.values]
-        if len(compared) == 1:
-            met = _COMPARISONS[self.relation](values, compared[0])
+        if self.is_cut:
+            low, high = self._ends(self.values[0])
+            met = _COMPARISONS[self.relation](values, low if self.relation in CUTS_UNDER else high)
         else:
-            met = values.is_in(compared) == (self.relation == "is")
+            met = self._is_listed(values) == (self.relation == "is")
         return np.asarray(met.fill_null(False).to_numpy())
 
-    def _compared(self, value: str | float) -> str | float:
-        # Only a cut needs room for the rounding of times.
-        if isinstance(value, str) or (self.column.seconds_per_unit and self.relation in EQUALITIES):
-            return value
-        return float(self.column.as_compared([value])[0])
+    def _is_listed(self, values: pl.Series) -> pl.Series:
+        if self.column.covariate.categorical:
+            return values == self.values[0] if len(self.values) == 1 else values.is_in(self.values)
+        ends = map(self._ends, self.values)
+        return reduce(operator.or_, ((values >= low) & (values <= high) for low, high in ends))
+
+    def _ends(self, value: str | float) -> tuple[float, float]:
+        """Return the lowest and the highest decoded number that count as equal to the value."""
+        below, above = self.column.as_compared([-float(value), float(value)]).tolist()
+        return -below, above
 
 
 _COMPARISONS = {
     "at most": operator.le,
     "above": operator.gt,
-    "is": operator.eq,
-    "is not": operator.ne,
+    "at least": operator.ge,
+    "below": operator.lt,
 }
 
 # The rows that meet all of these conditions.
@@ -131,7 +144,7 @@ def _implies(own: Condition, wanted: Condition) -> bool:
     if not isinstance(own.value, float):
         return own.value == wanted.value
     assert isinstance(wanted.value, float)
-    return own.value <= wanted.value if own.relation == "at most" else own.value >= wanted.value
+    return own.value >= wanted.value if own.relation in LOWER_ENDS else own.value <= wanted.value
 
 
 def merged(segment: Segment) -> Segment:

@@ -27,6 +27,8 @@ class Dialect:
     instant: str | None
     clock: str | None = "TIME '{}'"
     seconds: str | None
+    # True where timestamps and times of day are ISO text, which needs neither template.
+    times_are_text: bool = False
     # The columns that those values are compared with.
     date_column: str = "{}"
     timestamp_column: str = "{}"
@@ -102,7 +104,6 @@ DIALECTS = {
         instant=None,
         seconds=None,
     ),
-    # Times are ISO text here. The zeros put a time with no fraction level with one that has them.
     "sqlite": Dialect(
         # In double quotes, a name that the table lacks would be read as text.
         name=_doubling("`"),
@@ -111,9 +112,8 @@ DIALECTS = {
         double="CAST({} AS REAL)",
         is_nan=None,
         date="'{}'",
-        timestamp="'{}.000000000'",
+        times_are_text=True,
         instant=None,
-        clock="'{}.000000000'",
         seconds=None,
         date_column="date({})",
         timestamp_column="replace({}, 'T', ' ')",

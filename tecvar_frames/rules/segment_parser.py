@@ -1,10 +1,12 @@
-"""Reads the text of a segment back into its conditions."""
+"""Reads the text of a segment, or of a rule that a user wrote, into its conditions."""
 
 import datetime as dt
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from fractions import Fraction
+from functools import partial
 from typing import NoReturn, cast
 
 import polars as pl
@@ -13,28 +15,42 @@ from tecvar_frames.columns.decoding import decode_covariate
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.core.errors import TecvarError, nearest
 from tecvar_frames.parsing.hashing import number_labels
+from tecvar_frames.parsing.spellings import is_plain_number
 from tecvar_frames.parsing.text import is_text, tidy
 from tecvar_frames.rules.condition import EQUALITIES, Condition, Relation, RuleColumn, Segment
-from tecvar_frames.rules.stored import EPOCH, is_changed_by_decoding
+from tecvar_frames.rules.stored import EPOCH, SIGNS, is_changed_by_decoding
 
 _NAME = r'"(?:[^"]|"")*"|[^\W\d]\w*'
 _LABEL = r"'(?:[^']|'')*'"
-_NUMBER = r"-?\d+(?:\.\d*)?(?:e[-+]?\d+)?"
-_RELATIONS: dict[str, Relation] = {
-    "<=": "at most",
-    ">": "above",
-    "=": "is",
-    "<>": "is not",
-    "!=": "is not",
-}
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
+_CLOCK = r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
+_SIGN = "(<=|>=|<>|!=|==|<|>|=)"
+_END_OF_TERM = r"(?=AND\b|OR\b|\)|\Z)"
+_RELATIONS: dict[str, Relation] = {sign: relation for relation, sign in SIGNS.items()}
+_RELATIONS |= {"!=": "is not", "==": "is"}
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_SECONDS_IN = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 _MOST_SEGMENTS = 1_000
+_GRAMMAR = (
+    "Compare a covariate with a value by <, <=, >, >=, =, <>, BETWEEN, IN (...), NOT IN (...) or "
+    "IS NULL, and join such conditions by AND, OR and parentheses. Names take double quotes, and "
+    "labels and dates single ones, as in \"age\" >= 65 AND \"plan\" IN ('free', 'basic')."
+)
+_TIME_FORMATS = (
+    "Write a date as '2026-03-01', a timestamp as '2026-03-01 09:30:00' and a time of day as "
+    "'09:30:00'."
+)
+_NO_NEGATION = (
+    "NOT would leave out the rows with a missing value. Write the opposite condition, or for "
+    "everyone else negate the rule: ~rule.mask(frame), or NOT before rule.sql(dialect)."
+)
 
 
 @dataclass(frozen=True)
 class _Seconds:
     """Since 1970 or since midnight, or the length of a span."""
 
-    count: float
+    count: int | Fraction
 
 
 _Literal = str | Decimal | _Seconds
@@ -74,12 +90,11 @@ class _Parser:
     def expect(self, pattern: str) -> re.Match[str]:
         return self.take(pattern) or self.fail()
 
-    def fail(self) -> NoReturn:
+    def fail(self, advice: str = _GRAMMAR) -> NoReturn:
         rest = self.text[self.position :].strip()
         raise TecvarError(
-            f"Cannot read the segment {self.text!r} at {repr(rest[:30]) if rest else 'its end'}. "
-            "Pass the text of a `segment` column unchanged. For everyone else, negate the rule: "
-            "~rule.mask(frame), or NOT before rule.sql(dialect)."
+            f"Cannot read the rule {self.text!r} at {repr(rest[:30]) if rest else 'its end'}. "
+            f"{advice}"
         )
 
     def alternatives(self) -> list[Segment]:
@@ -94,7 +109,7 @@ class _Parser:
             others = self.term()
             if len(segments) * len(others) > _MOST_SEGMENTS:
                 raise TecvarError(
-                    f"The segment has over {_MOST_SEGMENTS:,} alternatives. Make a rule of each "
+                    f"The rule has over {_MOST_SEGMENTS:,} alternatives. Make a rule of each "
                     "part, and combine their masks or their SQL."
                 )
             segments = [first + second for first in segments for second in others]
@@ -105,21 +120,45 @@ class _Parser:
             segments = self.alternatives()
             self.expect(r"\)")
             return segments
-        if self.take(r"(?=NOT\b)"):
-            self.fail()
+        start = self.position
+        if self.take(r"NOT\b"):
+            flag = None if self.take(r"\(") else self.operand()[0]
+            if flag is None or flag.dtype != pl.Boolean or not self.take(_END_OF_TERM):
+                self.position = start
+                self.fail(_NO_NEGATION)
+            return _compared(flag, "is", [Decimal(0)])
+        if (literal := self.any_literal()) is None:
+            return self.condition_on(*self.operand())
+        sign = self.expect(_SIGN)[1]
         covariate, spelt_out = self.operand()
+        relation = _RELATIONS[_MIRRORED.get(sign, sign)]
+        return _compared(covariate, relation, [literal], spelt_out=spelt_out)
+
+    def condition_on(self, covariate: Covariate, spelt_out: bool) -> list[Segment]:
+        """Read what follows a column."""
+        compared = partial(_compared, covariate, spelt_out=spelt_out)
         if found := self.take(r"IS\s+(NOT\s+)?NULL\b"):
             return [(_condition(covariate, "present" if found[1] else "missing"),)]
-        relation: Relation
         if found := self.take(r"(NOT\s+)?IN\s*\("):
-            relation, literals = "is not" if found[1] else "is", [self.literal()]
+            literals = [self.literal()]
             while self.take(","):
                 literals.append(self.literal())
             self.expect(r"\)")
-        else:
-            relation = _RELATIONS[self.expect("(<=|<>|!=|>(?!=)|=)")[1]]
-            literals = [self.literal()]
-        return _compared(covariate, relation, literals, spelt_out=spelt_out)
+            return compared("is not" if found[1] else "is", literals)
+        if found := self.take(r"(NOT\s+)?BETWEEN\b"):
+            low, _, high = self.literal(), self.expect(r"AND\b"), self.literal()
+            if found[1]:
+                return compared("below", [low]) + compared("above", [high])
+            return [compared("at least", [low])[0] + compared("at most", [high])[0]]
+        if covariate.dtype == pl.Boolean:
+            if found := self.take(r"IS\s+(NOT\s+)?(TRUE|FALSE)\b"):
+                truth = [Decimal(found[2].upper() == "TRUE")]
+                if found[1]:
+                    return [*compared("is not", truth), (_condition(covariate, "missing"),)]
+                return compared("is", truth)
+            if self.take(_END_OF_TERM):
+                return compared("is", [Decimal(1)])
+        return compared(_RELATIONS[self.expect(_SIGN)[1]], [self.literal()])
 
     def operand(self) -> tuple[Covariate, bool]:
         """The column inside any conversions, and whether labels are spelt as it stores them."""
@@ -135,30 +174,48 @@ class _Parser:
             operand = self.operand()
             self.expect(r"\)")
             return operand
-        name = _unquoted(self.expect(f"({_NAME})")[1], '"')
+        name = _unquoted(self.expect(rf"(?!\w+\()({_NAME})")[1], '"')
         if name not in self.covariates:
             advice = self.unknown or nearest(name, self.covariates)
-            raise TecvarError(f"The segment names {name!r}, which is no covariate here. {advice}")
+            raise TecvarError(f"The rule names {name!r}, which is no covariate here. {advice}")
         return self.covariates[name], True
 
     def literal(self) -> _Literal:
+        literal = self.any_literal()
+        return self.fail() if literal is None else literal
+
+    def any_literal(self) -> _Literal | None:
         if found := self.take(f"({_LABEL})"):
             return _unquoted(found[1], "'")
-        if found := self.take(r"(-1 \* )?INTERVAL '(\d+) (days|seconds)'"):
-            seconds = int(found[2]) * (86_400 if found[3].lower() == "days" else 1)
+        units = "|".join(_SECONDS_IN)
+        if found := self.take(rf"(-1 \* )?INTERVAL\s+'?(-?\d+)'?\s*({units})s?\b'?"):
+            seconds = int(found[2]) * _SECONDS_IN[found[3].lower()]
             return _Seconds(-seconds if found[1] else seconds)
-        if found := self.take(r"TIME '(\d+):(\d\d):(\d\d)'"):
-            return _Seconds(3_600 * int(found[1]) + 60 * int(found[2]) + int(found[3]))
-        if found := self.take(r"(?:DATE|TIMESTAMP) '(\d{4}-\d\d-\d\d(?: \d\d:\d\d:\d\d)?)'"):
-            try:
-                return _Seconds((dt.datetime.fromisoformat(found[1]) - EPOCH).total_seconds())
-            except ValueError:
+        if found := self.take(r"(TIME|DATE|TIMESTAMP|TIMESTAMPTZ)\s*'([^']*)'"):
+            if (time := (_clock if found[1].upper() == "TIME" else _moment)(found[2])) is None:
                 self.position = found.start()
-                self.fail()
+                self.fail(_TIME_FORMATS)
+            return time
         if found := self.take(r"(TRUE|FALSE)\b"):
             return Decimal(found[1].upper() == "TRUE")
-        found = self.expect(rf"CAST\('({_NUMBER}|NaN|-?inf)' AS DOUBLE\)|({_NUMBER})")
-        return Decimal(found[1] or found[2])
+        found = self.take(rf"CAST\('({_NUMBER}|NaN|-?inf)' AS DOUBLE\)|({_NUMBER})")
+        return Decimal(found[1] or found[2]) if found else None
+
+
+def _moment(text: str) -> _Seconds | None:
+    """Read an ISO date or timestamp, which is in UTC unless it has an offset."""
+    try:
+        moment = dt.datetime.fromisoformat(text)
+    except ValueError:
+        return None
+    span = moment.replace(tzinfo=None) - EPOCH - (moment.utcoffset() or dt.timedelta())
+    return _Seconds(Fraction(span // dt.timedelta(microseconds=1), 10**6))
+
+
+def _clock(text: str) -> _Seconds | None:
+    if not (found := re.fullmatch(_CLOCK, text)):
+        return None
+    return _Seconds(3_600 * int(found[1]) + 60 * int(found[2]) + Fraction(found[3] or 0))
 
 
 def _unquoted(text: str, mark: str) -> str:
@@ -175,7 +232,11 @@ def _condition(
 
 
 def _compared(
-    covariate: Covariate, relation: Relation, literals: list[_Literal], *, spelt_out: bool
+    covariate: Covariate,
+    relation: Relation,
+    literals: Sequence[_Literal],
+    *,
+    spelt_out: bool = True,
 ) -> list[Segment]:
     decoded = [_decoded(covariate, relation, literal) for literal in literals]
     values = [value for value in dict.fromkeys(decoded) if value is not None]
@@ -196,30 +257,54 @@ def _compared(
 
 def _decoded(covariate: Covariate, relation: Relation, literal: _Literal) -> str | float | None:
     """As the fit decodes the column's own values. None for a gap."""
-    is_equality = relation in EQUALITIES
-    if covariate.categorical and not is_equality:
-        _refuse(covariate, "is a category, which has no order")
+    is_equality, dtype = relation in EQUALITIES, covariate.dtype
+    if covariate.categorical and not (is_equality or dtype.is_numeric()):
+        _refuse(covariate, "is a category, which has no order", "List its levels with IN (...).")
     if isinstance(literal, str):
-        return _decoded_label(covariate, literal, gap_allowed=is_equality)
+        if is_text(dtype):
+            return _decoded_label(covariate, literal, gap_allowed=is_equality)
+        literal = _in_own_type(covariate, literal)
     unit = RuleColumn(covariate, has_nulls=False, has_nans=False).seconds_per_unit
     if isinstance(literal, _Seconds):
-        return literal.count / unit if unit else _refuse(covariate, "holds no dates or times")
+        if not unit:
+            _refuse(covariate, "holds no dates or times")
+        return float(literal.count / unit)
     if literal.is_nan():
-        return None if is_equality else _refuse(covariate, "cannot be compared with NaN")
-    if covariate.categorical:
-        if is_text(covariate.dtype):
-            _refuse(covariate, "holds text, so its labels need single quotes")
-        if covariate.dtype.is_integer():
-            return f"{literal:f}".removesuffix(".0")
-        return str(number_labels(pl.Series([float(literal)])).item())
-    if getattr(covariate.dtype, "time_zone", None):
-        return float(literal) / 86_400
-    return _refuse(covariate, "holds dates or times, not numbers") if unit else float(literal)
+        if not is_equality:
+            _refuse(covariate, "cannot be compared with NaN", "Use IS NULL to select it.")
+        return None
+    if covariate.categorical and is_equality:
+        return _level(covariate, literal)
+    if getattr(dtype, "time_zone", None) and literal.is_finite():
+        return float(Fraction(literal) / 86_400)
+    if unit:
+        _refuse_as_time(covariate, "holds dates or times, not numbers")
+    return float(literal)
+
+
+def _in_own_type(covariate: Covariate, text: str) -> Decimal | _Seconds:
+    """Read quoted text as a value of a column that holds no text, as SQL does."""
+    dtype = covariate.dtype
+    if dtype.is_temporal():
+        time = _clock(text) if dtype in (pl.Time, pl.Duration) else _moment(text)
+        return time or _refuse_as_time(covariate, f"holds nothing written like {text!r}")
+    if dtype == pl.Boolean and text.lower() in ("true", "false"):
+        return Decimal(text.lower() == "true")
+    if not is_plain_number(text):
+        _refuse(covariate, f"holds no text such as {text!r}")
+    return Decimal(text)
+
+
+def _level(covariate: Covariate, number: Decimal) -> str:
+    """Return the decoded label of a number that names a category."""
+    if is_text(covariate.dtype):
+        _refuse(covariate, "holds text", "Put its labels in single quotes.")
+    if covariate.dtype.is_integer() and number.is_finite():
+        return str(int(number)) if number == int(number) else f"{number:f}"
+    return str(number_labels(pl.Series([float(number)])).item())
 
 
 def _decoded_label(covariate: Covariate, label: str, *, gap_allowed: bool) -> str | float | None:
-    if not is_text(covariate.dtype):
-        _refuse(covariate, f"holds no text such as {label!r}")
     text = pl.Series([label])
     decoded = decode_covariate(text, replace(covariate, respelt=True)).item()
     is_gap = covariate.categorical or tidy(text).item() is None
@@ -228,8 +313,13 @@ def _decoded_label(covariate: Covariate, label: str, *, gap_allowed: bool) -> st
     return cast("str | float | None", decoded)
 
 
-def _refuse(covariate: Covariate, cause: str) -> NoReturn:
-    raise TecvarError(
-        f"The segment does not fit this fit: {covariate.name!r} {cause}. Pass the text of a "
-        "`segment` column from one of this fit's own tables."
-    )
+def _refuse_as_time(covariate: Covariate, cause: str) -> NoReturn:
+    if covariate.dtype == pl.Duration:
+        _refuse(covariate, cause, "Write a duration as INTERVAL '3 days'.")
+    _refuse(covariate, cause, _TIME_FORMATS)
+
+
+def _refuse(
+    covariate: Covariate, cause: str, fix: str = "Compare it with a value like those that it holds."
+) -> NoReturn:
+    raise TecvarError(f"The rule cannot be used, as {covariate.name!r} {cause}. {fix}")

@@ -11,6 +11,7 @@ from tecvar_frames.parsing.spellings import NUMBER
 from tecvar_frames.rules.condition import Condition, Relation, RuleColumn, Segment
 from tecvar_frames.rules.stored import (
     EXACT_INTEGERS,
+    PASSED_BY_NAN,
     SIGNS,
     Clock,
     Gap,
@@ -57,8 +58,7 @@ def _condition_text(condition: Condition) -> str:
         return other_gaps if test.negated else f"({name} IS NULL OR {other_gaps})"
     left = f"TRY_CAST({name} AS DOUBLE)" if column.covariate.layout == NUMBER else name
     text = _comparison_text(left, test, column.covariate.dtype)
-    # SQL puts NaN above every number.
-    if gaps or (_may_be_nan(column) and test.relation in ("above", "is not")):
+    if gaps or (_may_be_nan(column) and test.relation in PASSED_BY_NAN):
         return f"{text} AND {_other_gaps_text(column, name, negated=True)}"
     return text
 
@@ -88,6 +88,8 @@ def _other_gaps_text(column: RuleColumn, name: str, *, negated: bool) -> str:
 
 
 def _labels_text(name: str, test: Labels) -> str:
+    if not test.labels:
+        return f"{name} IS NOT NULL" + ("" if test.negated else f" AND {name} IS NULL")
     return one_of(name, list(map(_quoted, test.labels)), negated=test.negated)
 
 

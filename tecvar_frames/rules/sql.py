@@ -15,10 +15,18 @@ from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.parsing.spellings import NUMBER, is_plain_number
 from tecvar_frames.parsing.text import is_categorical
-from tecvar_frames.rules.condition import EQUALITIES, Condition, Relation, Segment, merged
+from tecvar_frames.rules.condition import (
+    CUTS_UNDER,
+    EQUALITIES,
+    Condition,
+    Relation,
+    Segment,
+    merged,
+)
 from tecvar_frames.rules.dialects import Dialect, find_dialect
 from tecvar_frames.rules.stored import (
     EXACT_INTEGERS,
+    PASSED_BY_NAN,
     SIGNS,
     Clock,
     Gap,
@@ -99,8 +107,7 @@ class _Column:
             compared = one_of(self.name, literals, negated=test.relation == "is not")
         else:
             compared = test.joined(partial(self._compared, test.relation))
-        # No engine puts NaN below a number or level with one.
-        may_pass = gap_labels(self.covariate) or test.relation in ("above", "is not")
+        may_pass = gap_labels(self.covariate) or test.relation in PASSED_BY_NAN
         return f"{compared} AND NOT ({other_gaps})" if other_gaps and may_pass else compared
 
     def _other_gaps(self) -> str | None:
@@ -114,8 +121,8 @@ class _Column:
     def _compared(self, relation: Relation, value: Value) -> str:
         if isinstance(value, float):
             return self._number(relation, value)
-        if relation in EQUALITIES and _is_local_time(value):
-            raise self._refusal("engines differ on when two times are equal", "Use <= and >")
+        if self.dialect.times_are_text and _is_local_time(value):
+            return _between(self._operand(value), relation, *_spellings_of_time(value))
         return f"{self._operand(value)} {SIGNS[relation]} {self._literal(value)}"
 
     def _number_in_text(self, relation: Relation, value: Value) -> str:
@@ -129,9 +136,7 @@ class _Column:
         dtype, name, sign = self.covariate.dtype, self.name, SIGNS[relation]
         if dtype == pl.Float32:
             low, high = map(self._double, _rounds_to_single(value))
-            if relation in EQUALITIES:
-                return f"{name} {'NOT ' if relation == 'is not' else ''}BETWEEN {low} AND {high}"
-            return f"{name} {sign} {high}"
+            return _between(name, relation, low, high)
         if not dtype.is_float():
             if abs(value) < EXACT_INTEGERS and (is_short(value) or value.is_integer()):
                 return f"{name} {sign} {positional(value)}"
@@ -194,6 +199,20 @@ class _Column:
 
     def _refusal(self, cause: str, fix: str) -> TecvarError:
         return unwritable(self.covariate.name, self.engine, cause, fix)
+
+
+def _between(name: str, relation: Relation, low: str, high: str) -> str:
+    """Compare a column with a value that it may hold as anything from `low` to `high`."""
+    if relation in EQUALITIES:
+        return f"{name} {'NOT ' if relation == 'is not' else ''}BETWEEN {low} AND {high}"
+    return f"{name} {SIGNS[relation]} {low if relation in CUTS_UNDER else high}"
+
+
+def _spellings_of_time(value: Value) -> tuple[str, str]:
+    """Return the time as quoted ISO text, with the fewest and the most zeros in its fraction."""
+    whole, _, fraction = str(value).partition(".")
+    shortest = f"{whole}.{fraction.rstrip('0')}" if fraction else whole
+    return f"'{shortest}'", f"'{whole}.{fraction:0<9}'"
 
 
 def _is_local_time(value: Value) -> bool:

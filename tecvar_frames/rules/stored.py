@@ -1,6 +1,7 @@
 """A condition in the terms of its column as stored, before decoding: its labels and its types."""
 
 import datetime as dt
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -12,10 +13,19 @@ from tecvar_frames.columns.decoding import decode_covariate
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.parsing.spellings import NUMBER
 from tecvar_frames.parsing.text import is_text
-from tecvar_frames.rules.condition import EQUALITIES, Condition, Relation, RuleColumn
+from tecvar_frames.rules.condition import EQUALITIES, LOWER_ENDS, Condition, Relation, RuleColumn
 
 EPOCH = dt.datetime(1970, 1, 1)
-SIGNS = {"at most": "<=", "above": ">", "is": "=", "is not": "<>"}
+SIGNS: dict[Relation, str] = {
+    "at most": "<=",
+    "above": ">",
+    "at least": ">=",
+    "below": "<",
+    "is": "=",
+    "is not": "<>",
+}
+# SQL puts NaN above every number, so it passes these.
+PASSED_BY_NAN = (*LOWER_ENDS, "is not")
 # From here on, a float stands for several integers.
 EXACT_INTEGERS = 2**53
 
@@ -24,10 +34,12 @@ EXACT_INTEGERS = 2**53
 class Clock:
     """A time of day, or hours that were written as one and may pass 24."""
 
-    seconds: int
+    microseconds: int
 
     def __str__(self) -> str:
-        return f"{self.seconds // 3_600:02}:{self.seconds // 60 % 60:02}:{self.seconds % 60:02}"
+        seconds, fraction = divmod(self.microseconds, 10**6)
+        whole = f"{seconds // 3_600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+        return f"{whole}.{fraction:06}" if fraction else whole
 
 
 # A Decimal is a number that names a category or is in a list.
@@ -94,7 +106,9 @@ def as_stored(condition: Condition) -> Gap | Labels | ValueTest | None:
     if covariate.spellings is not None:
         labels = spellings_of(condition)
         return Labels((*labels, *gap_labels(covariate)) if negated else labels, negated)
-    return None if covariate.layout is None else _in_layout(comparison(condition), covariate.layout)
+    if covariate.layout in (None, NUMBER):
+        return comparison(condition) if covariate.layout else None
+    return _as_date_text(comparison(condition), covariate)
 
 
 def is_changed_by_decoding(covariate: Covariate) -> bool:
@@ -137,29 +151,48 @@ def _typed(condition: Condition, value: str | float) -> Value:
     column = condition.column
     if isinstance(value, str):
         return Decimal(value) if column.covariate.dtype.is_numeric() else value
-    if column.seconds_per_unit:
-        return _time(column, round(value * column.seconds_per_unit))
+    if unit := column.seconds_per_unit:
+        return _time(column, _microseconds(value, unit))
     if column.covariate.dtype == pl.Float32 and condition.relation in EQUALITIES:
         return float(str(np.float32(value)))
     return float(value)
 
 
-def _time(column: RuleColumn, seconds: int) -> Value:
-    dtype = column.covariate.dtype
+def _microseconds(value: float, unit: int) -> int:
+    """Convert a decoded time. One within rounding error of a whole second is that second."""
+    seconds = round(value * unit)
+    is_whole = abs(value - seconds / unit) <= 2 * math.ulp(value)
+    return seconds * 10**6 if is_whole else round(value * (unit * 10**6))
+
+
+def _time(column: RuleColumn, microseconds: int) -> Value:
+    dtype, span = column.covariate.dtype, dt.timedelta(microseconds=microseconds)
     if dtype == pl.Duration:
-        return dt.timedelta(seconds=seconds)
+        return dt.timedelta(seconds=round(span.total_seconds()))
     if column.seconds_per_unit == 3_600:
-        return Clock(seconds)
-    moment = EPOCH + dt.timedelta(seconds=seconds)
+        return Clock(microseconds)
+    moment = EPOCH + span
     if getattr(dtype, "time_zone", None):
         return moment.replace(tzinfo=dt.UTC)
-    return moment.date() if dtype == pl.Date else moment
+    return moment.date() if dtype == pl.Date and moment.time() == dt.time() else moment
 
 
-def _in_layout(typed: ValueTest, layout: str) -> ValueTest:
-    if layout == NUMBER:
-        return typed
-    return replace(typed, values=tuple(_date_text(value, layout) for value in typed.values))
+def _as_date_text(test: ValueTest, covariate: Covariate) -> Labels | ValueTest:
+    """Write the moments in the column's layout, which may be too coarse to hold them exactly."""
+    layout = str(covariate.layout)
+    texts = [_date_text(moment, layout) for moment in test.values]
+    exact = tuple(
+        text
+        for text, moment in zip(texts, test.values, strict=True)
+        if dt.datetime.strptime(text, layout) == moment
+    )
+    if exact:
+        return ValueTest(test.relation, exact)
+    if test.relation in EQUALITIES:
+        negated = test.relation == "is not"
+        return Labels(gap_labels(covariate) if negated else (), negated)
+    # The text was rounded down, so rows that equal it lie before the cut.
+    return ValueTest("above" if test.relation in LOWER_ENDS else "at most", tuple(texts))
 
 
 def _date_text(moment: Value, layout: str) -> str:

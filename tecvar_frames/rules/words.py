@@ -3,14 +3,19 @@
 import datetime as dt
 from collections.abc import Sequence
 
-from tecvar_frames.rules.condition import EQUALITIES, Condition, Segment, merged
+from tecvar_frames.rules.condition import EQUALITIES, LOWER_ENDS, Condition, Segment, merged
 from tecvar_frames.rules.stored import Value, comparison, positional, spellings_of
 
 # A cut on numbers held as text is told by its labels if they are this few.
 _MOST_NAMED = 3
 # A list of more values than the first number names only the second number of them.
 _LONGEST_LIST, _SHORTENED_LIST = 8, 5
-_OF_DATES = {"at most": "no later than", "above": "after"}
+_OF_DATES = {
+    "at most": "no later than",
+    "above": "after",
+    "at least": "no earlier than",
+    "below": "before",
+}
 
 
 def words(segment: Segment) -> str:
@@ -27,7 +32,7 @@ def any_segment_words(segments: Sequence[Segment]) -> str:
 
 
 def _column_words(conditions: list[Condition]) -> str:
-    lower_end_first = sorted(conditions, key=lambda condition: condition.relation != "above")
+    lower_end_first = sorted(conditions, key=lambda condition: condition.relation not in LOWER_ENDS)
     return " and ".join(
         _condition_words(condition, alone=len(conditions) == 1) for condition in lower_end_first
     )
@@ -55,7 +60,7 @@ def _one_of(names: list[str], *, negated: bool) -> str:
 
 def _names(condition: Condition) -> list[str]:
     if condition.column.covariate.categorical:
-        return list(map(str, condition.values))
+        return [] if condition.is_cut else list(map(str, condition.values))
     if condition.column.covariate.spellings is None:
         return []
     labels = (label.strip() for label in spellings_of(condition))

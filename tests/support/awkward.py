@@ -28,6 +28,8 @@ _DAY = dt.timedelta(1)
 _RELATIONS = {
     "at most": operator.le,
     "above": operator.gt,
+    "at least": operator.ge,
+    "below": operator.lt,
     "is": operator.eq,
     "is not": operator.ne,
 }
@@ -45,7 +47,7 @@ class Column:
 def _times(rng, dtype, stored, unit=_DAY, origin=_EPOCH):
     """Whole seconds, which are the cuts, and the moments just beside them."""
     moments = [_START + dt.timedelta(seconds=int(s)) for s in rng.integers(9, 30 * 86_400, 12)]
-    near = [moment + dt.timedelta(microseconds=step) for moment in moments for step in (-9, 0, 9)]
+    near = [moment + dt.timedelta(microseconds=step) for moment in moments for step in (-1, 0, 1)]
 
     def meaning(moment):
         return (moment - origin) % _DAY / unit if dtype == pl.Time else (moment - origin) / unit
@@ -137,20 +139,15 @@ def _meets(meaning, relation, value):
 
 
 def _tests(rng, kind, column, meanings):
-    """Every relation that the search may put on such a column, at values that its rows have."""
+    """Every relation that a rule may put on such a column, at values that its rows have."""
     seen = sorted({meaning for meaning in meanings if meaning is not None})
-    if isinstance(seen[0], str):
-        relations, values = ["is", "is not"], seen
-    else:
-        is_plain = column.dtype.is_numeric() or kind in ("yes or no", "few numbers")
-        relations = ["at most", "above", *["is", "is not"] * is_plain]
-        values = column.cuts or seen[:-1]
-    picks = rng.permutation(len(values))[:3]
-    tests = [(relation, values[pick]) for relation in relations for pick in picks[:2]]
-    if "is" in relations:
-        tests += [
-            (relation, tuple(values[pick] for pick in picks)) for relation in ("is", "is not")
-        ]
+    is_label = isinstance(seen[0], str)
+    values = seen if is_label else column.cuts or seen[:-1]
+    picks = tuple(values[pick] for pick in rng.permutation(len(values))[:3])
+    tests = [("is", picks[0]), ("is not", picks[-1]), ("is", picks), ("is not", picks)]
+    if not is_label:
+        tests += [(relation, cut) for relation in ("at most", "above") for cut in picks[:2]]
+        tests += [("at least", picks[0]), ("below", picks[-1])]
     return [(kind, *test) for test in [*tests, ("missing", None), ("present", None)]]
 
 
