@@ -1,5 +1,6 @@
 """The methods of `RiskFit` that give a table of estimates."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Unpack, cast
@@ -23,6 +24,7 @@ from tecvar_frames.questions.answers import (
     thin_between,
 )
 from tecvar_frames.questions.breakdown import BREAKDOWN, breakdown
+from tecvar_frames.questions.named_groups import parse_rules
 from tecvar_frames.questions.query import interval_bounds, loss_margin
 
 
@@ -183,19 +185,31 @@ class TableMethods(FitContent[Frame]):
         )
 
     def breakdown(
-        self, covariates: Names = None, *, level: float = 0.95, percent: Percent = False
+        self,
+        covariates: Names = None,
+        *,
+        rules: Mapping[str, str] | None = None,
+        level: float = 0.95,
+        percent: Percent = False,
     ) -> Frame:
         """The effect in each level or quartile of the effect covariates, or of `covariates`.
 
         Each interval is for a group that was named beforehand. To search for harm, use `segments`.
         `p_interaction` tests that a covariate's levels share one effect.
+
+        `rules` maps names to the text of rules, as in `{"elderly": '"age" > 75'}`. Each gets a row
+        with a null `covariate`, whose `p_interaction` tests the group against all other rows.
+        Without `covariates`, the table holds only those rows.
         """
         known = [covariate.name for covariate in self._study.plan.covariates]
         names = None if covariates is None else covariate_names("covariates", covariates, known)
+        groups = {} if rules is None else parse_rules(rules, self._study.plan.covariates)
+        if names is None and rules is not None:
+            names = ()
         level, scale = option_checks.confidence_level(level), scale_of(percent)
         return self._answer(
             BREAKDOWN,
-            lambda fitted, _: breakdown(fitted, names, level, scale),
+            lambda fitted, _: breakdown(fitted, names, groups, level, scale),
             percent=scale.uses_overall_mean,
         )
 

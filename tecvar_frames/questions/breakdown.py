@@ -1,4 +1,4 @@
-"""The usual subgroup table, with the effect in each level or quartile of each covariate."""
+"""The usual subgroup table, with the effect in each covariate's levels and in named groups."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,8 +21,9 @@ from tecvar_frames.inference.intervals import critical
 from tecvar_frames.inference.scale import Scale
 from tecvar_frames.questions.interaction import interaction_p_value
 from tecvar_frames.questions.interval_columns import INTERVAL
+from tecvar_frames.questions.named_groups import GroupBinning, NamedGroups, on_own_columns
 from tecvar_frames.rules.condition import Condition, RuleColumn, Segment, rule_columns
-from tecvar_frames.rules.segment_text import segment_text
+from tecvar_frames.rules.segment_text import any_segment_text, segment_text
 from tecvar_frames.rules.words import words
 from tecvar_frames.search.binning import Binning
 from tecvar_frames.search.candidates import (
@@ -54,29 +55,57 @@ _FEWEST_PER_ARM = 2
 
 @dataclass(frozen=True)
 class _Subgroups:
-    """Holds one covariate's rows of the table, as a label and a segment for each bin."""
+    """Holds the rows of the table for one covariate or one rule, as a label and a text per bin.
 
+    A rule has no `covariate`, and only its first bin is shown, even if that bin is empty.
+    """
+
+    covariate: str | None
     binning: Binning
     labels: list[str]
-    segments: list[Segment]
+    texts: list[str]
+
+    def shown(self, rows_by_bin: Ints) -> list[int]:
+        return [0] if self.covariate is None else np.flatnonzero(rows_by_bin).tolist()
 
 
 def breakdown(
-    fitted: FittedComparison | None, names: Sequence[str] | None, level: float, scale: Scale
+    fitted: FittedComparison | None,
+    names: Sequence[str] | None,
+    groups: NamedGroups,
+    level: float,
+    scale: Scale,
 ) -> pl.DataFrame:
+    """Tabulate the covariates in `names`, or the effect covariates for None, and then `groups`."""
     if fitted is None:
-        return pl.DataFrame([[None]] * len(BREAKDOWN), BREAKDOWN, orient="col")
+        rows = [{"level": name, "segment": any_segment_text(own)} for name, own in groups.items()]
+        return pl.DataFrame([{}, *rows] if names or not rows else rows, BREAKDOWN)
     covariates = search_covariates(fitted, names)
     if names:
         covariates.sort(key=lambda covariate: list(names).index(covariate.name))
-    if not covariates:
+    parts = _subgroups(fitted, covariates) if covariates else []
+    parts += [
+        _Subgroups(None, GroupBinning.of_group(segments), [name], [any_segment_text(segments)])
+        for name, segments in on_own_columns(groups, fitted.splits[0]).items()
+    ]
+    if not parts:
         return pl.DataFrame(schema=BREAKDOWN)
-    parts = _subgroups(fitted, covariates)
+    return _table(fitted, parts, level, scale)
+
+
+def _table(
+    fitted: FittedComparison, parts: Sequence[_Subgroups], level: float, scale: Scale
+) -> pl.DataFrame:
     grid = Grid([Candidates.of(part.binning) for part in parts], [])
     cells, layout = sum_cells(effect_terms(fitted), grid), grid.layout
     means = group_means(fitted, cells, lambda sums: np.vstack([sums, sums[layout.cells(0)].sum(0)]))
     counts = _count_arms(fitted, grid)
-    shown = np.flatnonzero(counts.sum(axis=1))
+    places = [
+        (axis, own)
+        for axis, part in enumerate(parts)
+        for own in part.shown(counts[layout.cells(axis)].sum(axis=1))
+    ]
+    shown = np.array([layout.starts[axis] + own for axis, own in places])
     # Without rows of both arms, an estimate would be the models' guess.
     known = np.where(counts.min(axis=1) >= _FEWEST_PER_ARM, 1, np.nan)[shown]
 
@@ -89,19 +118,16 @@ def breakdown(
         interaction_p_value(means, cells, np.arange(start, stop), scale)
         for start, stop in pairwise(layout.starts)
     ]
-    axis = np.searchsorted(layout.starts, shown, "right") - 1
-    labels = [label for part in parts for label in part.labels]
-    segments = [segment for part in parts for segment in part.segments]
     columns = [
-        [covariates[number].name for number in axis],
-        [labels[cell] for cell in shown],
-        [segment_text(segments[cell]) for cell in shown],
+        [parts[axis].covariate for axis, _ in places],
+        [parts[axis].labels[own] for axis, own in places],
+        [parts[axis].texts[own] for axis, own in places],
         *counts[shown].T,
         *known * (arm_means.clip(0, 1) if fitted.binary else arm_means),
         known * effects.estimate,
         known * effects.se,
         *(known * effects.limit(side, z, searched=False) for side in (BELOW, ABOVE)),
-        np.array(p_values)[axis],
+        np.array([p_values[axis] for axis, _ in places]),
     ]
     return pl.DataFrame(dict(zip(BREAKDOWN, columns, strict=True)), BREAKDOWN, nan_to_null=True)
 
@@ -171,9 +197,9 @@ def _by_value(quantiles: Quantiles) -> _Subgroups:
 def _with_missing(binning: Binning, labels: list[str], segments: list[Segment]) -> _Subgroups:
     column = binning.column
     segments = [segment or (Condition(column, "present"),) for segment in segments]
-    if not column.has_gaps:
-        return _Subgroups(binning, labels, segments)
-    return _Subgroups(binning, [*labels, MISSING], [*segments, (Condition(column, "missing"),)])
+    if column.has_gaps:
+        labels, segments = [*labels, MISSING], [*segments, (Condition(column, "missing"),)]
+    return _Subgroups(column.covariate.name, binning, labels, list(map(segment_text, segments)))
 
 
 def _label(segment: Segment) -> str:

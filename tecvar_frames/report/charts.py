@@ -241,15 +241,20 @@ def _condition(text: str) -> str:
 
 
 def breakdown(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
-    """A forest plot: each covariate is a heading, with its levels below."""
+    """A forest plot: each covariate is a heading, with its levels below. Rules share a heading."""
     shown, lines = rows.head(MOST_SUBGROUPS), []
     for (covariate,), levels in shown.group_by("covariate", maintain_order=True):
-        heading = one_line(str(covariate), 28) + _interaction(levels["p_interaction"][0])
+        tests = list(map(_interaction, levels["p_interaction"]))
+        if covariate is None:
+            heading = "Named groups" if levels["level"].count() else "Too small to analyse"
+        else:
+            # A covariate has one test, while each rule has its own.
+            heading, tests = one_line(str(covariate), 28) + tests[0], [""] * len(tests)
         lines.append(pl.DataFrame({"label": [heading], "heading": True}))
         sizes = (levels["n_control"] + levels["n_treated"]).to_list()
         labels = [
-            one_line(str(level), 34) + ("" if size is None else f"  ({size:,.0f})")
-            for level, size in zip(levels["level"], sizes, strict=True)
+            one_line(level or "", 34) + ("" if size is None else f"  ({size:,.0f})") + test
+            for level, size, test in zip(levels["level"], sizes, tests, strict=True)
         ]
         lines.append(levels.with_columns(label=pl.Series(labels), heading=False))
     table = pl.concat(lines, how="diagonal")

@@ -1,9 +1,11 @@
+import io
+
 import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
 
-from tecvar_frames import TecvarError
+from tecvar_frames import TecvarError, TecvarWarning, load
 from tecvar_frames.questions.breakdown import MOST_LISTED_LEVELS
 from tests.support.inputs import fit, noise, to_polars
 from tests.support.rules import selected
@@ -20,10 +22,22 @@ FRAME = with_study_columns(pocket(0, 8_000)).with_columns(
     other=pl.when(pl.col("tenure") % 10 > 0).then("other"), new=pl.col("tenure") < 7
 )
 COVARIATES = ["plan", "tenure", "other", "new"]
+RULES = {
+    "pocket": "plan = 'free' AND tenure < 31",
+    "others": "plan IN ('basic', 'pro') OR tenure >= 31",
+    "nobody": "tenure > 1000",
+    "everybody": "new OR NOT new",
+}
 
 
 def test_each_covariate_parts_the_rows_on_every_source(any_source):
-    table = to_polars(fit(any_source(FRAME), covariates=COVARIATES).breakdown())
+    fitted = fit(any_source(FRAME), covariates=COVARIATES)
+    table, named = to_polars(fitted.breakdown()), to_polars(fitted.breakdown(rules=RULES))
+    assert named.schema == table.schema
+    assert named.select("covariate", "level").rows() == [(None, name) for name in RULES]
+    sizes = [len(selected(FRAME, text)) for text in RULES.values()]
+    assert (named["n_control"] + named["n_treated"]).to_list() == sizes
+    assert_near(named.head(2), [-1.2, 0.3])
     assert table.columns == [
         *("covariate", "level", "segment", "n_control", "n_treated", "control_mean"),
         *("treated_mean", "estimate", "se", "ci_low", "ci_high", "p_interaction"),
@@ -42,8 +56,11 @@ def test_each_covariate_parts_the_rows_on_every_source(any_source):
 
 @every_option
 def test_the_levels_effects_under_every_option(extra):
-    table = fit(FRAME, covariates=COVARIATES, **extra).breakdown("plan")
-    assert_near(table, np.where(table["level"] == "free", -0.45, 0.3))
+    fitted = fit(FRAME, covariates=COVARIATES, **extra)
+    table = fitted.breakdown("plan", rules={"pocket": RULES["pocket"]})
+    truth = {"free": -0.45, "pocket": -1.2}
+    assert_near(table, [truth.get(level, 0.3) for level in table["level"]])
+    assert "pocket" in table["level"]
     assert table["p_interaction"].max() < 1e-3
 
 
@@ -63,6 +80,63 @@ def test_a_level_is_the_mean_of_its_scores_and_the_test_is_welchs(sign):
     centre = np.average(means, weights=errors**-2)
     wald = stats.chi2.sf((((means - centre) / errors) ** 2).sum(), len(means) - 1)
     assert table["p_interaction"][0] == pytest.approx(wald, abs=0.01)
+
+
+@pytest.mark.parametrize("extra", [{}, {"weights": "w"}, {"cluster": "lot"}], ids="-".join)
+def test_a_rule_is_the_mean_of_its_scores_and_is_tested_against_the_other_rows(extra):
+    frame = FRAME.with_columns(lot=pl.col("batch") % 150, row=pl.int_range(pl.len()))
+    fitted, text = fit(frame, covariates=COVARIATES, **extra), "other > 1 OR other <= -0.5"
+    [row] = fitted.breakdown(rules={"ends": text}).rows(named=True)
+    score, unit = fitted.scores()["dr_score"].to_numpy(), frame[extra.get("cluster", "row")]
+    weight = frame["w"].to_numpy() if "weights" in extra else 1.0
+    inside = np.isin(frame["row"], selected(frame, text))
+    means, errors = [], []
+    for own in (weight * inside, weight * ~inside):
+        means.append(np.average(score, weights=own))
+        errors.append(np.bincount(unit, own * (score - means[-1])) / own.sum())
+    assert row["segment"] == '"other" > 1 OR "other" <= -0.5'
+    assert row["estimate"] == pytest.approx(means[0])
+    assert row["se"] == pytest.approx(np.linalg.norm(errors[0]), rel=0.01)
+    z = (means[0] - means[1]) / np.linalg.norm(errors[0] - errors[1])
+    assert row["p_interaction"] == pytest.approx(2 * stats.norm.sf(abs(z)), abs=0.02)
+
+
+@pytest.mark.parametrize("percent", [False, True, "own"])
+def test_rules_of_a_level_of_nobody_and_of_everybody_in_a_loaded_fit(percent):
+    frame = FRAME.with_columns(z=pl.col("y") + 5, a=pl.col("a") * noise().integers(1, 3, 8_000))
+    fitted = fit(frame, outcome=["y", "z"], covariates=COVARIATES, control=0, treated=[1, 2])
+    table = load(fitted.save(io.BytesIO())).breakdown(
+        "new", rules=RULES | {"same": "new"}, percent=percent
+    )
+    same, level, nobody, everybody = (
+        table.filter(level=name).select(table.columns[5:])
+        for name in ("same", "true", "nobody", "everybody")
+    )
+    np.testing.assert_allclose(same, level)
+    assert nobody.rows() == [(0, 0, *[None] * 7)] * 4
+    assert everybody.null_count().row(0) == (*[0] * 8, 4)
+
+
+def test_a_group_that_is_too_small_keeps_a_row_for_each_rule():
+    frame = FRAME.with_columns(few=pl.int_range(pl.len()) < 3)
+    with pytest.warns(TecvarWarning, match="Too small"):
+        fitted = fit(frame, covariates=COVARIATES, by="few")
+    table = fitted.breakdown(rules=RULES).filter("few")
+    assert table.select("level", "estimate").rows() == [(name, None) for name in RULES]
+    assert fitted.breakdown().filter("few")["level"].to_list() == [None]
+
+
+@pytest.mark.parametrize(
+    ("rules", "message"),
+    [
+        (["tenure > 3"], "mapping from a name.*not a list"),
+        ({"old": pl.col("tenure") > 3}, "'old' to a Expr.*must be text"),
+        ({"old": "tenur > 3"}, r"rules\['old'\].*Did you mean 'tenure'"),
+    ],
+)
+def test_unusable_rules_are_explained(rules, message):
+    with pytest.raises(TecvarError, match=message):
+        fit(FRAME.head(500), covariates=COVARIATES).breakdown(rules=rules)
 
 
 def test_the_interaction_test_holds_its_level_with_clusters():
@@ -100,10 +174,12 @@ def test_an_unknown_covariate_is_refused():
 
 
 def test_it_plots_as_a_forest():
-    table = fit(FRAME, covariates=COVARIATES).breakdown(["plan", "new"])
+    table = fit(FRAME, covariates=COVARIATES).breakdown(["plan", "new"], rules={"new": "new"})
     ax = table.tecvar.plot()
     labels = [label.get_text() for label in ax.get_yticklabels()]
     assert labels[0] == "plan  (interaction p < 0.001)"
-    assert labels[-1] == f"true  ({FRAME['new'].sum():,})"
+    size = f"({FRAME['new'].sum():,})"
+    assert labels[-3:-1] == [f"true  {size}", "Named groups"]
+    assert labels[-1].startswith(f"new  {size}  (interaction p")
     points = ax.collections[1].get_offsets()
     np.testing.assert_allclose(points[:, 0].compressed(), table["estimate"])
