@@ -5,6 +5,7 @@ from typing import Any
 
 from tecvar_frames.checks.findings import Fix, Reading, passing
 from tecvar_frames.checks.score_test import ScoreTest, ScoreTotals
+from tecvar_frames.columns.arms import label_list
 from tecvar_frames.core.errors import as_code
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.parsing.text import is_text
@@ -18,8 +19,14 @@ _USUAL_SHARES = (EVEN, *_SMALL_ARMS, *(1 - share for share in _SMALL_ARMS))
 _UNEVEN_PENALTY = 4.0
 
 
-def nearest_usual(share: float) -> float:
-    return min(_USUAL_SHARES, key=lambda usual: abs(usual - share))
+def count_controls(options: StudyOptions) -> int:
+    return len(label_list(options["control"]) or [None])
+
+
+def nearest_usual(share: float, options: StudyOptions) -> float:
+    """Return the nearest commonly planned share. Arms of equal size are among those plans."""
+    equal_arms = 1 / (1 + count_controls(options))
+    return min((*_USUAL_SHARES, equal_arms), key=lambda usual: abs(usual - share))
 
 
 def uses_observed_share(options: StudyOptions) -> bool:
@@ -30,7 +37,7 @@ def misfit(score: ScoreTotals, options: StudyOptions) -> float:
     """Return the squared z of the treated share against the design, or against any usual share."""
     if not uses_observed_share(options):
         return score.z**2
-    usual = nearest_usual(score.treated_share)
+    usual = nearest_usual(score.treated_share, options)
     return min(score.z_at(EVEN) ** 2, score.z_at(usual) ** 2 + _UNEVEN_PENALTY)
 
 
@@ -39,7 +46,7 @@ def with_planned_share(fix: Fix, score: ScoreTotals, options: StudyOptions) -> F
     if not uses_observed_share(options) or not fix.options:
         return fix
     even = score.z_at(EVEN) ** 2 <= misfit(score, options)
-    usual = EVEN if even else nearest_usual(score.treated_share)
+    usual = EVEN if even else nearest_usual(score.treated_share, options)
     return fix | passing(propensity=f"{usual:.4g}")
 
 

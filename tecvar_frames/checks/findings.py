@@ -13,6 +13,7 @@ Kind = Literal[
     # The outcome.
     "constant_outcome",
     "outcome_leak",
+    "unequal_controls",
     "unequal_missing_outcomes",
     "undeclared_censoring",
     "unequal_follow_up",

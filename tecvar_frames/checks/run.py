@@ -8,6 +8,7 @@ from tecvar_frames.checks.by_groups import check_by_groups
 from tecvar_frames.checks.censoring import check_censoring_weights, check_informative_censoring
 from tecvar_frames.checks.checked_rows import CheckedRows
 from tecvar_frames.checks.constant import check_constant_outcome
+from tecvar_frames.checks.controls import check_pooled_controls
 from tecvar_frames.checks.event_flags import check_event_flag
 from tecvar_frames.checks.findings import Finding, Reading, passing
 from tecvar_frames.checks.harmed_groups import check_harmed_segment, check_worst_segment
@@ -48,7 +49,8 @@ def check_comparison(
     findings = _check_rows(checked, censoring)
     if rows.has_missing_outcomes:
         findings = with_missing_outcomes(findings, checked, plan, rows)
-    return _found(check_constant_outcome(checked, rows.outcome), *findings)
+    controls = check_pooled_controls(fitted.options, plan, rows)
+    return _found(check_constant_outcome(checked, rows.outcome), *findings, controls)
 
 
 def check_percent(fitted: FittedComparison) -> Finding | None:

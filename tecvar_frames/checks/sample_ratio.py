@@ -3,7 +3,7 @@
 import numpy as np
 
 from tecvar_frames.bounds.curve import ungrouped
-from tecvar_frames.checks.allocation import nearest_usual, uses_observed_share
+from tecvar_frames.checks.allocation import count_controls, nearest_usual, uses_observed_share
 from tecvar_frames.checks.checked_rows import beyond_chance
 from tecvar_frames.checks.findings import Finding, Reading
 from tecvar_frames.comparison.fitted import FittedComparison
@@ -26,7 +26,7 @@ def check_sample_ratio(fitted: FittedComparison) -> Finding | None:
     share = fitted.counts.treated_share
     evidence = {"treated_share": share, "planned_share": share - excess.mean[0]}
     readings = [Reading("lost_rows"), Reading("wrong_option")]
-    if fitted.options["treated"] is not None:
+    if fitted.options["treated"] is not None or count_controls(fitted.options) > 1:
         readings.append(Reading("several_arms"))
     return Finding("sample_ratio_mismatch", [], evidence, readings, withholds=True)
 
@@ -40,7 +40,7 @@ def check_usual_ratio(fitted: FittedComparison) -> Finding | None:
     if (clusters := fitted.counts.clusters) is not None:
         sizes = clusters["size"].to_numpy().astype(float)
         units = sizes.sum() ** 2 / (sizes @ sizes)
-    usual = nearest_usual(share)
+    usual = nearest_usual(share, fitted.options)
     allowed = critical(_UNUSUAL_P_VALUE / 2, np.inf) * np.sqrt(usual * (1 - usual) / units)
     if abs(share - usual) <= allowed:
         return None

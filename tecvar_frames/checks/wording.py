@@ -124,6 +124,18 @@ def _unequal_missing_outcomes(fields: Fields) -> str:
     )
 
 
+def _unequal_controls(fields: Fields) -> str:
+    mean, other = fields["mean"], fields["other_mean"]
+    # A large mean needs more digits to show the difference.
+    digits = next((n for n in range(4, 17) if f"{mean:.{n - 1}g}" != f"{other:.{n - 1}g}"), 17)
+    return (
+        f"The pooled controls differ from each other far beyond chance: the mean of "
+        f"{fields['column']!r} is {mean:.{digits}g} in {fields['control']!r}, against "
+        f"{other:.{digits}g} in {listing(fields['others'])}. The effect is measured against their "
+        "mixture."
+    )
+
+
 def _harm_on_own_mean(fields: Fields) -> str:
     return (
         "percent=True is a percentage of everyone's control mean. "
@@ -233,6 +245,15 @@ _TEMPLATES: dict[Kind, _Templates] = {
             "leave it out: {fix}."
         },
     ),
+    "unequal_controls": _Templates(
+        _unequal_controls,
+        {
+            "lost_rows": "If they were meant to be identical, check the assignment and the "
+            "logging, as the same fault may bias the effect.",
+            "wrong_option": "If they had different experiences, pass only the true baseline as "
+            "control=.",
+        },
+    ),
     "unequal_missing_outcomes": _Templates(_unequal_missing_outcomes, {"lost_outcomes": _RECOVER}),
     "undeclared_censoring": _Templates(
         "{outcome!r} may be a censored time, as {column!r} looks like its event flag. Taken as it "
@@ -308,7 +329,7 @@ _TEMPLATES: dict[Kind, _Templates] = {
             "lost_rows": f"Rows were probably lost from one arm. {_CHECK_THE_LOGGING}",
             "wrong_option": "Change the propensity only if it is not the one that you planned.",
             "several_arms": "Among several arms, it is the chance within the two that are "
-            "compared.",
+            "compared, and pooled controls count as one.",
         },
     ),
     "segment_sample_ratio": _Templates(

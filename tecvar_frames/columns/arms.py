@@ -62,20 +62,24 @@ def spell_all(name: str, labels: Iterable[Any]) -> dict[str, Any]:
     return seen
 
 
-def treated_list(treated: Any) -> list[Any] | None:
-    """The labels, if `treated` is a list of them."""
-    if isinstance(treated, str | bytes) or not isinstance(treated, Iterable):
+def label_list(option: Any) -> list[Any] | None:
+    """Return the labels, if `control` or `treated` is a list of them."""
+    if isinstance(option, str | bytes) or not isinstance(option, Iterable):
         return None
-    return [label.item() if isinstance(label, np.generic) else label for label in treated]
+    return [label.item() if isinstance(label, np.generic) else label for label in option]
+
+
+def _named(option: Any) -> list[Any]:
+    return label_list(option) or ([] if option is None else [option])
 
 
 def check_arm_options(control: Any, treated: Any) -> None:
-    if treated_list(control) is not None:
-        raise TecvarError(f"control must be one label, not {control!r}.")
-    listed = treated_list(treated)
-    if listed == []:
-        raise TecvarError("treated is an empty list. Name at least one arm.")
-    named = [spelling(label) for label in [control, *(listed or [treated])] if label is not None]
+    for name, option in (("control", control), ("treated", treated)):
+        if label_list(option) == []:
+            raise TecvarError(f"{name} is an empty list. Name at least one arm.")
+    if any(label is None for label in _named(control)):
+        raise TecvarError(f"control={control!r} lists None. Give those rows a label, and list it.")
+    named = [spelling(label) for label in _named(control) + _named(treated) if label is not None]
     if len(set(named)) < len(named):
         raise TecvarError(
             f"control={control!r} and treated={treated!r} name the same arm twice. "
@@ -85,12 +89,27 @@ def check_arm_options(control: Any, treated: Any) -> None:
 
 @dataclass(frozen=True)
 class Arms:
-    """Arm 0 is control; the treated arms follow in the order they were asked for."""
+    """Arm 0 is control; the treated arms follow in the order they were asked for.
+
+    Where several controls are pooled, `labels[0]` lists them and `spellings[0]` is the first one's.
+    """
 
     labels: list[Any]
     spellings: list[str]
 
+    @property
+    def pooled(self) -> list[Any]:
+        """The labels of the pooled controls. It is empty if there is only one control."""
+        return label_list(self.labels[0]) or []
+
+    def control_number(self, label: Any) -> int:
+        """Return the label's place among the pooled controls."""
+        text, controls = spelling(label), list(map(spelling, self.pooled))
+        return controls.index(text) if text in controls else LEFT_OUT
+
     def code(self, label: Any) -> int:
+        if self.control_number(label) != LEFT_OUT:
+            return 0
         text = spelling(label)
         if text in self.spellings:
             return self.spellings.index(text)
@@ -109,8 +128,8 @@ def match_arms(
     name: str, seen: Mapping[str, Any], rows: Counter[str], control: Any, treated: Any
 ) -> Arms:
     """`seen` maps each spelling in the column to a label as it was written there."""
-    wanted = treated_list(treated) or ([] if treated is None else [treated])
-    named = [spelling(label) for label in [control, *wanted] if label is not None]
+    controls, wanted = _named(control), _named(treated)
+    named = [spelling(label) for label in controls + wanted if label is not None]
     found = {text: seen[text] for text in sorted(seen) if text not in LABEL_GAPS or text in named}
     has = f"Treatment column {name!r} has"
     shown = listing(found.values())
@@ -119,7 +138,7 @@ def match_arms(
             f"{has} {f'only one arm, {shown}' if found else 'no labels, only nulls'}. "
             "An effect needs both a control and a treated arm: check the filters before this call."
         )
-    for label in [control, *wanted]:
+    for label in controls + wanted:
         if label is not None and spelling(label) not in found:
             raise TecvarError(f"{has} no arm {label!r}. Its arms are {shown}.")
     # A hint must not offer a stray label, such as a footer's 'Total', as an arm.
@@ -131,18 +150,25 @@ def match_arms(
         order = rest + named if control is None else named + rest
     else:
         order = next((list(pair) for pair in _OBVIOUS if set(pair) == set(found)), [])
+    if not rest and not wanted and len(controls) > 1:
+        raise TecvarError(f"{has} arms {shown}, and control lists them all. Leave out the treated.")
+    if order and len(controls) > 1:
+        pooled, others = order[: len(controls)], order[len(controls) :]
+        labels = [[found[text] for text in pooled], *(found[text] for text in others)]
+        return Arms(labels, [pooled[0], *others])
     if order:
         return Arms([found[text] for text in order], order)
     if len(found) > 2 and any(isinstance(label, float) and label % 1 for label in found.values()):
         raise too_many_arms(name)
     likely = [text for text in rest if text.partition(" ")[0] in ("control", "0", "no")]
-    base = spelling(control) if control is not None else (likely or rest or named)[0]
+    base = named[0] if controls else (likely or rest or named)[0]
     other = treated if wanted else next(found[text] for text in [*rest, *found] if text != base)
+    offered = control if len(controls) > 1 else found[base]
     ask = "Say which is which" if len(found) == 2 else "Name the ones to compare"
     if not rest and control is None:
         raise TecvarError(f"{has} arms {shown}, and treated lists them all. Make one the control.")
     raise TecvarError(
-        f"{has} {len(found)} arms: {shown}. {ask}, for example control={found[base]!r}, "
+        f"{has} {len(found)} arms: {shown}. {ask}, for example control={offered!r}, "
         f"treated={other!r}."
         + f" {listing(found[text] for text in stray)} marks hardly any rows, and may be a footer "
         "or a slip; rows of arms that are not named are left out." * bool(stray)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from tecvar_frames.columns.arms import MAX_ARMS, UNLABELLED, as_labels
-from tecvar_frames.columns.plan import STRATUM, Covariate, DecodingPlan
+from tecvar_frames.columns.arms import LEFT_OUT, MAX_ARMS, UNLABELLED, as_labels
+from tecvar_frames.columns.plan import CONTROL, STRATUM, Covariate, DecodingPlan
 from tecvar_frames.columns.reading import ROW
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.core.errors import TecvarError
@@ -29,8 +29,10 @@ _FLOAT_DIGITS = 15
 def decode(batch: pl.DataFrame, plan: DecodingPlan) -> pl.DataFrame:
     """Arms and folds as codes, clusters as hashes, categories as text and the rest as numbers."""
     roles = plan.roles
-    arm = _recode(batch.get_column(roles.treatment.key), plan.arms.code, UNLABELLED)
-    columns = [batch.get_column(ROW), arm]
+    treatment = batch.get_column(roles.treatment.key)
+    columns = [batch.get_column(ROW), _recode(treatment, plan.arms.code, UNLABELLED)]
+    if plan.arms.pooled:
+        columns.append(_recode(treatment, plan.arms.control_number, LEFT_OUT).alias(CONTROL))
     for ref in roles.outcomes:
         columns.append(_numbers(batch, ref, "outcome", plan))
     for role, ref in roles.optional.items():

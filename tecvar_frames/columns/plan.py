@@ -18,6 +18,8 @@ from tecvar_frames.parsing.spellings import FEW_LABELS, NUMBER, Leeway, Spelling
 from tecvar_frames.parsing.text import LABEL_GAPS, Kind, is_categorical
 
 STRATUM = "stratum"
+# Where controls are pooled, this column of a decoded batch says which of them a row is in.
+CONTROL = "control"
 # A rule lists up to this many numbers that are held as text. Beyond that it compares by size.
 _LISTED_NUMBERS = 20
 

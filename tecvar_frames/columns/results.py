@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from tecvar_frames.columns.arms import treated_list
+from tecvar_frames.columns.arms import label_list
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.roles import Roles
 from tecvar_frames.parsing.text import is_categorical
@@ -18,7 +18,7 @@ Schema = Mapping[str, Any]
 def key_columns(roles: Roles, treated: Any) -> tuple[list[tuple[str, Any]], list[tuple[str, Any]]]:
     """The names and types of the `by` columns, and of `outcome` and `arm` where they apply."""
     others: list[tuple[str, Any]] = [("outcome", pl.String)] if roles.outcomes_listed else []
-    if (labels := treated_list(treated)) is not None:
+    if (labels := label_list(treated)) is not None:
         others.append(("arm", pl.Series(labels, strict=False).dtype))
     return [(ref.name, ref.dtype) for ref in roles.by], others
 

@@ -43,7 +43,9 @@ class StudyOptions(TypedDict, total=False):
     effect_covariates: Annotated[
         Columns | None, Option(None, "The covariates that the CATE may use. None: all of them.")
     ]
-    control: Annotated[object, Option(None, "The control arm's label. None: inferred.")]
+    control: Annotated[
+        object, Option(None, "The control arm's label, or a list to pool. None: inferred.")
+    ]
     treated: Annotated[
         object,
         Option(None, "The treated arm's label, or a list to compare each with control."),

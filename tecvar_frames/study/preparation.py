@@ -7,7 +7,7 @@ from operator import add
 import polars as pl
 
 from tecvar_frames.checks.run import check_study
-from tecvar_frames.columns.arms import treated_list
+from tecvar_frames.columns.arms import label_list
 from tecvar_frames.columns.column_stats import ColumnStats
 from tecvar_frames.columns.decoding import decode
 from tecvar_frames.columns.plan import DecodingPlan, make_plan
@@ -112,7 +112,7 @@ def _true_group_types(request: Request, stats: ColumnStats) -> Roles:
 def _unfitted(
     study: Study, group: GroupKey, outcome: ColumnRef, arm: int, binary: bool, counts: ArmCounts
 ) -> Comparison:
-    roles, arms = study.roles, treated_list(study.options["treated"])
+    roles, arms = study.roles, label_list(study.options["treated"])
     keys = list(zip((ref.name for ref in roles.by), group, strict=True))
     keys += [("outcome", outcome.name)] if roles.outcomes_listed else []
     keys += [("arm", arms[arm - 1])] if arms else []

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from tecvar_frames.columns.arms import check_arm_options, treated_list
+from tecvar_frames.columns.arms import check_arm_options, label_list
 from tecvar_frames.columns.by_outcome import by_outcome
 from tecvar_frames.columns.plan import check_dtypes
 from tecvar_frames.columns.results import Schema, result_schema
@@ -38,9 +38,10 @@ def make_request(
 ) -> Request:
     refuse_dead_fork()
     options = study_options(given)
+    for name in ("control", "treated"):
+        if (labels := label_list(options[name])) is not None:
+            options[name] = labels
     check_arm_options(options["control"], options["treated"])
-    if (arms := treated_list(options["treated"])) is not None:
-        options["treated"] = arms
     check_learners(options)
     source = as_source(data, snapshot=snapshot)
     roles = assign_roles(source, treatment, outcome, options)

@@ -69,6 +69,10 @@ STUDIES = {
     "harm_on_own_mean": Case(LOW_SPENDERS, margin=5),
     "constant_outcome": Case(TRIAL.with_columns(y=2.5)),
     "outcome_leak": Case(TRIAL.with_columns(later="y")),
+    "unequal_controls": Case(
+        TRIAL.with_columns(a=pl.when(ARM == 1).then(2).otherwise(ROW % 2), y=pl.col("y") + ROW % 2),
+        options={"control": [0, 1]},
+    ),
     "unequal_missing_outcomes": checks.gaps(noise(), 12_000),
     "undeclared_censoring": Case(CHURN),
     "unequal_follow_up": checks.churn_as_flag(noise()),

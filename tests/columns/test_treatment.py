@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -94,6 +95,17 @@ def test_several_treated_arms(frame, collection):
     assert_same(result.filter(arm="C"), bounds(data.filter(pl.col("a") != "B"), control="A"))
 
 
+@pytest.mark.parametrize("collection", [list, iter, pl.Series])
+@pytest.mark.parametrize("treated", [None, "B", ["B"]])
+def test_several_controls_are_pooled(frame, clean, collection, treated):
+    data = put(frame, a=np.where(frame["a"], "B", noise().choice(["A1", "a2 "], ROWS)))
+    assert_same(bounds(data, control=collection(["A1", "A2"]), treated=treated), clean)
+
+
+def test_a_list_of_one_control_is_that_control(frame, clean):
+    assert_same(bounds(frame, control=[0]), clean)
+
+
 @pytest.mark.parametrize("gap", [None, "", "NA", "nan", "<NA>", "NULL"])
 def test_a_missing_label_is_no_arm(frame, gap):
     data = labelled(frame, "no", "yes").with_columns(with_gaps("a", fill=pl.lit(gap)))
@@ -110,6 +122,9 @@ def test_a_missing_label_is_no_arm(frame, gap):
         (["A", "B", "C"], {}, "3 arms: 'A', 'B', 'C'. Name the ones to compare"),
         (["A", "B", "C"], {"control": "B"}, "control='B', treated='A'"),
         (["A", "B"], {"control": "D"}, "no arm 'D'. Its arms are 'A', 'B'"),
+        (["A", "B"], {"control": ["A", "D"]}, "no arm 'D'"),
+        (["A", "B"], {"control": ["A", "B"]}, "control lists them all"),
+        (list("ABCD"), {"control": ["A", "B"]}, r"control=\['A', 'B'\], treated='C'"),
         (["A", "B"], {"treated": ["A", "B"]}, "Make one the control"),
         (["1.0", "1.1", "1.10"], {"control": "1.0"}, "may be two versions"),
         ([0.0, 0.5, 1.5], {}, "looks continuous"),
@@ -119,3 +134,11 @@ def test_a_missing_label_is_no_arm(frame, gap):
 def test_unusable_arms_are_explained(frame, labels, options, message):
     with pytest.raises(TecvarError, match=f"Treatment column 'a'.*{message}"):
         bounds(put(frame, a=labels * (ROWS // len(labels))), **options)
+
+
+@pytest.mark.parametrize(
+    ("control", "message"), [([], "empty list"), ([0, None], "lists None"), ([0, 1], "twice")]
+)
+def test_an_unusable_list_of_controls_is_explained(frame, control, message):
+    with pytest.raises(TecvarError, match=message):
+        bounds(frame, control=control, treated=1)
