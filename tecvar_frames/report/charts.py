@@ -246,14 +246,14 @@ def breakdown(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
     for (covariate,), levels in shown.group_by("covariate", maintain_order=True):
         tests = list(map(_interaction, levels["p_interaction"]))
         if covariate is None:
-            heading = "Named groups" if levels["level"].count() else "Too small to analyse"
+            heading = "Named groups"
         else:
             # A covariate has one test, while each rule has its own.
             heading, tests = one_line(str(covariate), 28) + tests[0], [""] * len(tests)
         lines.append(pl.DataFrame({"label": [heading], "heading": True}))
         sizes = (levels["n_control"] + levels["n_treated"]).to_list()
         labels = [
-            one_line(level or "", 34) + ("" if size is None else f"  ({size:,.0f})") + test
+            one_line(str(level), 34) + ("" if size is None else f"  ({size:,.0f})") + test
             for level, size, test in zip(levels["level"], sizes, tests, strict=True)
         ]
         lines.append(levels.with_columns(label=pl.Series(labels), heading=False))

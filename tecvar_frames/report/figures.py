@@ -155,11 +155,14 @@ def _given_axes(ax: Any, count: int) -> list[Axes]:
 
 def _draw(axes: list[Axes], kind: Kind, found: list[Panel], chart: Chart) -> None:
     for ax, panel in zip(axes, found, strict=True):
-        rows = panel.rows.drop_nulls(kind.values[0])
-        if rows.is_empty():
+        drawn = panel.rows[kind.values[0]].is_not_null()
+        if not drawn.any():
             style.mark_empty(ax)
         else:
-            CHARTS[kind.name](ax, rows, chart)
+            if kind.name == "breakdown":
+                # A group that the user named keeps its line, even without an estimate.
+                drawn |= panel.rows["covariate"].is_null()
+            CHARTS[kind.name](ax, panel.rows.filter(drawn), chart)
         if panel.title:
             title = textwrap.fill(one_line(panel.title, 120), 42)
             ax.set_title(title, fontsize="medium", fontweight="bold", **style.PLAIN)

@@ -174,12 +174,14 @@ def test_an_unknown_covariate_is_refused():
 
 
 def test_it_plots_as_a_forest():
-    table = fit(FRAME, covariates=COVARIATES).breakdown(["plan", "new"], rules={"new": "new"})
+    table = fit(FRAME, covariates=COVARIATES).breakdown(
+        ["plan", "new"], rules={"nobody": "tenure < 0", "new": "new"}
+    )
     ax = table.tecvar.plot()
     labels = [label.get_text() for label in ax.get_yticklabels()]
     assert labels[0] == "plan  (interaction p < 0.001)"
     size = f"({FRAME['new'].sum():,})"
-    assert labels[-3:-1] == [f"true  {size}", "Named groups"]
+    assert labels[-4:-1] == [f"true  {size}", "Named groups", "nobody  (0)"]
     assert labels[-1].startswith(f"new  {size}  (interaction p")
     points = ax.collections[1].get_offsets()
-    np.testing.assert_allclose(points[:, 0].compressed(), table["estimate"])
+    np.testing.assert_allclose(points[:, 0].compressed(), table["estimate"].drop_nulls())
