@@ -298,7 +298,7 @@ def _in_own_type(covariate: Covariate, text: str) -> Decimal | _Seconds:
 def _level(covariate: Covariate, number: Decimal) -> str:
     """Return the decoded label of a number that names a category."""
     if is_text(covariate.dtype):
-        _refuse(covariate, "holds text", "Put its labels in single quotes.")
+        _refuse(covariate, "holds labels", f"Put them in single quotes, as in '{number}'.")
     if covariate.dtype.is_integer() and number.is_finite():
         return str(int(number)) if number == int(number) else f"{number:f}"
     return str(number_labels(pl.Series([float(number)])).item())
