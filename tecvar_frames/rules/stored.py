@@ -75,7 +75,12 @@ class ValueTest:
     @property
     def is_list(self) -> bool:
         """Whether it has several values, and every engine can take them in one IN list."""
-        return len(self.values) > 1 and isinstance(self.values[0], Decimal | str)
+        # Early Polars reads no list that mixes integers with fractions.
+        return len(self.values) > 1 and all(
+            isinstance(value, str)
+            or (isinstance(value, Decimal) and f"{value:f}".lstrip("-").isdigit())
+            for value in self.values
+        )
 
     def joined(self, text: Callable[[Value], str]) -> str:
         """Return the SQL of the whole test, given that of the comparison with one value."""

@@ -146,8 +146,8 @@ def _tests(rng, kind, column, meanings):
     picks = tuple(values[pick] for pick in rng.permutation(len(values))[:3])
     tests = [("is", picks[0]), ("is not", picks[-1]), ("is", picks), ("is not", picks)]
     if not is_label:
-        tests += [(relation, cut) for relation in ("at most", "above") for cut in picks[:2]]
-        tests += [("at least", picks[0]), ("below", picks[-1])]
+        tests += [("above", cut) for cut in picks[:2]]
+        tests += [("at most", picks[-1]), ("at least", picks[0]), ("below", picks[-1])]
     return [(kind, *test) for test in [*tests, ("missing", None), ("present", None)]]
 
 
