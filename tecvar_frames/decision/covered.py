@@ -59,7 +59,7 @@ def _segments(search: SegmentSearch, has_pairs: bool) -> Iterator[Groups]:
     yield groups(coarse, places, slack * ~coarse.is_pair[places])
 
     places = np.flatnonzero(search.has_smaller_effect)
-    is_cut = np.array([item.relation in ("at most", "above") for item in fine.grid.conditions])
+    is_cut = np.array([item.is_cut for item in fine.grid.conditions])
     has_cut = is_cut[fine.first[places]] | is_cut[fine.second[places]]
     slack = sampling_slack(search.fitted, fine.means.share[places])
     yield groups(fine, places, slack + BETWEEN_CUTS * has_cut)

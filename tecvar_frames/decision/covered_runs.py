@@ -118,7 +118,9 @@ class _Bins:
         # No coarse range is narrow enough to speak for the smallest shares.
         is_narrow = runs.select(share) + _UNEVEN_BINS < 1 / COARSE_BINS
         always = (np.arange(len(runs)) < len(coarse)) | is_narrow
-        return _Chosen("ranges", runs, always, np.zeros(len(runs)))
+        # A reader takes a number with two values for a category.
+        kind: Kind = "ranges" if len(axis.quantiles.values) > 2 else "sets"
+        return _Chosen(kind, runs, always, np.zeros(len(runs)))
 
     def sets(self, axis: Candidates, bins: Ints) -> _Chosen:
         effects, share = self.effects[bins], self.means.share[bins]
@@ -157,7 +159,7 @@ def _counted(search: SegmentSearch, grid: Grid, chosen: list[_Chosen], means: Gr
     run_of = np.concatenate([np.arange(len(own.runs)) for own in chosen])
     effects = means.effects(search.criteria.scale)
     rows, share = means.rows[:EVERYONE], means.share[:EVERYONE]
-    is_range = np.array([own.kind == "ranges" for own in chosen])[axis_of]
+    is_range = np.array([axis.quantiles is not None for axis in grid.axes])[axis_of]
     is_lower = is_range & (shortfall(effects, means.share, np.arange(len(share))) > _CLEARLY_LOWER)
     slack = np.where(is_range, _UNEVEN_BINS, sampling_slack(search.fitted, share))
     slack[is_lower] = BETWEEN_CUTS

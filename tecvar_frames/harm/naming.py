@@ -207,7 +207,7 @@ def _refined(
 def _nearby(grid: Grid, number: int) -> Candidates:
     condition, axis = grid.conditions[number], grid.axes[grid.axis_of[number]]
     conditions, error_weight = [condition], grid.error_weight[number]
-    if axis.quantiles is not None and condition.relation in ("at most", "above"):
+    if axis.quantiles and axis.has_finer_cuts and condition.is_cut:
         assert isinstance(condition.value, float)
         cuts = axis.quantiles.cuts_around(condition.value, axis.cuts)
         conditions = [replace(condition, value=cut) for cut in cuts]

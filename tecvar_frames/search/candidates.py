@@ -67,6 +67,10 @@ class Candidates:
         return self.binning.masks is not None and not self.are_sets
 
     @property
+    def has_finer_cuts(self) -> bool:
+        return self.quantiles is not None and len(self.quantiles.values) > _FEW_VALUES
+
+    @property
     def cuts(self) -> list[Any]:
         return [item.value for item in self.binning.conditions if item.relation == "at most"]
 
@@ -208,4 +212,4 @@ def _on_a_number(quantiles: Quantiles, enough: float) -> list[Candidates]:
         found.append(_Candidate(Condition(column, "is", value), share > 0.5, coarse=False))
         if share >= _COMMON_SHARE:
             found.append(_Candidate(Condition(column, "is not", value), share < 0.5, coarse=False))
-    return [_gathered(column, found, 1.0)]
+    return [_gathered(column, found, 1.0, quantiles=quantiles)]
