@@ -167,7 +167,11 @@ class Advice:
     def _groups_in_doubt(self) -> str:
         waiting = [metric for metric in self.launch.metrics if metric.verdict.verdict == "open"]
         share = max(metric.cleared_share or 1 for metric in waiting)
-        which = f" for {listing(own.name for own in waiting)}" if self._has_several else ""
+        which = (
+            f" for {in_a_row([repr(own.name) for own in waiting], 'and')}"
+            if self._has_several
+            else ""
+        )
         if share == 1:
             return f"no group is cleared{which}"
         return f"groups under {share_text(share)} of the rows are not cleared{which}"

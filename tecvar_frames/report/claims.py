@@ -12,9 +12,9 @@ from tecvar_frames.study.study import Study
 # Beyond this many covariates of one kind, they are not named.
 _MOST_NAMED = 3
 _KINDS = {
-    "ranges": ("range of {}", "one number"),
-    "sets": ("set of levels of {}", "one category"),
-    "levels": ("single level of {}", "a large category"),
+    "ranges": ("ranges of {}", "one number"),
+    "sets": ("sets of levels of {}", "one category"),
+    "levels": ("single levels of {}", "a large category"),
 }
 
 
@@ -64,9 +64,10 @@ class Claims:
             ]
         [first, *others] = self.metrics
         loses = Wording(self.study, first).loses(first.criteria.margin)
+        if others:
+            loses = "loses more than the margin in any metric"
         return [
-            f"No {self._kinds()} that covers {share_text(share)} of {rows} or more "
-            f"{'loses more than the margin in any metric' if others else loses}.",
+            f"Among {self._kinds()}, no group of {share_text(share)} of {rows} or more {loses}.",
             "A smaller group, or one of another kind, still could.",
         ]
 
@@ -94,8 +95,8 @@ class Claims:
                 if names := [repr(name) for name, own in kinds.items() if own == kind]:
                     few = len(names) <= _MOST_NAMED
                     phrases.append(phrase.format(in_a_row(names, "or") if few else unnamed))
-            phrases += ["pair of coarse conditions"] * all(own.has_pairs for own in covered)
-        return in_a_row(phrases, "or", comma=True) or "group at the bottom of the model's ranking"
+            phrases += ["pairs of coarse conditions"] * all(own.has_pairs for own in covered)
+        return in_a_row(phrases, "and", comma=True) or "the groups that the model ranks lowest"
 
 
 def cleared_share(metric: Metric) -> float | None:

@@ -77,7 +77,7 @@ class Wording:
         """Say which loss the average is shown not to exceed, if that is finite."""
         if not -math.inf < (limit := float(self._searched.average.ci_low[0])) < 0:
             return []
-        return [f"The rows in hand rule out only that {self.average_loses(-limit)}."]
+        return [f"The rows in hand do rule out that {self.average_loses(-limit)}."]
 
     def average_change(self) -> str:
         """Give the average in both arms, as in "the average 'y' rises from 5% to 5.6%"."""

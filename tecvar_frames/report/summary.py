@@ -62,11 +62,13 @@ def headline(
             f"{_ACTIONS[next(iter(counts))].capitalize()} each of the {len(decided):,} comparisons"
         )
     waiting = (launch for launch in decided.values() if launch.decision == "open")
-    if count := sum(launch.ships_on_average(goals) for launch in waiting):
-        text += (
-            f"; {count:,} of those that wait would ship on the average alone, with no harmed group "
-            "found"
+    if (count := sum(launch.ships_on_average(goals) for launch in waiting)) == len(decided):
+        text = (
+            f"Each of the {count:,} comparisons would ship on the average alone, and no harmed "
+            "group was found, but small groups are not cleared"
         )
+    elif count:
+        text += f"; {count:,} of those that wait would ship on the average alone"
     return " ".join([f"{text}.", *(_lead_sentence(study, lead) for lead in leads(decided, goals))])
 
 
