@@ -41,7 +41,7 @@ _CLEARLY_LOWER = 4.0
 _UNEVEN_BINS = 0.005
 # The worst set of many levels is very low by luck alone. Luck beyond this many standard errors is
 # added back to its estimate, unless the levels differ at the p-value below.
-_MOST_LUCK, _LEVELS_DIFFER = 2.5, 0.05
+_MOST_LUCK, _LEVELS_DIFFER = 2.0, 0.02
 # With more levels, so much is added back that a harmed set is missed too often to be promised.
 _MOST_PROMISED_LEVELS = 50
 # Nor are sets promised where more than this share of the rows has levels too rare to be searched.
