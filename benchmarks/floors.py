@@ -20,6 +20,9 @@ from tecvar_frames.columns import reading
 
 SHARE, MARGIN, CLUSTER_SIZE, LOOKS = 0.12, 0.1, 5, 4
 VARIANTS = ["plain", "clusters", "planned_rows", "stream"]
+# These are the numbers and the levels of the studies that have no effect.
+FRAMES = [(1, 0), (1, 4), (4, 4), (4, 40), (10, 0)]
+ALARM_ROWS, PRICE_ROWS, PRICED_SHARES = 4_000, 10_000, (1, 0.25, 0.1)
 
 
 def covariates(rng, rows: int, numbers: int, levels: int) -> dict:
@@ -78,6 +81,13 @@ def fitted(frame: pl.DataFrame, variant: str, learner: str) -> tecvar_frames.Ris
         return tecvar_frames.fit(frame.lazy(), "a", "y", **options)
 
 
+def at_each_look(frame: pl.DataFrame, variant: str, learner: str) -> tuple:
+    """Return the fits of a growing study, and its `planned_rows`. Most variants have one look."""
+    looks, planned = (LOOKS, frame.height) if variant == "planned_rows" else (1, None)
+    sizes = (frame.height * look // looks for look in range(1, looks + 1))
+    return (fitted(frame.head(size), variant, learner) for size in sizes), planned
+
+
 def false_ship(design: str, gap: float, variant: str, learner: str, seed: int, run: int) -> bool:
     """The other rows fare better than the group by `gap` of the group's standard errors."""
     rng = np.random.default_rng([14, seed, list(DESIGNS).index(design), round(10 * gap), run])
@@ -85,18 +95,20 @@ def false_ship(design: str, gap: float, variant: str, learner: str, seed: int, r
     x = covariates(rng, rows, numbers, levels)
     effect = np.where(in_group(x, rng), 0, gap * 2 / np.sqrt(SHARE * rows)) - MARGIN
     frame = study(rng, x, effect, variant)
-    looks, planned = (LOOKS, rows) if variant == "planned_rows" else (1, None)
     with warnings.catch_warnings(action="ignore"):
-        fits = (
-            fitted(frame.head(rows * k // looks), variant, learner) for k in range(looks, 0, -1)
-        )
+        fits, planned = at_each_look(frame, variant, learner)
         decisions = (fit.decide(MARGIN, planned_rows=planned)["decision"].item() for fit in fits)
         return "ship" in decisions
 
 
-# These are the numbers and the levels of the studies in which the price is measured.
-FRAMES = [(1, 0), (2, 4), (4, 40), (10, 0)]
-PRICE_ROWS, PRICED_SHARES = 10_000, (1, 0.25, 0.1)
+def alarms(numbers: int, levels: int, variant: str, learner: str, seed: int, run: int) -> list:
+    """With no effect, return whether any look finds harm, and whether any names a group."""
+    rng = np.random.default_rng([16, seed, numbers, levels, run])
+    frame = study(rng, covariates(rng, ALARM_ROWS, numbers, levels), 0, variant)
+    with warnings.catch_warnings(action="ignore"):
+        fits, planned = at_each_look(frame, variant, learner)
+        text = " ".join(fit.summary(planned_rows=planned) for fit in fits)
+    return ["Harm was found" in text, "worth a look" in text]
 
 
 def floors(numbers: int, levels: int, variant: str, learner: str, seed: int, run: int) -> list:
@@ -127,9 +139,10 @@ def rows_in_t_tests(limits: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["ship", "price"])
+    parser.add_argument("study", choices=["ship", "alarms", "price"])
     parser.add_argument("--designs", nargs="+", default=list(DESIGNS))
-    parser.add_argument("--gaps", nargs="+", type=float, default=[3, 4, 6, 9, 15])
+    parser.add_argument("--gaps", nargs="+", type=float, default=[4, 5, 6, 8, 12])
+    parser.add_argument("--frames", nargs="+", type=int, default=range(len(FRAMES)))
     parser.add_argument("--variant", choices=VARIANTS, default="plain")
     parser.add_argument("--learner", default="auto")
     parser.add_argument("--runs", type=int, default=200)
@@ -154,10 +167,15 @@ def main() -> None:
             rows = {f"`min_share={share:g}`": f"{price:.3g}" for share, price in prices}
             return {"Numbers": numbers, "Levels": levels} | rows
 
+        def alarm_row(numbers, levels):
+            harm, named = 100 * runs(alarms, numbers, levels).mean(axis=0)
+            return {"Numbers": numbers, "Levels": levels, "Harm": harm, "Worth a look": named}
+
         if args.study == "ship":
             print_table(map(ship_row, args.designs))
         else:
-            print_table(price_row(*frame) for frame in FRAMES)
+            row = price_row if args.study == "price" else alarm_row
+            print_table(row(*FRAMES[number]) for number in args.frames)
 
 
 if __name__ == "__main__":

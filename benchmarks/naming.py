@@ -94,6 +94,16 @@ def between_cuts(rng, rows=30_000):
     return _trial(rng, x, x["age"] > 58, ["age"], -0.5)
 
 
+def several_levels(rng, rows=10_000):
+    x = _normals(rng, rows, 3) | {"country": rng.choice([f"c{n:02}" for n in range(40)], rows)}
+    return _trial(rng, x, x["country"] < "c05", ["country"], -0.35)
+
+
+def middle_range(rng, rows=10_000):
+    x, start = _normals(rng, rows, 3) | {"age": rng.integers(18, 80, rows)}, rng.integers(25, 65)
+    return _trial(rng, x, (x["age"] > start) & (x["age"] <= start + 7), ["age", "age"], -0.35)
+
+
 def wide_pair(rng):
     x = _normals(rng, 20_000, 100)
     return _trial(rng, x, (x["x3"] > 0.8) & (x["x70"] <= -0.3), ["x3", "x70"], -1, 0.3)
@@ -108,6 +118,7 @@ STUDIES = {
         "A level and a number, 4%": partial(number_and_level, 0.04, -1.3),
         "One number, 3%": partial(one_number, 0.03, -1.2),
     },
+    "shapes": {"Five of 40 countries": several_levels, "A middle range of ages": middle_range},
     "clear": {
         "A browser with 0.5% of 300,000 rows": rare_browser,
         "One of 40 countries, 200,000 rows": one_country,
