@@ -14,6 +14,7 @@ from tecvar_frames.harm.level_sets import log_choices
 from tecvar_frames.harm.segment_search import ByDepth, SegmentSearch
 from tecvar_frames.inference.effects import Effects
 from tecvar_frames.inference.intervals import critical
+from tecvar_frames.rules.condition import Condition, RuleColumn
 from tecvar_frames.search.binning import Binning
 from tecvar_frames.search.candidates import Candidates
 from tecvar_frames.search.cuts import REFINED_PIECES
@@ -24,8 +25,10 @@ from tecvar_frames.search.scan import EVERYONE, scan_segments
 _NEEDLESS = 0.01
 # A finer cut must raise `_strength`, which is on the scale of a chi-square, by this much.
 _FINER_CUT_GAIN = 6.0
-# A group that is less than this many standard errors below the rest only repeats the average.
+# A group that is fewer standard errors below the rest than this only repeats the average.
 _STANDS_OUT = 1.645
+# The levels of a set were chosen for looking low, so a part of it needs this many to seem harmed.
+_HARMED_ITSELF = 3.0
 
 
 @dataclass(frozen=True)
@@ -98,8 +101,10 @@ def _name(
     shown = is_shown(search) & allowed
     if not len(places := np.flatnonzero(shown)):
         return None
-    scan, diluted = search.scan, _diluted_complements(search, shown)
-    places = places[~diluted[scan.first[places]] & ~diluted[scan.second[places]]]
+    scan = search.scan
+    if harmed:
+        diluted = _diluted(search, shown)
+        places = places[~diluted[scan.first[places]] & ~diluted[scan.second[places]]]
     for parent in (scan.first, scan.second):
         # A pair is dropped for either of its conditions alone, unless the other one adds something.
         may_yield = scan.is_pair[places] & shown[parent[places]]
@@ -125,23 +130,37 @@ def _name(
     return _refined(search, best, is_shown, harmed, noise) or Named(search, best)
 
 
-def _diluted_complements(search: SegmentSearch, shown: Bools) -> Bools:
-    """Return which conditions rule out a level, and keep shown levels that fare clearly worse."""
-    grid = search.scan.grid
-    diluted = np.zeros(len(grid.conditions), bool)
-    by_column: dict[str, list[int]] = {}
-    for number, condition in enumerate(grid.conditions):
-        if condition.relation == "is not" or (condition.relation == "is" and shown[number]):
-            by_column.setdefault(condition.column.covariate.key, []).append(number)
-    for numbers in by_column.values():
-        named = [number for number in numbers if grid.conditions[number].relation == "is"]
-        for complement in set(numbers).difference(named):
-            left_out = grid.conditions[complement].value
-            if inside := [own for own in named if left_out not in grid.conditions[own].values]:
-                diluted[complement] = adds_to(
-                    search, np.array(inside), np.array([complement])
-                ).any()
+def _diluted(search: SegmentSearch, shown: Bools) -> Bools:
+    """Return which sets and complements hold harmed levels beside others that seem unharmed."""
+    conditions = search.scan.grid.conditions
+    diluted, named = np.zeros(len(conditions), bool), dict[RuleColumn, list[int]]()
+    for number in np.flatnonzero(shown[: len(conditions)]).tolist():
+        if conditions[number].relation == "is":
+            named.setdefault(conditions[number].column, []).append(number)
+    for number, whole in enumerate(conditions):
+        if whole.relation == "is not" or len(whole.values) > 1:
+            harmed = named.get(whole.column, [])
+            if parts := [part for part in harmed if _is_part(conditions[part], whole)]:
+                diluted[number] = _is_diluted_by(search, np.array(parts), np.array([number])).any()
     return diluted
+
+
+def _is_part(part: Condition, whole: Condition) -> bool:
+    if whole.relation == "is not":
+        return whole.value not in part.values
+    return set(part.values) < set(whole.values)
+
+
+def _is_diluted_by(search: SegmentSearch, parts: Ints, whole: Ints) -> Bools:
+    """Return whether the rest of `whole` fares better than each part, and shows no harm itself."""
+
+    def totals(places: Ints) -> Floats:
+        effects, share = search.effects[places], search.scan.means.share[places]
+        level = -search.criteria.margin
+        return np.array([share * effects.excess(level), share**2 * effects.variance_at(level)])
+
+    excess, variance = totals(whole) - totals(parts)
+    return adds_to(search, parts, whole) & (_z(-excess, variance) < _HARMED_ITSELF)
 
 
 def adds_to(search: SegmentSearch, parts: Ints, parents: Ints) -> Bools:
