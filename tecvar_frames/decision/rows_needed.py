@@ -65,11 +65,12 @@ def is_uncertain(searched: Searched, min_share: float) -> bool:
     """
     worst = _worst_group(searched, min_share)
     outlook = _outlook(searched, min_share, worst)
-    fewest = _rows_to_settle(searched, outlook, min_share, 0.5)
+    outlooks = [outlook]
     if not worst and (suspect := searched.smaller_effect(min_share, lenient=True)):
-        outlook = _outlook(searched, min_share, suspect)
-    most = _rows_to_settle(searched, outlook, min_share, 0.9)
-    return fewest is None or most is None or most > _UNCERTAIN_RATIO * fewest
+        outlooks.append(_outlook(searched, min_share, suspect))
+    fewest = _rows_to_settle(searched, outlook, min_share, 0.5) or 0
+    most = (_rows_to_settle(searched, own, min_share, 0.9) or np.inf for own in outlooks)
+    return max(most) > _UNCERTAIN_RATIO * fewest
 
 
 def _rows_to_settle(
