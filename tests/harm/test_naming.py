@@ -1,10 +1,13 @@
 """Which rule the verdict names, and which rows `segments` lists."""
 
+import math
+
 import numpy as np
 import polars as pl
 import pytest
 
 from benchmarks import naming
+from tecvar_frames.harm import level_sets
 from tecvar_frames.search import candidates
 from tests.support.inputs import fit, noise, to_polars
 from tests.support.studies import conditions, every_option, with_study_columns
@@ -129,3 +132,54 @@ def test_a_strong_effect_that_the_models_fit_badly_is_named_whole():
     frame = study(np.where(u < 0.38, -10, 0), 6_000, u=u)
     rule = named(frame, 0.5)["segment"]
     assert frame.select(pl.sql_expr(rule).mean()).item() == pytest.approx(0.38, abs=0.015)
+
+
+COUNTRY = noise(4).integers(30, size=12_000)
+COUNTRIES = np.char.add("c", COUNTRY.astype(str))
+
+
+def test_a_set_of_levels_is_one_rule(any_scale):
+    frame = study(np.where(COUNTRY % 7 == 0, -0.7, 0.3), 12_000, country=COUNTRIES)
+    expected = "\"country\" IN ('c0', 'c14', 'c21', 'c28', 'c7')"
+    assert named(any_scale(frame), covariates=["x", "country"])["segment"] == expected
+
+
+@pytest.mark.parametrize("extra", [{"cluster": "batch"}, {"weights": "w"}], ids="".join)
+def test_a_set_of_numbered_levels_selects_its_rows(extra):
+    frame = study(np.where(COUNTRY % 7 == 0, -0.7, 0.3), 12_000, store_id=COUNTRY)
+    frame = with_study_columns(frame).drop({"w", "batch", "site", "everyone"} - {*extra.values()})
+    fitted = fit(frame, **extra)
+    segment = fitted.verdict()["segment"].item()
+    assert segment == '"store_id" IN (0, 7, 14, 21, 28)'
+    assert fitted.rule(segment).mask(frame).to_list() == (COUNTRY % 7 == 0).tolist()
+
+
+def test_a_set_names_up_to_the_limit_of_levels(monkeypatch):
+    monkeypatch.setattr(level_sets, "MOST_LEVELS_IN_A_SET", 4)
+    for harmed in (4, 5):
+        frame = study(np.where(harmed > COUNTRY, -1, 0.3), 12_000, country=COUNTRIES)
+        assert named(frame)["segment"].count("'c") == 4
+
+
+@pytest.mark.parametrize("levels", [4, 30, 20_000])
+def test_all_sets_together_stay_within_their_share_of_the_error_rate(levels):
+    weights = level_sets._weights_by_size(levels)
+    total = sum(weight * math.comb(levels, size) for size, weight in enumerate(weights, 2))
+    assert 1 / 6 <= total <= 1 / 3
+
+
+def test_a_range_is_one_rule():
+    age = noise().integers(18, 80, 12_000)
+    frame = study(np.where((age > 40) & (age <= 47), -0.8, 0.3), 12_000, age=age)
+    assert conditions(named(frame)["segment"]) == {'"age" > 40', '"age" <= 47'}
+
+
+def test_a_diluted_complement_is_neither_named_nor_listed_as_harmed():
+    """All but the last level lose on average, but only the first two lose at all."""
+    level = COUNTRY % 5
+    labels = np.array(list("abcde"))[level]
+    fitted = fit(study(np.array([-0.5, -0.5, 0, 0, 3])[level], 12_000, country=labels))
+    assert fitted.verdict()["segment"].item() == "\"country\" IN ('a', 'b')"
+    assert not any(
+        "<>" in rule for rule in fitted.segments().filter(pl.col("ci_high") < 0)["segment"]
+    )
