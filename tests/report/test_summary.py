@@ -1,10 +1,12 @@
 import re
 
+import numpy as np
 import polars as pl
 import pytest
 
 from tecvar_frames import TecvarWarning, simulate
-from tests.support.studies import trial
+from tecvar_frames.report import next_step
+from tests.support.studies import MODEL_FREE, most_misses, trial
 
 QUICK = {"randomized": True, "learner": "linear"}
 
@@ -24,11 +26,12 @@ def test_it_gives_the_average_effect_of_the_table(fit, trial):
 
 
 def test_it_opens_with_what_to_do_and_ends_with_the_next_step(fit):
-    row, (first, second, *rest) = fit.verdict().row(0, named=True), sentences(fit.summary())
+    row, (first, second, third, *rest) = fit.verdict().row(0, named=True), sentences(fit.summary())
     assert first.startswith("Do not ship")
     assert f"where {fit.rule(row['segment'])} ({row['share']:.0%} of rows)" in first
-    assert second.startswith(f"Harm was found there: 'y' falls by {-row['estimate']:.3g}, from")
-    assert second.endswith(f"a loss of at least {-row['ci_high']:.3g}.")
+    assert second == f"Harm was found there: 'y' falls by at least {-row['ci_high']:.3g}."
+    assert third.startswith(f"By the estimate it falls by {-row['estimate']:.3g}, from")
+    assert "inflated" in third
     assert rest[-1].startswith("Next: fix the change")
     assert len(rest) <= 5
 
@@ -39,19 +42,139 @@ def test_it_gives_both_arms_means(trial):
     assert list(map(float, means)) == pytest.approx([10.3, 10.6], abs=0.15)
 
 
-def test_an_open_verdict_is_not_called_safe():
-    text = simulate(2_000, ate=0.2, heterogeneity=0).frame.tecvar.fit("a", "y", **QUICK).summary()
-    assert text.startswith("Wait: no harm is shown, but it is still possible")
-    assert re.search(r"Every group of \d+% or more is already within", text)
-    assert re.fullmatch(r"Next: pass margin=.* gather about [\d,]+ rows.*", sentences(text)[-1])
-    assert "safe" not in text
+def constant_effect(ate, rows=2_000, **options):
+    return simulate(rows, ate=ate, heterogeneity=0).frame.tecvar.fit("a", "y", **QUICK | options)
 
 
-def test_a_launch_speaks_of_the_groups_searched_and_not_of_individuals():
-    fit = simulate(2_000, ate=0.2, heterogeneity=0).frame.tecvar.fit("a", "y", **QUICK)
-    text, floor = fit.summary(margin=1), fit.verdict(1)["floor"].item()
-    assert text.startswith(f"Ship: no group of 10% or more loses over {-floor:.3g}")
-    assert "one or two coarse conditions, not individuals" in text
+def test_a_win_on_average_comes_first_and_its_advice_holds():
+    fit = constant_effect(0.2)
+    row, (first, second, *rest) = fit.decide().row(0, named=True), sentences(fit.summary())
+    cleared, multiple = f"{row['cleared_share']:.0%}", row["rows_needed"] / 2_000
+    assert re.fullmatch(
+        rf"The average 'y' rises from \S+ to \S+, and no harmed group was found, but groups under "
+        rf"{cleared} of the rows are not cleared\.",
+        first,
+    )
+    assert second.endswith(f"no group of {cleared} of the rows or more sees 'y' fall.")
+    [told] = re.findall(r"groups of 10% would take about (\d+) times the rows", " ".join(rest))
+    assert 10 < multiple <= int(told) < 1.1 * multiple
+    assert (
+        rest[-1] == "Next: if the average is enough, pass min_share=1, and the decision is to ship."
+    )
+    assert fit.decide(min_share=1)["decision"].item() == "ship"
+
+
+def test_rows_are_asked_for_only_up_to_ten_times_those_in_hand_or_the_plan(monkeypatch):
+    fit = constant_effect(0.2)
+    needed = fit.decide(0.2)["rows_needed"].item()
+    advice = f"gather about {needed:,} rows"
+    for most, is_advised in [(needed / 2_000, True), (needed / 2_001, False)]:
+        monkeypatch.setattr(next_step, "MOST_ADVISED_GROWTH", most)
+        assert (advice in fit.summary(0.2)) == is_advised
+    assert "Next: gather about" in fit.summary(1, planned_rows=10**6)
+
+
+def test_a_result_that_shows_nothing_says_to_wait():
+    text = constant_effect(0).summary(0.01)
+    assert sentences(text)[0] == (
+        "Wait: no harmed group was found, but it is still possible that the average 'y' falls by "
+        "over 0.01."
+    )
+    assert "very uncertain" in text
+    assert "the decision is to ship" not in text
+
+
+def test_a_size_far_from_the_margin_is_not_called_uncertain():
+    text = constant_effect(0).summary(0.3)
+    assert "Next: gather about" in text
+    assert "uncertain" not in text
+
+
+def test_a_goal_that_is_not_shown_to_improve_is_not_told_to_ship():
+    text = constant_effect(0).summary(0.3, goal="y")
+    assert sentences(text)[0].endswith("but the goal 'y' is not shown to improve.")
+    assert "the decision is to ship" not in text
+
+
+def test_a_launch_names_the_groups_that_it_covers():
+    text = constant_effect(0.2, covariates=["x0", "region"]).summary(margin=1)
+    first, second, third, *_ = sentences(text)
+    assert re.fullmatch(r"Ship: the average 'y' rises .* and no harmed group was found\.", first)
+    assert second.startswith(
+        "Among ranges of 'x0', sets of levels of 'region', and pairs of coarse conditions, no group"
+    )
+    assert third == "A smaller group, or one of another kind, still could."
+    assert "not individuals" in text
+
+
+def test_without_covariates_it_speaks_of_the_average_alone():
+    text = constant_effect(0.5, covariates=[]).summary(0.1)
+    assert text.startswith("Ship, on the average alone:")
+    assert "No group was examined" in text
+    assert "or more" not in text
+    assert "no harmed group" not in text
+
+
+def test_a_cluster_trial_is_asked_for_clusters():
+    rng, store = np.random.default_rng(0), np.arange(4_000) // 100
+    y = rng.normal(size=40)[store] + rng.normal(size=4_000)
+    frame = pl.DataFrame({"a": store % 2, "store": store, "y": y})
+    frame = frame.with_columns(pl.col("y") - pl.col("y").mean().over("a"))
+    fit = frame.tecvar.fit("a", "y", cluster="store", **QUICK)
+    needed, text = fit.decide(0.4)["rows_needed"].item(), fit.summary(0.4)
+    assert f"gather about {needed // 100} clusters of 'store' in all, where there are 40" in text
+    assert "new clusters" in fit.decide(0.4)["reason"].item()
+
+
+def level_with_effect(own, others, rows=4_000):
+    """The noise cancels within each level and arm, so the estimates are exact."""
+    row = np.arange(rows)
+    a, level = row % 2, np.array(list("abcde"))[row // 4 % 5]
+    noise = np.random.default_rng(0).normal(size=rows)[row // 4] * (1 - 2 * (row // 2 % 2))
+    y = 10 + a * np.where(level == "c", own, others) + noise
+    frame = pl.DataFrame({"a": a, "level": level, "y": y})
+    return frame.tecvar.fit("a", "y", cate=0, propensity=0.5, mu0=10, mu1=10)
+
+
+@pytest.mark.parametrize(
+    ("errors", "verdict", "is_named"), [(1, "open", False), (2.3, "open", True), (4, "harm", False)]
+)
+def test_a_group_that_only_a_lenient_search_finds_is_worth_a_look(errors, verdict, is_named):
+    fit = level_with_effect(-errors * 2 / np.sqrt(800), 0.2)
+    assert fit.verdict()["verdict"].item() == verdict
+    named = "where level is c (20% of rows) is worth a look, though harm there is not shown"
+    assert (named in fit.summary()) == is_named
+
+
+@pytest.mark.calibration
+def test_with_no_effect_a_group_is_worth_a_look_in_at_most_a_fifth_of_studies():
+    runs, options = 73, MODEL_FREE | {"cate": 0, "covariates": ["x0"]}
+    fits = (
+        trial(run, 1_000, ate=0, slope=0, width=2).tecvar.fit("a", "y", **options)
+        for run in range(runs)
+    )
+    assert 0 < sum("worth a look" in fit.summary() for fit in fits) <= most_misses(runs, 0.2)
+
+
+def test_a_hold_says_that_the_average_falls_and_names_an_exception():
+    alike = level_with_effect(-0.3, -0.3).summary()
+    assert alike.startswith("Do not ship: the average 'y' falls from 10 to 9.7.")
+    assert "others may gain" in alike
+    assert "everyone" not in alike
+    # A level this rare has no complement in the search, so no harmed segment stands out.
+    frame = trial(0, 6_000, ate=-0.3, slope=0).with_columns(
+        level=pl.Series(np.char.add("l", (np.arange(6_000) % 60).astype(str)))
+    )
+    frame = frame.with_columns(pl.col("y") + 1.2 * pl.col("a") * (pl.col("level") == "l7"))
+    text = frame.tecvar.fit("a", "y", **QUICK).summary()
+    assert "The effect clearly differs where level is l7 (1.7% of rows): there 'y' rises" in text
+
+
+def test_it_says_when_a_margin_in_percent_leaves_the_shape_unsearched():
+    frame = trial(0, 2_000, slope=0).with_columns(pl.col("y") - pl.col("y").min())
+    for shift, is_said in [(0, False), (-0.01, True)]:
+        fit = frame.with_columns(pl.col("y") + shift).tecvar.fit("a", "y", **QUICK)
+        assert ("unrelated to the covariates was not searched" in fit.summary("20%")) == is_said
 
 
 def test_it_lists_the_covariates_only_if_they_were_chosen_by_default(fit, trial):
@@ -83,7 +206,7 @@ def test_several_groups_are_counted_first():
 def test_lower_is_better_turns_a_rise_into_harm():
     data = simulate(2_000, ate=1, heterogeneity=0).frame
     text = data.tecvar.fit("a", "y", higher_is_better=False, **QUICK).summary()
-    assert "in the population as a whole" in text
+    assert text.startswith("Do not ship: the average 'y' rises from")
     rise = float(re.search(r"'y' rises by ([\d.]+), from \S+ to \S+ which is worse", text)[1])
     assert rise == pytest.approx(1, abs=0.2)
     assert "average effect" not in text
@@ -139,7 +262,8 @@ def test_the_first_sentence_says_that_rows_were_trimmed():
 def test_where_lower_is_better_a_benefit_is_a_fall():
     frame = trial(0, 8_000, ate=-1, slope=0)
     text = frame.tecvar.fit("a", "y", higher_is_better=False, randomized=True).summary()
-    assert "every group of 10% or more sees 'y' fall by at least 0." in text.split(". ")[0]
+    assert text.startswith("Ship: the average 'y' falls from 0.0")
+    assert sentences(text)[1].endswith("or more sees 'y' rise.")
 
 
 def test_a_margin_that_no_binary_outcome_can_lose_draws_a_warning():
