@@ -73,6 +73,8 @@ def _named_groups(
             smallest
         )
         large = search.scan.holds_at_least(min_share)
+        # Such a segment would read as harmed only through the rows of an earlier one.
+        borrows_harm = (shared > 0) & (search.ci_high < 0)
         # A refined rule is measured on the remaining rows, so its share is relative to those.
         left = rest.fitted.counts.weight.sum() / search.fitted.counts.weight.sum()
         named = name_harmed(
@@ -80,7 +82,7 @@ def _named_groups(
             everyone_is_harmed=_everyone_is_harmed(rest),
             allowed=allowed & (large | search.is_harmed),
             smallest=smallest / left,
-        ) or name_smaller_effect(rest, min_share / left, allowed & large)
+        ) or name_smaller_effect(rest, min_share / left, allowed & large & ~borrows_harm)
         if named is None:
             return groups, rest
         if named.search is rest:
