@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.decision.groups import BETWEEN_CUTS, Groups, sampling_slack
 from tecvar_frames.features.rows import Rows
@@ -59,8 +60,9 @@ class _Chosen:
 
     kind: Kind
     runs: Runs
-    # These runs count even if they are not clearly lower than the other rows.
-    always: Bools
+    # A run counts up to the first share, or up to the second if it is clearly lower than the rest.
+    counts_up_to: Floats
+    if_lower: Floats
     # This is how far below its true effect a run's estimate is expected to lie, as it was chosen.
     bias: Floats
     # This says whether that bias may be added back, as the levels show no real difference.
@@ -82,7 +84,7 @@ def scan_runs(search: SegmentSearch) -> CoveredRuns | None:
             lambda sums: np.vstack([*select(sums), sums[layout.cells(0)].sum(axis=0)]),
         )
 
-    by_bin = _Bins(cells, means_of(lambda sums: [sums]), scale)
+    by_bin = _Bins(fitted, cells, means_of(lambda sums: [sums]), scale)
     chosen = [
         (by_bin.ranges if axis.quantiles else by_bin.sets)(axis, np.arange(start, stop))
         for axis, (start, stop) in zip(grid.axes, pairwise(layout.starts), strict=True)
@@ -98,6 +100,7 @@ def scan_runs(search: SegmentSearch) -> CoveredRuns | None:
 class _Bins:
     """Holds the effect in every bin of every covariate, from which the runs are chosen."""
 
+    fitted: FittedComparison
     cells: CellSums
     means: GroupMeans
     scale: Scale
@@ -115,12 +118,17 @@ class _Bins:
         excess, share = self.effects[bins].excess(self.overall), self.means.share[bins]
         coarse = coarse_ranges(axis.binning, axis.quantiles)
         runs = coarse + worst_ranges(axis.binning, excess, share)
-        # No coarse range is narrow enough to speak for the smallest shares.
-        is_narrow = runs.select(share) + _UNEVEN_BINS < 1 / COARSE_BINS
-        always = (np.arange(len(runs)) < len(coarse)) | is_narrow
+        shares, step = runs.select(share), 1 / COARSE_BINS
+        # Coarse ranges dilute a group that is under two steps wide, so the fine ones speak for it.
+        usual = np.minimum(shares + BETWEEN_CUTS, 2 * step - _UNEVEN_BINS)
+        usual[shares > usual] = 0
+        own = usual[: len(coarse)] = shares[: len(coarse)] + _UNEVEN_BINS
+        if len(axis.quantiles.values) > COARSE_BINS:
+            # A coarse range also speaks for those that are less than a step wider.
+            usual[: len(coarse)] = np.maximum(own, (own // step + 1) * step - _UNEVEN_BINS)
         # A reader takes a number with two values for a category.
         kind: Kind = "ranges" if len(axis.quantiles.values) > 2 else "sets"
-        return _Chosen(kind, runs, always, np.zeros(len(runs)))
+        return _Chosen(kind, runs, usual, shares + BETWEEN_CUTS, np.zeros(len(runs)))
 
     def sets(self, axis: Candidates, bins: Ints) -> _Chosen:
         effects, share = self.effects[bins], self.means.share[bins]
@@ -132,7 +140,9 @@ class _Bins:
         unsearched = share[len(axis.binning.levels)]
         promised = len(axis.binning.levels) <= _MOST_PROMISED_LEVELS
         kind: Kind = "sets" if promised and unsearched <= _MOST_UNSEARCHED else "levels"
-        return _Chosen(kind, levels + sets, np.ones(len(bias), bool), bias, not differ)
+        shares = (levels + sets).select(share)
+        counts_up_to = shares + sampling_slack(self.fitted, shares)
+        return _Chosen(kind, levels + sets, counts_up_to, counts_up_to, bias, not differ)
 
 
 def _selection_bias(share: Floats, se: Floats, set_shares: Floats) -> Floats:
@@ -158,13 +168,11 @@ def _counted(search: SegmentSearch, grid: Grid, chosen: list[_Chosen], means: Gr
     axis_of = np.arange(len(chosen)).repeat([len(own.runs) for own in chosen])
     run_of = np.concatenate([np.arange(len(own.runs)) for own in chosen])
     effects = means.effects(search.criteria.scale)
-    rows, share = means.rows[:EVERYONE], means.share[:EVERYONE]
-    is_range = np.array([axis.quantiles is not None for axis in grid.axes])[axis_of]
-    is_lower = is_range & (shortfall(effects, means.share, np.arange(len(share))) > _CLEARLY_LOWER)
-    slack = np.where(is_range, _UNEVEN_BINS, sampling_slack(search.fitted, share))
-    slack[is_lower] = BETWEEN_CUTS
-    counts = is_lower | np.concatenate([own.always for own in chosen])
-    kept = np.flatnonzero(counts & (rows > 0) & (rows < means.rows[EVERYONE]))
+    rows = means.rows[:EVERYONE]
+    is_lower = shortfall(effects, means.share, np.arange(len(rows))) > _CLEARLY_LOWER
+    if_lower = is_lower * np.concatenate([own.if_lower for own in chosen])
+    counts_up_to = np.maximum(np.concatenate([own.counts_up_to for own in chosen]), if_lower)
+    kept = np.flatnonzero((counts_up_to > 0) & (rows > 0) & (rows < means.rows[EVERYONE]))
 
     effects, bias = effects[kept], np.concatenate([own.bias for own in chosen])[kept]
     se = np.sqrt(effects.cautious_variance_at(np.nan_to_num(search.effects.estimate[EVERYONE])))
@@ -172,7 +180,7 @@ def _counted(search: SegmentSearch, grid: Grid, chosen: list[_Chosen], means: Gr
     added = (bias - luck) * np.array([own.is_luck for own in chosen])[axis_of[kept]]
     return Groups(
         replace(effects, effect=effects.effect + added),
-        (share + slack)[kept],
+        counts_up_to[kept],
         partial(_members, grid, chosen, axis_of[kept], run_of[kept]),
         luck / se.clip(min=1e-300),
     )

@@ -112,3 +112,15 @@ def test_a_share_with_too_few_rows_is_not_cleared_by_any_margin():
     row = fitted.decide(100, min_share=0.02).row(0, named=True)
     assert (row["decision"], row["cleared_share"]) == ("open", 0.05)
     assert 2_000 <= row["rows_needed"] <= 2_500
+
+
+@pytest.mark.parametrize(("start", "width"), [(0.42, 0.05), (0.42, 0.06), (0.4, 0.1), (0.4, 0.14)])
+def test_a_faint_range_between_two_steps_counts_for_its_own_share(start, width):
+    """The noise cancels in every four rows, and the range lies 3.5 standard errors low."""
+    row, se = np.arange(COUNT), 2 / np.sqrt(width * COUNT)
+    a, x = row % 2, row // 4 / (COUNT / 4)
+    effect = np.where((start <= x) & (x < start + width), -3.5 * se, 0)
+    frame = pl.DataFrame({"a": a, "x": x, "y": a * effect + 1 - 2 * (row // 2 % 2)})
+    fitted = fit(frame, randomized=False, cate=0, **MODEL_FREE)
+    floor = fitted.verdict(5, min_share=width)["floor"].item()
+    assert floor < -(3.5 + 1.9) * se
