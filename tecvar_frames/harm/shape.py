@@ -27,7 +27,7 @@ def search_shape(fitted: FittedComparison, criteria: Criteria) -> list[Group]:
         return []
     alphas = _SHAPE_ALPHAS[~thin_tails(fitted, _SHAPE_ALPHAS, lowest=False).where]
     repeats = [compared_scores(scored, criteria) for scored in fitted.scored]
-    # An outcome that is never negative cannot fall by more than all of it.
+    # Beyond a margin of 100%, the outcomes under control would change their order.
     can_lose = not criteria.scale.uses_own_means or _kept_part(repeats[0], criteria) > 0
     if not (len(alphas) and can_lose) or any(own.shape_search is None for own in repeats):
         return []
@@ -48,10 +48,12 @@ def lacks_a_base(fitted: FittedComparison, criteria: Criteria) -> bool:
         return False
     scored = fitted.scored[0]
     sign = scored.sign
-    lowest = scored.scores.reduce(
-        lambda scores: float((sign * scores.outcome).min(initial=np.inf)), min, "Checking"
-    )
-    return scored.origin + lowest < 0
+
+    def lowest(scores: Scores) -> float:
+        return float((sign * scores.outcome[~scores.treated]).min(initial=np.inf))
+
+    # Only the control rows matter, or harm to the treated could switch off the search for it.
+    return scored.origin + scored.scores.reduce(lowest, min, "Checking") < 0
 
 
 def compared_scores(scored: ScoredRows, criteria: Criteria) -> ScoredRows:

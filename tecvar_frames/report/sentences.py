@@ -199,7 +199,7 @@ class Wording:
             return []
         return [
             f"Harm to {self._outcome} that is unrelated to the covariates was not searched for, as "
-            "that needs a margin in the outcome's units where some of its values are negative."
+            "that needs a margin in the outcome's units where some of its control values are negative."
         ]
 
     def background(self) -> list[str]:

@@ -171,10 +171,12 @@ def test_a_hold_says_that_the_average_falls_and_names_an_exception():
 
 
 def test_it_says_when_a_margin_in_percent_leaves_the_shape_unsearched():
-    frame = trial(0, 2_000, slope=0).with_columns(pl.col("y") - pl.col("y").min())
+    frame = trial(0, 2_000, ate=-1, slope=0)
+    frame = frame.with_columns(pl.col("y") - pl.col("y").filter(pl.col("a") == 0).min())
+    assert frame["y"].min() < 0
     for shift, is_said in [(0, False), (-0.01, True)]:
         fit = frame.with_columns(pl.col("y") + shift).tecvar.fit("a", "y", **QUICK)
-        assert ("unrelated to the covariates was not searched" in fit.summary("20%")) == is_said
+        assert ("unrelated to the covariates was not searched" in fit.summary("90%")) == is_said
 
 
 def test_it_lists_the_covariates_only_if_they_were_chosen_by_default(fit, trial):
