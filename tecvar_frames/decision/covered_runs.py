@@ -92,7 +92,10 @@ def scan_runs(search: SegmentSearch) -> CoveredRuns | None:
     means = means_of(
         lambda sums: [own.runs.select(sums[layout.cells(axis)]) for axis, own in enumerate(chosen)]
     )
-    kinds = {axis.covariate.name: own.kind for axis, own in zip(grid.axes, chosen, strict=True)}
+    kinds: dict[str, Kind] = {}
+    for axis, own in zip(grid.axes, chosen, strict=True):
+        # A whole number has sets of its values too, but is promised only its ranges.
+        kinds.setdefault(axis.covariate.name, own.kind)
     return CoveredRuns(_counted(search, grid, chosen, means), kinds)
 
 

@@ -14,11 +14,11 @@ _SECONDS_PER_DAY = 86_400
 
 
 def joined_rules(segments: Iterable[Segment]) -> list[Segment]:
-    """Return the same rows, with all rules that name levels of one category made into one."""
+    """Return the same rows, with all rules that name levels of one covariate made into one."""
     rules: list[Segment] = []
     for segment in segments:
-        key = _category_of(segment)
-        earlier = [at for at, rule in enumerate(rules) if key and _category_of(rule) == key]
+        key = _covariate_of(segment)
+        earlier = [at for at, rule in enumerate(rules) if key and _covariate_of(rule) == key]
         if not earlier:
             rules.append(segment)
             continue
@@ -27,11 +27,10 @@ def joined_rules(segments: Iterable[Segment]) -> list[Segment]:
     return rules
 
 
-def _category_of(segment: Segment) -> str | None:
-    """Return the key of the category whose levels are all that the segment names, if any."""
+def _covariate_of(segment: Segment) -> str | None:
+    """Return the key of the covariate whose levels are all that the segment names, if any."""
     first, *others = segment
-    is_levels = first.relation == "is" and first.column.covariate.categorical and not others
-    return first.column.covariate.key if is_levels else None
+    return first.column.covariate.key if first.relation == "is" and not others else None
 
 
 def widens(later: Group, earlier: Group) -> bool:

@@ -6,6 +6,7 @@ The outcome chooses them, so a set's limit is corrected for all sets of its size
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -97,7 +98,8 @@ def _rough_z(scan: EffectScan, order: Ints, margin: float) -> Floats:
     return np.asarray(np.maximum(below(-margin), below(overall) / np.sqrt(others)))
 
 
-def set_of_levels(column: RuleColumn, levels: Iterable[object]) -> Condition:
+def set_of_levels(column: RuleColumn, levels: Iterable[Any]) -> Condition:
     """Return the condition that names these levels, in their natural order."""
-    order = float if column.covariate.dtype.is_numeric() else str
-    return Condition(column, "is", tuple(sorted(set(map(str, levels)), key=order)))
+    covariate = column.covariate
+    are_numbers = covariate.dtype.is_numeric() or not covariate.categorical
+    return Condition(column, "is", tuple(sorted(set(levels), key=float if are_numbers else str)))

@@ -38,7 +38,7 @@ class Binning:
                 column, conditions, None, list(numbers), _masks(column, conditions, compared)
             )
         compared = column.as_compared(values)
-        equal = [item.relation in ("is", "is not") for item in conditions if item.value is not None]
+        equal = [item.relation in ("is", "is not") for item in conditions for _ in item.values]
         # A condition on a single value needs a bin that starts right below that value.
         exact = np.minimum(compared, values)[np.array(equal, bool)]
         below = exact - 1 if column.covariate.dtype.is_integer() else np.nextafter(exact, -np.inf)

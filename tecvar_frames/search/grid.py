@@ -15,6 +15,8 @@ from tecvar_frames.rules.condition import Condition, RuleColumn, Segment
 from tecvar_frames.search.candidates import Candidates
 from tecvar_frames.search.tables import Codes, Layout
 
+_MOST_CODES = 50
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -59,14 +61,21 @@ class Grid:
 
     @cached_property
     def levels(self) -> dict[RuleColumn, Ints]:
-        """The numbers of the conditions that each name one level, by category."""
+        """The numbers of the conditions that each name one level, by covariate.
+
+        Whole numbers may be codes, so their values count as levels too if they are not too many.
+        """
         numbers: dict[RuleColumn, list[int]] = {}
         for axis, start in zip(self.axes, self.starts, strict=False):
-            if axis.covariate.categorical and not axis.are_sets:
+            if not axis.are_sets:
                 conditions = enumerate(axis.binning.conditions, start)
                 own = [number for number, item in conditions if item.relation == "is"]
                 numbers.setdefault(axis.binning.column, []).extend(own)
-        return {column: np.array(own) for column, own in numbers.items() if own}
+        return {
+            column: np.array(own)
+            for column, own in numbers.items()
+            if own and (column.covariate.categorical or len(own) <= _MOST_CODES)
+        }
 
     @cached_property
     def layout(self) -> Layout:

@@ -20,6 +20,7 @@ GROUPS = {
     "range with missing values": (np.where(X > 0.9, np.nan, X), (X > 0.332) & (X <= 0.453)),
     "range of few values": (np.digitize(X, [0.1, 0.3, 0.36, 0.42, 0.8]), (X > 0.3) & (X <= 0.42)),
     "levels": (LABELS, LEVEL % 8 == 0),
+    "codes": (LEVEL, LEVEL % 8 == 1),
 }
 
 

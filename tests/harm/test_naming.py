@@ -183,3 +183,13 @@ def test_a_diluted_complement_is_neither_named_nor_listed_as_harmed():
     assert not any(
         "<>" in rule for rule in fitted.segments().filter(pl.col("ci_high") < 0)["segment"]
     )
+
+
+@pytest.mark.parametrize("dtype", [pl.Int32, pl.Float32, pl.String])
+def test_whole_numbers_that_are_codes_are_named_as_a_set_too(dtype):
+    frame = study(np.where(COUNTRY % 7 == 2, -0.7, 0.3), 12_000, k=pl.Series(COUNTRY).cast(dtype))
+    fitted = fit(frame)
+    segment = fitted.verdict()["segment"].item()
+    assert " IN (" in segment
+    assert fitted.rule(segment).mask(frame).to_list() == (COUNTRY % 7 == 2).tolist()
+    assert frame.select(pl.sql_expr(segment)).to_series().to_list() == (COUNTRY % 7 == 2).tolist()
