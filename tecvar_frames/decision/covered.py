@@ -36,8 +36,9 @@ def covered_groups(search: SegmentSearch) -> Covered:
     if runs := scan_runs(search):
         groups.append(runs.groups)
         kinds = runs.kinds
-    paired = {axis.covariate.key for axis in search.scan.grid.axes if axis.coarse.any()}
-    return Covered(groups, kinds, has_pairs and len(paired) > 1)
+    grid = search.scan.grid
+    coarse_axes = np.unique(grid.axis_of[search.scan.is_coarse[: len(grid.conditions)]])
+    return Covered(groups, kinds, has_pairs and len(coarse_axes) > 1)
 
 
 def _segments(search: SegmentSearch, has_pairs: bool) -> Iterator[Groups]:

@@ -123,6 +123,8 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
         return None
     score = EffectScore(fitted, criteria.scale)
     scan = scan_segments(score, fine_grid(score, Grid(axes, [], key)))
+    if not scan.is_proper.any():
+        return None
     # The quantiles depend on the outcome only through which segments can be searched.
     searched = key, tuple(scan.grid.paired), scan.searchable.tobytes()
     class_weight, tails = fitted.shared.once(

@@ -102,8 +102,10 @@ def test_the_average_alone_is_cleared_by_its_own_interval():
     assert fitted.verdict(margin, min_share=1)["floor"].item() == pytest.approx(limit, abs=1e-9)
 
 
-def test_without_covariates_only_the_average_is_cleared():
-    row = fit(trial(0, 2_000), covariates=[]).decide(0.1).row(0, named=True)
+@pytest.mark.parametrize("covariates", [[], ["empty", "constant"]])
+def test_without_covariates_only_the_average_is_cleared(covariates):
+    frame = trial(0, 2_000).with_columns(empty=pl.lit(None, pl.Float64), constant=1)
+    row = fit(frame, covariates=covariates).decide(0.1).row(0, named=True)
     assert (row["decision"], row["cleared_share"]) == ("ship", 1)
 
 
