@@ -1,4 +1,4 @@
-"""What a column's name suggests about its part in the study. Only the checks go by these."""
+"""What a column's name suggests about its part in the study. No estimate depends on these."""
 
 import re
 
@@ -43,6 +43,10 @@ def may_be_a_time(name: str) -> bool:
     """It says so, or says nothing."""
     vague = len(_spaced(name)) <= 1 or _spaced(name) in ("outcome", "target", "value", "metric")
     return vague or names_a_time(name)
+
+
+def names_a_date_of_birth(name: str) -> bool:
+    return _has(name, r"birth ?(date|day|dt)|date ?of ?birth|dob|born") or _spaced(name) == "birth"
 
 
 def names_an_assignment(name: str) -> bool:

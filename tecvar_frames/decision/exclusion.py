@@ -1,10 +1,10 @@
 """Says which harmed groups a launch can exclude, and joins their rules."""
 
-import re
 from collections.abc import Iterable
 
 import polars as pl
 
+from tecvar_frames.columns.telling_names import names_a_date_of_birth
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.level_sets import set_of_levels
 from tecvar_frames.rules.condition import Condition, Segment, lies_within
@@ -51,8 +51,7 @@ def _dates_rows(condition: Condition) -> bool:
     """Return whether the column may say when a row arrived. A date of birth gives an age."""
     covariate = condition.column.covariate
     is_date = condition.column.seconds_per_unit == _SECONDS_PER_DAY
-    is_birth = re.search(r"birth|born|(?<![a-z])dob(?![a-z])", covariate.name.lower())
-    return is_date and covariate.dtype != pl.Duration and not is_birth
+    return is_date and covariate.dtype != pl.Duration and not names_a_date_of_birth(covariate.name)
 
 
 def why_no_rule(group: Group, outcome: str, *, in_the_rest: bool) -> str | None:

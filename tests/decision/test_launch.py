@@ -93,7 +93,7 @@ def test_levels_of_one_category_make_one_rule_whichever_outcome_they_harm():
 @pytest.mark.parametrize(
     ("name", "days", "expected"),
     [
-        ("exposed", (16, 20), "hold"),
+        ("newborn_visit", (16, 20), "hold"),
         ("exposed", (0, 4), "ship_except"),
         ("exposed", (8, 12), "ship_except"),
         ("date_of_birth", (16, 20), "ship_except"),
