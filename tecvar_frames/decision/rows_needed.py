@@ -188,7 +188,8 @@ def _worst_group(searched: Searched, min_share: float) -> Group | None:
     segment = searched.smaller_effect(min_share)
     level = segment.estimate if segment else searched.average.estimate[0]
     tail = next((group for group in searched.ranked if min_share <= group.share < 1), None)
-    return tail if tail and tail.estimate < level - _CLEARLY_LOWER * tail.se else segment
+    is_lower = tail and level - tail.estimate > _CLEARLY_LOWER * tail.se > 0
+    return tail if is_lower else segment
 
 
 def _se(effects: Effects, margin: float) -> Floats:

@@ -79,7 +79,8 @@ class Searched:
     @cached_property
     def worse_off(self) -> Group | None:
         """A large segment that is shown to have a smaller effect than the other rows."""
-        return self.smaller_effect(LARGE_SHARE)
+        # Under a policy, the rows that are left untreated have a smaller effect by design.
+        return self.smaller_effect(LARGE_SHARE) if self.fitted.options["policy"] is None else None
 
     @cached_property
     def worth_a_look(self) -> Group | None:
@@ -100,7 +101,9 @@ class Searched:
         if not (self.segments and self.everyone and min_share < 1):
             return None
         smallest = float(min_share - sampling_slack(self.fitted, min_share))
-        named = name_smaller_effect(self.segments.lenient if lenient else self.segments, smallest)
+        search = self.segments.lenient if lenient else self.segments
+        # Rows that a policy leaves untreated have an effect of exactly 0, which needs no more rows.
+        named = name_smaller_effect(search, smallest, search.effects.variance > 0)
         return named.group if named else None
 
     def per_unit(self, group: Group | None, min_share: float = LARGE_SHARE) -> float:

@@ -173,3 +173,10 @@ def test_rows_that_a_policy_leaves_untreated_are_not_harmed(margin, extra):
     fitted = fit(frame, covariates=["x0", "x1"], policy="offer", **extra)
     assert fitted.verdict(margin)["verdict"].item() != "harm"
     assert fitted.breakdown("x0")["estimate"][0] == 0
+
+
+def test_rows_are_planned_under_a_policy_too():
+    frame = trial(0, 3_000, ate=0.1, slope=0, width=2).with_columns(offer=pl.col("x0") > 0)
+    fitted = fit(frame, covariates=["x0", "x1"], policy="offer")
+    assert fitted.verdict(0.1)["rows_needed"].item() > 3_000
+    assert "smaller benefit" not in fitted.summary(0.1)
