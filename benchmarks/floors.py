@@ -37,6 +37,11 @@ def middle_range(x, rng):
     return (start < x["x0"]) & (x["x0"] <= start + SHARE)
 
 
+def between_steps(x, _):
+    """This range holds exactly a tenth, and is as far as can be from those that always count."""
+    return (x["x0"] > 0.425) & (x["x0"] <= 0.525)
+
+
 def set_of_levels(count, x, rng):
     return np.isin(x["level"], rng.permutation(x["level"].max() + 1)[:count])
 
@@ -55,6 +60,8 @@ DESIGNS = {
     "36 of 300 levels": (20_000, 2, 300, partial(set_of_levels, 36)),
     "Three conditions": (4_000, 3, 0, three_conditions),
     "A diagonal": (4_000, 2, 4, lambda x, _: np.abs(x["x0"] - x["x1"]) < 1 - np.sqrt(1 - SHARE)),
+    "A range of 10%, between two steps": (4_000, 2, 4, between_steps),
+    "5 of 40 levels, with one number": (4_000, 1, 40, partial(set_of_levels, 5)),
 }
 
 
