@@ -9,7 +9,7 @@ from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.exclusion import MOST_RULES
 from tecvar_frames.decision.launch import Launch
 from tecvar_frames.decision.metric import Metric
-from tecvar_frames.report.claims import Claims, cleared_share
+from tecvar_frames.report.claims import Claims
 from tecvar_frames.report.design import arm_sizes, design_sentences
 from tecvar_frames.report.next_step import NextStep
 from tecvar_frames.report.sentences import Wording, where
@@ -53,7 +53,7 @@ class Advice:
                 lines.append(f"{verdict} for {metric.name!r}.")
                 continue
             line = f"{self._wording(metric).average(f'{verdict}; on average')}."
-            if not metric.verdict.group and (share := cleared_share(metric) or 1) < 1:
+            if not metric.verdict.group and (share := metric.cleared_share or 1) < 1:
                 line += f" Groups from {share_text(share)} up are within its margin."
             lines.append(line)
         return lines
@@ -143,11 +143,17 @@ class Advice:
         return [
             f"Do not ship{' yet' if launch.rows_needed else ''}{self._provided}: {harms}.",
             *wording.harm(place="there"),
+            *self._all_rules(),
             *(wording.exception() if is_average else []),
             str(launch.reason),
             *self._average(),
             *self._next.cost(),
         ]
+
+    def _all_rules(self) -> list[str]:
+        if len(self.launch.excluded) < 2:
+            return []
+        return [f"In all, harm was found where {any_segment_words(self.launch.rules)}."]
 
     def _open(self) -> list[str]:
         launch, claims = self.launch, self._claims(self.launch)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tecvar_frames.core.errors import listing
+from tecvar_frames.decision.covered_runs import Kind
 from tecvar_frames.decision.metric import Metric
 from tecvar_frames.report.sentences import Wording
 from tecvar_frames.report.text import in_a_row, share_text
@@ -12,8 +12,8 @@ from tecvar_frames.study.study import Study
 # Beyond this many covariates of one kind, they are not named.
 _MOST_NAMED = 3
 _KINDS = {
-    "ranges": ("ranges of {}", "one number"),
-    "sets": ("sets of levels of {}", "one category"),
+    "ranges": ("ranges of {}", "any one number"),
+    "sets": ("sets of levels of {}", "any one category"),
     "levels": ("single levels of {}", "a large category"),
 }
 
@@ -28,11 +28,7 @@ class Claims:
 
     @property
     def has_groups(self) -> bool:
-        return all(metric.has_groups for metric in self.metrics)
-
-    @property
-    def margins(self) -> str:
-        return "the margins" if len(self.metrics) > 1 else "the margin"
+        return any(metric.has_groups for metric in self.metrics)
 
     def shown(self) -> list[str]:
         """Return the clauses that hold, the strongest first."""
@@ -54,21 +50,21 @@ class Claims:
         """Say which groups are within the margins, and that others need not be."""
         if not self.has_groups:
             return ["No group was examined, as no covariate tells the rows apart."]
-        shares = [cleared_share(metric) for metric in self.metrics]
-        if None in shares:
+        if not all(metric.cleared_share for metric in self.metrics):
             return []
-        if (share := max(filter(None, shares))) == 1:
-            names = [own.name for own, size in zip(self.metrics, shares, strict=True) if size == 1]
-            return [
-                f"Of {listing(names)}, only the average is cleared, so a group could lose more."
-            ]
-        [first, *others] = self.metrics
+        if alone := [metric.name for metric in self.metrics if metric.cleared_share == 1]:
+            names = in_a_row(list(map(repr, alone)), "and")
+            return [f"Of {names}, only the average is cleared, so any group could still lose."]
+        [first, *others], kinds = self.metrics, self._kinds()
         loses = Wording(self.study, first).loses(first.criteria.margin)
         if others:
             loses = "loses more than the margin in any metric"
+        share = share_text(max(metric.cleared_share or 1 for metric in self.metrics))
+        large = next((name for name, kind in kinds.items() if kind == "levels"), None)
+        example = "" if large is None else f" such as a set of the many levels of {large!r}"
         return [
-            f"Among {self._kinds()}, no group of {share_text(share)} of {rows} or more {loses}.",
-            "A smaller group, or one of another kind, still could.",
+            f"Among {self._listed(kinds)}, no group of {share} of {rows} or more {loses}.",
+            f"A smaller group, or one of another kind{example}, still could.",
         ]
 
     def notable(self) -> list[str]:
@@ -79,28 +75,24 @@ class Claims:
                 return found
         return []
 
-    def _kinds(self) -> str:
-        """Name the kinds of group that are covered for all of the metrics."""
-        every = [metric.searched.covered for metric in self.metrics]
-        covered = [own for own in every if own]
+    def _kinds(self) -> dict[str, Kind]:
+        """Return the kind of group that is covered for all of the metrics, by covariate."""
+        every = [own.searched.covered.kinds if own.searched.covered else {} for own in self.metrics]
+        # Where the outcomes' rows differ, a category may have sets for only some of them.
+        return {
+            name: kind if all(own[name] == kind for own in every) else "levels"
+            for name, kind in every[0].items()
+            if all(name in own for own in every)
+        }
+
+    def _listed(self, kinds: dict[str, Kind]) -> str:
         phrases = []
-        if len(covered) == len(every):
-            # Where the outcomes' rows differ, a category may have sets for only some of them.
-            kinds = {
-                name: kind if all(own.kinds[name] == kind for own in covered) else "levels"
-                for name, kind in covered[0].kinds.items()
-                if all(name in own.kinds for own in covered)
-            }
-            for kind, (phrase, unnamed) in _KINDS.items():
-                if names := [repr(name) for name, own in kinds.items() if own == kind]:
-                    few = len(names) <= _MOST_NAMED
-                    phrases.append(phrase.format(in_a_row(names, "or") if few else unnamed))
-            phrases += ["pairs of coarse conditions"] * all(own.has_pairs for own in covered)
-        return in_a_row(phrases, "and", comma=True) or "the groups that the model ranks lowest"
-
-
-def cleared_share(metric: Metric) -> float | None:
-    """Return the metric's cleared share, or a smaller `min_share` that is not a whole percent."""
-    if metric.verdict.verdict == "within_margin" and metric.has_groups:
-        return min(metric.cleared_share or 1, metric.criteria.min_share)
-    return metric.cleared_share
+        for kind, (phrase, unnamed) in _KINDS.items():
+            if names := [repr(name) for name, own in kinds.items() if own == kind]:
+                few = len(names) <= _MOST_NAMED
+                phrases.append(phrase.format(in_a_row(names, "or") if few else unnamed))
+        if all(own.searched.covered and own.searched.covered.has_pairs for own in self.metrics):
+            phrases.append("pairs of coarse conditions")
+        if set(kinds.values()) <= {"levels"}:
+            phrases.append("the groups that the model ranks lowest")
+        return in_a_row(phrases, "and", comma=len(phrases) > 2)

@@ -26,23 +26,27 @@ class NextStep:
     def cost(self) -> list[str]:
         """Say how many rows would settle what is open, unless the next step says that."""
         waiting, rows = self._waiting, self.launch.rows_needed
-        if waiting is None or rows is None:
+        if waiting is None or any(own.searched.floor is None for own in waiting.metrics):
             return []
-        sentences, metric = [], waiting.deciding
-        if not self._is_in_reach(rows):
-            share, what = metric.criteria.min_share, "A verdict on the average"
-            if waiting.waits_for_goal:
-                what = f"Showing a gain in {metric.name!r}"
-            elif share < 1 and metric.has_groups:
-                what = f"A verdict on groups of {share_text(share)}"
-            sentences.append(f"{what} would take about {self._multiple(rows)}.")
-        # A goal that is not shown to improve has an estimate near zero.
-        if waiting.waits_for_goal or is_uncertain(metric.searched, metric.criteria.min_share):
+        metric, sentences = waiting.deciding, []
+        share, what = metric.criteria.min_share, "a verdict on the average"
+        if waiting.waits_for_goal:
+            what = f"showing a gain in {metric.name!r}"
+        elif share < 1 and metric.has_groups:
+            what = f"a verdict on groups of {share_text(share)}"
+        if rows is None:
+            sentences.append(f"No size of study is known to be enough for {what}.")
+        elif not self._is_in_reach(rows):
             sentences.append(
-                "The size that is needed is very uncertain, as it hangs on an estimate that is "
-                f"near {'zero' if waiting.waits_for_goal else 'the margin'}."
+                f"{what[0].upper()}{what[1:]} would take about {self._multiple(rows)}."
             )
-        if not (self._is_in_reach(rows) or metric.cleared_share):
+        # A goal that is not shown to improve has an estimate near zero.
+        if rows and (waiting.waits_for_goal or is_uncertain(metric.searched, share)):
+            sentences.append(
+                "How large a study would settle this is very uncertain, as it hangs on an estimate "
+                f"that is near {'zero' if waiting.waits_for_goal else 'the margin'}."
+            )
+        if not ((rows and self._is_in_reach(rows)) or metric.cleared_share):
             sentences += Wording(self.study, metric).average_limit()
         return sentences
 

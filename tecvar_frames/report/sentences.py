@@ -55,7 +55,7 @@ class Wording:
     @property
     def _treatment(self) -> str:
         labels, options = self.study.plan.arms.labels, self.study.options
-        scope = "" if options["policy"] is None else ", given only where the policy treats,"
+        scope = "" if options["policy"] is None else " given only where the policy treats"
         arms = f"{labels[self.metric.comparison.arm]!r} against {labels[0]!r}"
         return f"{self.study.roles.treatment.name!r} ({arms}){scope}"
 
@@ -170,7 +170,7 @@ class Wording:
             return []
         return [
             f"The group {where(group)} is worth a look, though harm there is not shown: "
-            f"{self._outcome} {self._moves(group.estimate, None)} by an estimate that may be "
+            f"{self._outcome} {self._moves(group.estimate, None)}, and that estimate may be "
             "inflated, as the group was chosen for faring worst."
         ]
 
@@ -199,7 +199,7 @@ class Wording:
             return []
         return [
             f"Harm to {self._outcome} that is unrelated to the covariates was not searched for, as "
-            "that needs a margin in the outcome's units where some of its control values are negative."
+            "a margin in percent cannot be applied to its negative values under control."
         ]
 
     def background(self) -> list[str]:

@@ -76,10 +76,11 @@ def _lead_sentence(study: Study, lead: Lead) -> str:
     labels, comparison = study.plan.arms.labels, lead.leader.comparison
     group = keys_label(zip((ref.name for ref in study.roles.by), comparison.group, strict=True))
     rivals = in_a_row([repr(labels[metric.comparison.arm]) for metric in lead.rivals], "or")
+    does = "gains most" if lead.leader.improves else "does best"
     verdict = f"but its lead over {rivals} is not shown" if rivals else "and its lead is shown"
     return (
         f"Of the {lead.arms} arms that ship{f' where {group}' if group else ''}, "
-        f"{labels[comparison.arm]!r} gains most in {lead.leader.name!r}, {verdict}."
+        f"{labels[comparison.arm]!r} {does} in {lead.leader.name!r}, {verdict}."
     )
 
 

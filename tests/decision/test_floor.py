@@ -76,7 +76,7 @@ def test_the_luck_of_the_worst_of_many_equal_levels_is_a_normal_tail_mean():
 @pytest.mark.parametrize(("levels", "words"), [(50, "sets of levels"), (51, "single levels")])
 def test_sets_are_promised_up_to_fifty_levels(levels, words):
     labels = np.char.add("l", (np.arange(COUNT) % levels).astype(str))
-    assert f"Among {words} of 'z', no group" in fit(study(labels, 0.5), cate=0).summary()
+    assert f"Among {words} of 'z'" in fit(study(labels, 0.5), cate=0).summary()
 
 
 @pytest.mark.parametrize("slope", [0, 0.4])

@@ -38,6 +38,7 @@ def test_it_names_the_arms_that_may_be_as_good():
 def test_the_lead_is_in_the_goal_and_in_its_direction():
     frame, options = arms([0.3, 0.6]), {"higher_is_better": {"z": False}}
     assert "'C' gains most in 'z'" in headline(frame, ["y", "z"], options=options, goal="z")
+    assert "'C' does best in 'y'" in headline(arms([-0.6, -0.3]))
     assert "gains most" not in headline(frame, ["y", "z"], options=options)
 
 
