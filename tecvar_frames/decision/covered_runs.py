@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,11 +11,11 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.decision.groups import BETWEEN_CUTS, Groups, sampling_slack
 from tecvar_frames.features.rows import Rows
+from tecvar_frames.harm.criteria import LARGE_SHARE
 from tecvar_frames.harm.segment_search import SegmentSearch
 from tecvar_frames.inference.effects import Effects
 from tecvar_frames.inference.scale import Scale
 from tecvar_frames.questions.interaction import interaction_p_value
-from tecvar_frames.search.candidates import Candidates
 from tecvar_frames.search.effect_score import shortfall
 from tecvar_frames.search.effect_sums import count_pools
 from tecvar_frames.search.grid import Grid
@@ -56,8 +55,9 @@ class CoveredRuns(NamedTuple):
 
 @dataclass(frozen=True)
 class _Chosen:
-    """Holds one covariate's runs. Each array has a value per run."""
+    """Holds some of one covariate's runs. Each array has a value per run."""
 
+    axis: int
     kind: Kind
     runs: Runs
     # A run counts up to the first share, or up to the second if it is clearly lower than the rest.
@@ -84,18 +84,13 @@ def scan_runs(search: SegmentSearch) -> CoveredRuns | None:
             lambda sums: np.vstack([*select(sums), sums[layout.cells(0)].sum(axis=0)]),
         )
 
-    by_bin = _Bins(fitted, cells, means_of(lambda sums: [sums]), scale)
-    chosen = [
-        (by_bin.ranges if axis.quantiles else by_bin.sets)(axis, np.arange(start, stop))
-        for axis, (start, stop) in zip(grid.axes, pairwise(layout.starts), strict=True)
-    ]
-    means = means_of(
-        lambda sums: [own.runs.select(sums[layout.cells(axis)]) for axis, own in enumerate(chosen)]
-    )
+    by_bin = _Bins(fitted, grid, cells, means_of(lambda sums: [sums]), scale)
+    chosen = [own for axis in range(len(grid.axes)) for own in by_bin.runs(axis)]
+    means = means_of(lambda sums: [own.runs.select(sums[layout.cells(own.axis)]) for own in chosen])
     kinds: dict[str, Kind] = {}
-    for axis, own in zip(grid.axes, chosen, strict=True):
+    for own in chosen:
         # A whole number has sets of its values too, but is promised only its ranges.
-        kinds.setdefault(axis.covariate.name, own.kind)
+        kinds.setdefault(grid.axes[own.axis].covariate.name, own.kind)
     return CoveredRuns(_counted(search, grid, chosen, means), kinds)
 
 
@@ -104,6 +99,7 @@ class _Bins:
     """Holds the effect in every bin of every covariate, from which the runs are chosen."""
 
     fitted: FittedComparison
+    grid: Grid
     cells: CellSums
     means: GroupMeans
     scale: Scale
@@ -116,7 +112,19 @@ class _Bins:
     def overall(self) -> float:
         return float(np.nan_to_num(self.effects.estimate[EVERYONE]))
 
-    def ranges(self, axis: Candidates, bins: Ints) -> _Chosen:
+    def runs(self, axis: int) -> list[_Chosen]:
+        bins = np.arange(*self.grid.layout.starts[axis : axis + 2])
+        if self.grid.axes[axis].quantiles:
+            return [self._ranges(axis, bins)]
+        share = self.means.share[bins]
+        chosen, is_small = [self._sets(axis, bins, share > 0)], (share > 0) & (share < LARGE_SHARE)
+        # A large level that sorts between small ones would dilute every set that holds them all.
+        if is_small.sum() > 1 and (share >= LARGE_SHARE).any():
+            chosen.append(self._sets(axis, bins, is_small))
+        return chosen
+
+    def _ranges(self, number: int, bins: Ints) -> _Chosen:
+        axis = self.grid.axes[number]
         assert axis.quantiles is not None
         excess, share = self.effects[bins].excess(self.overall), self.means.share[bins]
         coarse = coarse_ranges(axis.binning, axis.quantiles)
@@ -131,21 +139,23 @@ class _Bins:
             usual[: len(coarse)] = np.maximum(own, (own // step + 1) * step - _UNEVEN_BINS)
         # A reader takes a number with two values for a category.
         kind: Kind = "ranges" if len(axis.quantiles.values) > 2 else "sets"
-        return _Chosen(kind, runs, usual, shares + BETWEEN_CUTS, np.zeros(len(runs)))
+        return _Chosen(number, kind, runs, usual, shares + BETWEEN_CUTS, np.zeros(len(runs)))
 
-    def sets(self, axis: Candidates, bins: Ints) -> _Chosen:
-        effects, share = self.effects[bins], self.means.share[bins]
-        order = np.argsort(np.where(share > 0, effects.estimate, np.inf), kind="stable")
-        levels, sets = single_levels(order), leading_levels(order)
+    def _sets(self, number: int, bins: Ints, usable: Bools) -> _Chosen:
+        """Return the `usable` levels, and the sets of the lowest of them."""
+        axis, effects, share = self.grid.axes[number], self.effects[bins], self.means.share[bins]
+        order = np.lexsort((effects.estimate, ~usable))
+        levels, sets = single_levels(order, usable.sum()), leading_levels(order, usable.sum())
         se = np.sqrt(effects.cautious_variance_at(self.overall))
-        bias = np.append(np.zeros(len(levels)), _selection_bias(share, se, sets.select(share)))
+        bias = _selection_bias(share * usable, se, sets.select(share))
         differ = interaction_p_value(self.means, self.cells, bins, self.scale) < _LEVELS_DIFFER
         unsearched = share[len(axis.binning.levels)]
         promised = len(axis.binning.levels) <= _MOST_PROMISED_LEVELS
         kind: Kind = "sets" if promised and unsearched <= _MOST_UNSEARCHED else "levels"
         shares = (levels + sets).select(share)
         counts_up_to = shares + sampling_slack(self.fitted, shares)
-        return _Chosen(kind, levels + sets, counts_up_to, counts_up_to, bias, not differ)
+        bias = np.append(np.zeros(len(levels)), bias)
+        return _Chosen(number, kind, levels + sets, counts_up_to, counts_up_to, bias, not differ)
 
 
 def _selection_bias(share: Floats, se: Floats, set_shares: Floats) -> Floats:
@@ -168,7 +178,7 @@ def _selection_bias(share: Floats, se: Floats, set_shares: Floats) -> Floats:
 
 def _counted(search: SegmentSearch, grid: Grid, chosen: list[_Chosen], means: GroupMeans) -> Groups:
     """Return the runs that count, given the means of all that were chosen."""
-    axis_of = np.arange(len(chosen)).repeat([len(own.runs) for own in chosen])
+    part_of = np.arange(len(chosen)).repeat([len(own.runs) for own in chosen])
     run_of = np.concatenate([np.arange(len(own.runs)) for own in chosen])
     effects = means.effects(search.criteria.scale)
     rows = means.rows[:EVERYONE]
@@ -180,20 +190,20 @@ def _counted(search: SegmentSearch, grid: Grid, chosen: list[_Chosen], means: Gr
     effects, bias = effects[kept], np.concatenate([own.bias for own in chosen])[kept]
     se = np.sqrt(effects.cautious_variance_at(np.nan_to_num(search.effects.estimate[EVERYONE])))
     luck = np.minimum(bias, _MOST_LUCK * se)
-    added = (bias - luck) * np.array([own.is_luck for own in chosen])[axis_of[kept]]
+    added = (bias - luck) * np.array([own.is_luck for own in chosen])[part_of[kept]]
     return Groups(
         replace(effects, effect=effects.effect + added),
         counts_up_to[kept],
-        partial(_members, grid, chosen, axis_of[kept], run_of[kept]),
+        partial(_members, grid, chosen, part_of[kept], run_of[kept]),
         luck / se.clip(min=1e-300),
     )
 
 
 def _members(
-    grid: Grid, chosen: list[_Chosen], axis_of: Ints, run_of: Ints, some: Ints, sample: Rows
+    grid: Grid, chosen: list[_Chosen], part_of: Ints, run_of: Ints, some: Ints, sample: Rows
 ) -> Bools:
     members = np.empty((len(some), len(sample)), bool)
-    for axis in np.unique(axis_of[some]):
-        own, bins = axis_of[some] == axis, grid.axes[axis].binning.bins(sample)
-        members[own] = chosen[axis].runs.members(run_of[some[own]], bins)
+    for part in np.unique(part_of[some]):
+        own, bins = part_of[some] == part, grid.axes[chosen[part].axis].binning.bins(sample)
+        members[own] = chosen[part].runs.members(run_of[some[own]], bins)
     return members

@@ -92,11 +92,12 @@ def worst_ranges(binning: Binning, excess: Floats, share: Floats) -> Runs:
     return Runs(order, worst, worst + lengths)
 
 
-def single_levels(order: Ints) -> Runs:
-    return Runs(order, np.arange(len(order)), np.arange(len(order)) + 1)
+def single_levels(order: Ints, count: int) -> Runs:
+    """Return each of the first `count` levels in `order`."""
+    return Runs(order, np.arange(count), np.arange(count) + 1)
 
 
-def leading_levels(order: Ints) -> Runs:
-    """Return the sets of the first two levels in `order`, of the first three, and so on."""
-    stop = np.arange(2, len(order))
+def leading_levels(order: Ints, count: int) -> Runs:
+    """Return the sets of the first two levels in `order`, the first three, and so on to `count`."""
+    stop = np.arange(2, count + 1)
     return Runs(order, np.zeros_like(stop), stop)

@@ -127,3 +127,13 @@ def test_a_faint_range_between_two_steps_counts_for_its_own_share(start, width):
     fitted = fit(frame, randomized=False, cate=0, **MODEL_FREE)
     floor = fitted.verdict(5, min_share=width)["floor"].item()
     assert floor < -(3.5 + 1.9) * se
+
+
+def test_large_levels_between_two_small_ones_do_not_hide_their_set():
+    """The noise cancels in every four rows. By their estimates, the large levels lie between."""
+    row = np.arange(COUNT)
+    a, level = row % 2, np.digitize(row // 4 % 100, [6, 35, 65, 95])
+    y = a * np.array([-1, 0, 0, 0, 0.01])[level] + 1 - 2 * (row // 2 % 2)
+    frame = pl.DataFrame({"a": a, "z": np.array(list("abcde"))[level], "y": y})
+    floor = fit(frame, randomized=False, cate=0, **MODEL_FREE).verdict(5)["floor"].item()
+    assert floor < (6 * -1 + 5 * 0.01) / 11
