@@ -101,7 +101,7 @@ def several_levels(rng, rows=10_000):
 
 def middle_range(rng, rows=10_000):
     x, start = _normals(rng, rows, 3) | {"age": rng.integers(18, 80, rows)}, rng.integers(25, 65)
-    return _trial(rng, x, (x["age"] > start) & (x["age"] <= start + 7), ["age", "age"], -0.35)
+    return _trial(rng, x, (x["age"] > start) & (x["age"] <= start + 7), ["age"], -0.35)
 
 
 def wide_pair(rng):
@@ -144,7 +144,7 @@ def one_study(study: str, design: str, seed: int, run: int) -> dict:
     return {
         "Harm": verdict["verdict"].item() == "harm",
         "Named": bool(rule),
-        "With just its columns": sorted(columns) == sorted(harm.columns),
+        "With just its columns": set(columns) == harm.columns,
         "jaccard": jaccard,
     }
 
