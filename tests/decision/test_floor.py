@@ -133,7 +133,8 @@ def test_large_levels_between_two_small_ones_do_not_hide_their_set():
     """The noise cancels in every four rows. By their estimates, the large levels lie between."""
     row = np.arange(COUNT)
     a, level = row % 2, np.digitize(row // 4 % 100, [6, 35, 65, 95])
-    y = a * np.array([-1, 0, 0, 0, 0.01])[level] + 1 - 2 * (row // 2 % 2)
+    y = a * np.array([-0.2, 0, 0, 0, 0.01])[level] + 1 - 2 * (row // 2 % 2)
     frame = pl.DataFrame({"a": a, "z": np.array(list("abcde"))[level], "y": y})
     floor = fit(frame, randomized=False, cate=0, **MODEL_FREE).verdict(5)["floor"].item()
-    assert floor < (6 * -1 + 5 * 0.01) / 11
+    limit = (6 * -0.2 + 5 * 0.01) / 11 - norm.ppf(0.975) * 2 / np.sqrt(0.11 * COUNT)
+    assert floor == pytest.approx(limit, abs=0.005)
