@@ -1,36 +1,30 @@
 """Chooses the ranges of each number, and the sets of each category's levels, for the floor."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.decision.groups import BETWEEN_CUTS, Groups, sampling_slack
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.harm.criteria import LARGE_SHARE
 from tecvar_frames.harm.segment_search import SegmentSearch
-from tecvar_frames.inference.effects import Effects
-from tecvar_frames.inference.scale import Scale
 from tecvar_frames.questions.interaction import interaction_p_value
 from tecvar_frames.search.effect_score import shortfall
-from tecvar_frames.search.effect_sums import count_pools
 from tecvar_frames.search.grid import Grid
-from tecvar_frames.search.means import GroupMeans, group_means
+from tecvar_frames.search.means import GroupMeans
 from tecvar_frames.search.runs import (
     COARSE_BINS,
+    BinScan,
     Runs,
     coarse_ranges,
     leading_levels,
-    run_grid,
     single_levels,
     worst_ranges,
 )
 from tecvar_frames.search.scan import EVERYONE
-from tecvar_frames.search.sums import CellSums, sum_cells
 
 # Of a category with many levels, the floor can be promised to cover only the single ones.
 Kind = Literal["ranges", "sets", "levels"]
@@ -70,23 +64,14 @@ class _Chosen:
 
 
 def scan_runs(search: SegmentSearch) -> CoveredRuns | None:
-    """Find the runs in one pass over the rows, or return None if no covariate has any."""
-    fitted, scale = search.fitted, search.criteria.scale
-    grid = run_grid(search.scan.grid, count_pools(fitted))
+    """Find the runs that count, or return None if no covariate has any."""
+    scan, grid = search.bins, search.bins.grid
     if not grid.axes:
         return None
-    cells, layout = sum_cells(search.score.terms(), grid, fitted.shared), grid.layout
-
-    def means_of(select: Callable[[Floats], list[Floats]]) -> GroupMeans:
-        return group_means(
-            fitted,
-            cells,
-            lambda sums: np.vstack([*select(sums), sums[layout.cells(0)].sum(axis=0)]),
-        )
-
-    by_bin = _Bins(fitted, grid, cells, means_of(lambda sums: [sums]), scale)
-    chosen = [own for axis in range(len(grid.axes)) for own in by_bin.runs(axis)]
-    means = means_of(lambda sums: [own.runs.select(sums[layout.cells(own.axis)]) for own in chosen])
+    chosen = [own for axis in range(len(grid.axes)) for own in _runs(scan, axis)]
+    means = scan.means_of(
+        lambda sums: [own.runs.select(sums[grid.layout.cells(own.axis)]) for own in chosen]
+    )
     kinds: dict[str, Kind] = {}
     for own in chosen:
         # A whole number has sets of its values too, but is promised only its ranges.
@@ -94,68 +79,52 @@ def scan_runs(search: SegmentSearch) -> CoveredRuns | None:
     return CoveredRuns(_counted(search, grid, chosen, means), kinds)
 
 
-@dataclass(frozen=True)
-class _Bins:
-    """Holds the effect in every bin of every covariate, from which the runs are chosen."""
+def _runs(scan: BinScan, axis: int) -> list[_Chosen]:
+    bins = scan.bins(axis)
+    if scan.grid.axes[axis].quantiles:
+        return [_ranges(scan, axis, bins)]
+    share = scan.means.share[bins]
+    chosen, is_small = [_sets(scan, axis, bins, share > 0)], (share > 0) & (share < LARGE_SHARE)
+    # A large level that sorts between small ones would dilute every set that holds them all.
+    if is_small.sum() > 1 and (share >= LARGE_SHARE).any():
+        chosen.append(_sets(scan, axis, bins, is_small))
+    return chosen
 
-    fitted: FittedComparison
-    grid: Grid
-    cells: CellSums
-    means: GroupMeans
-    scale: Scale
 
-    @cached_property
-    def effects(self) -> Effects:
-        return self.means.effects(self.scale)
+def _ranges(scan: BinScan, number: int, bins: Ints) -> _Chosen:
+    axis = scan.grid.axes[number]
+    assert axis.quantiles is not None
+    excess, share = scan.effects[bins].excess(scan.overall), scan.means.share[bins]
+    coarse = coarse_ranges(axis.binning, axis.quantiles)
+    runs = coarse + worst_ranges(axis.binning, excess, share)
+    shares, step = runs.select(share), 1 / COARSE_BINS
+    # Coarse ranges dilute a group that is under two steps wide, so the fine ones speak for it.
+    usual = np.minimum(shares + BETWEEN_CUTS, 2 * step - _UNEVEN_BINS)
+    usual[shares > usual] = 0
+    own = usual[: len(coarse)] = shares[: len(coarse)] + _UNEVEN_BINS
+    if len(axis.quantiles.values) > COARSE_BINS:
+        # A coarse range also speaks for those that are less than a step wider.
+        usual[: len(coarse)] = np.maximum(own, (own // step + 1) * step - _UNEVEN_BINS)
+    # A reader takes a number with two values for a category.
+    kind: Kind = "ranges" if len(axis.quantiles.values) > 2 else "sets"
+    return _Chosen(number, kind, runs, usual, shares + BETWEEN_CUTS, np.zeros(len(runs)))
 
-    @cached_property
-    def overall(self) -> float:
-        return float(np.nan_to_num(self.effects.estimate[EVERYONE]))
 
-    def runs(self, axis: int) -> list[_Chosen]:
-        bins = np.arange(*self.grid.layout.starts[axis : axis + 2])
-        if self.grid.axes[axis].quantiles:
-            return [self._ranges(axis, bins)]
-        share = self.means.share[bins]
-        chosen, is_small = [self._sets(axis, bins, share > 0)], (share > 0) & (share < LARGE_SHARE)
-        # A large level that sorts between small ones would dilute every set that holds them all.
-        if is_small.sum() > 1 and (share >= LARGE_SHARE).any():
-            chosen.append(self._sets(axis, bins, is_small))
-        return chosen
-
-    def _ranges(self, number: int, bins: Ints) -> _Chosen:
-        axis = self.grid.axes[number]
-        assert axis.quantiles is not None
-        excess, share = self.effects[bins].excess(self.overall), self.means.share[bins]
-        coarse = coarse_ranges(axis.binning, axis.quantiles)
-        runs = coarse + worst_ranges(axis.binning, excess, share)
-        shares, step = runs.select(share), 1 / COARSE_BINS
-        # Coarse ranges dilute a group that is under two steps wide, so the fine ones speak for it.
-        usual = np.minimum(shares + BETWEEN_CUTS, 2 * step - _UNEVEN_BINS)
-        usual[shares > usual] = 0
-        own = usual[: len(coarse)] = shares[: len(coarse)] + _UNEVEN_BINS
-        if len(axis.quantiles.values) > COARSE_BINS:
-            # A coarse range also speaks for those that are less than a step wider.
-            usual[: len(coarse)] = np.maximum(own, (own // step + 1) * step - _UNEVEN_BINS)
-        # A reader takes a number with two values for a category.
-        kind: Kind = "ranges" if len(axis.quantiles.values) > 2 else "sets"
-        return _Chosen(number, kind, runs, usual, shares + BETWEEN_CUTS, np.zeros(len(runs)))
-
-    def _sets(self, number: int, bins: Ints, usable: Bools) -> _Chosen:
-        """Return the `usable` levels, and the sets of the lowest of them."""
-        axis, effects, share = self.grid.axes[number], self.effects[bins], self.means.share[bins]
-        order = np.lexsort((effects.estimate, ~usable))
-        levels, sets = single_levels(order, usable.sum()), leading_levels(order, usable.sum())
-        se = np.sqrt(effects.cautious_variance_at(self.overall))
-        bias = _selection_bias(share * usable, se, sets.select(share))
-        differ = interaction_p_value(self.means, self.cells, bins, self.scale) < _LEVELS_DIFFER
-        unsearched = share[len(axis.binning.levels)]
-        promised = len(axis.binning.levels) <= _MOST_PROMISED_LEVELS
-        kind: Kind = "sets" if promised and unsearched <= _MOST_UNSEARCHED else "levels"
-        shares = (levels + sets).select(share)
-        counts_up_to = shares + sampling_slack(self.fitted, shares)
-        bias = np.append(np.zeros(len(levels)), bias)
-        return _Chosen(number, kind, levels + sets, counts_up_to, counts_up_to, bias, not differ)
+def _sets(scan: BinScan, number: int, bins: Ints, usable: Bools) -> _Chosen:
+    """Return the `usable` levels, and the sets of the lowest of them."""
+    axis, effects, share = scan.grid.axes[number], scan.effects[bins], scan.means.share[bins]
+    order = np.lexsort((effects.estimate, ~usable))
+    levels, sets = single_levels(order, usable.sum()), leading_levels(order, usable.sum())
+    se = np.sqrt(effects.cautious_variance_at(scan.overall))
+    bias = _selection_bias(share * usable, se, sets.select(share))
+    differ = interaction_p_value(scan.means, scan.cells, bins, scan.score.scale) < _LEVELS_DIFFER
+    unsearched = share[len(axis.binning.levels)]
+    promised = len(axis.binning.levels) <= _MOST_PROMISED_LEVELS
+    kind: Kind = "sets" if promised and unsearched <= _MOST_UNSEARCHED else "levels"
+    shares = (levels + sets).select(share)
+    counts_up_to = shares + sampling_slack(scan.score.fitted, shares)
+    bias = np.append(np.zeros(len(levels)), bias)
+    return _Chosen(number, kind, levels + sets, counts_up_to, counts_up_to, bias, not differ)
 
 
 def _selection_bias(share: Floats, se: Floats, set_shares: Floats) -> Floats:

@@ -20,8 +20,10 @@ from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
 from tecvar_frames.inference.scale import OUTCOME_UNITS
 from tecvar_frames.search.candidates import find_candidates, search_covariates, some_rows
 from tecvar_frames.search.effect_score import EffectScan, EffectScore
+from tecvar_frames.search.effect_sums import count_pools
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.pairing import fine_grid
+from tecvar_frames.search.runs import BinScan, run_grid
 from tecvar_frames.search.scan import EVERYONE, scan_segments
 
 # This is the chance that the lenient search names a group although no group is harmed.
@@ -39,6 +41,8 @@ class SegmentSearch:
 
     fitted: FittedComparison
     scan: EffectScan
+    # These are finer bins, in which ranges are sought both for harm and for the floor.
+    bins: BinScan
     criteria: Criteria
     # These are each class's total weight, and a segment's chance of a miss per unit of its weight.
     class_weight: ByDepth
@@ -89,8 +93,9 @@ class SegmentSearch:
 
     def on(self, fitted: FittedComparison) -> "SegmentSearch":
         """Repeat the scan with the same segments and quantiles, on more splits or on fewer rows."""
-        scan = scan_segments(replace(self.score, fitted=fitted), self.scan.grid, self.scan.index)
-        return replace(self, fitted=fitted, scan=scan)
+        score = replace(self.score, fitted=fitted)
+        scan = scan_segments(score, self.scan.grid, self.scan.index)
+        return replace(self, fitted=fitted, scan=scan, bins=replace(self.bins, score=score))
 
     def group(self, place: int) -> Group:
         means, effects, z = self.scan.means, self.effects[np.array([place])], self.z[place]
@@ -131,13 +136,14 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
         (searched, replace(criteria, margin=0, min_share=1, scale=OUTCOME_UNITS)),
         lambda: _share_out_error(fitted, scan, criteria),
     )
+    bins = BinScan(score, run_grid(scan.grid, count_pools(fitted)))
 
     def quantile(error_weight: Floats) -> Floats:
         return criteria.harm_quantile(error_weight * tails.single, fitted.enrolled)
 
     if sets := list(promising_sets(scan, criteria.margin, quantile)):
         scan = scan_segments(score, Grid([*axes, *sets], scan.grid.paired))
-    return SegmentSearch(fitted, scan, criteria, class_weight, tails, fitted.enrolled)
+    return SegmentSearch(fitted, scan, bins, criteria, class_weight, tails, fitted.enrolled)
 
 
 def _share_out_error(

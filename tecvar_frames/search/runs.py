@@ -3,15 +3,22 @@
 There are too many of these to name each by a condition, but cumulative sums give them all at once.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from tecvar_frames.core.arrays import Bools, Floats, Ints
+from tecvar_frames.inference.effects import Effects
 from tecvar_frames.search.binning import Binning
 from tecvar_frames.search.candidates import Candidates
 from tecvar_frames.search.cuts import Quantiles
+from tecvar_frames.search.effect_score import EffectScore
 from tecvar_frames.search.grid import Grid
+from tecvar_frames.search.means import GroupMeans, group_means
+from tecvar_frames.search.scan import EVERYONE
+from tecvar_frames.search.sums import CellSums, sum_cells
 
 # A number is cut at its percentiles. Every fifth of those is a coarse edge.
 FINE_BINS, COARSE_BINS = 100, 20
@@ -101,3 +108,40 @@ def leading_levels(order: Ints, count: int) -> Runs:
     """Return the sets of the first two levels in `order`, the first three, and so on to `count`."""
     stop = np.arange(2, count + 1)
     return Runs(order, np.zeros_like(stop), stop)
+
+
+@dataclass(frozen=True)
+class BinScan:
+    """Gives the effect in each bin of a `run_grid`, from one pass that is made on demand."""
+
+    score: EffectScore
+    grid: Grid
+
+    @cached_property
+    def cells(self) -> CellSums:
+        return sum_cells(self.score.terms(), self.grid, self.score.shared)
+
+    def means_of(self, select: Callable[[Floats], list[Floats]]) -> GroupMeans:
+        """Return the means of the groups that `select` forms from the cells, and of everyone."""
+        everyone = self.grid.layout.cells(0)
+        return group_means(
+            self.score.fitted,
+            self.cells,
+            lambda sums: np.vstack([*select(sums), sums[everyone].sum(axis=0)]),
+        )
+
+    @cached_property
+    def means(self) -> GroupMeans:
+        return self.means_of(lambda sums: [sums])
+
+    @cached_property
+    def effects(self) -> Effects:
+        return self.means.effects(self.score.scale)
+
+    @cached_property
+    def overall(self) -> float:
+        return float(np.nan_to_num(self.effects.estimate[EVERYONE]))
+
+    def bins(self, axis: int) -> Ints:
+        """Return the numbers of one axis's bins, as indices into `means` and `effects`."""
+        return np.arange(*self.grid.layout.starts[axis : axis + 2])
