@@ -1,11 +1,11 @@
 """Searches the segments for harm, with limits that hold for all of them at once.
 
-Single conditions, including sets of levels, are one class, and pairs are another. Each class has
+Single conditions and sets of levels are one class, and pairs and ranges are another. Each class has
 its own share of the error rate, which is divided among its segments by their weights.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from tecvar_frames.harm import dependence
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.level_sets import promising_sets, weight_of_sets
+from tecvar_frames.harm.ranges import promising_ranges, weight_of_ranges
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
 from tecvar_frames.inference.scale import OUTCOME_UNITS
 from tecvar_frames.search.candidates import find_candidates, search_covariates, some_rows
@@ -138,11 +139,16 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
     )
     bins = BinScan(score, run_grid(scan.grid, count_pools(fitted)))
 
-    def quantile(error_weight: Floats) -> Floats:
-        return criteria.harm_quantile(error_weight * tails.single, fitted.enrolled)
+    def quantile(tail_per_weight: float, error_weight: Floats) -> Floats:
+        return criteria.harm_quantile(error_weight * tail_per_weight, fitted.enrolled)
 
-    if sets := list(promising_sets(scan, criteria.margin, quantile)):
-        scan = scan_segments(score, Grid([*axes, *sets], scan.grid.paired))
+    # Most studies have none of these, and so need no second scan.
+    chosen = [
+        *promising_sets(scan, criteria.margin, partial(quantile, tails.single)),
+        *promising_ranges(bins, criteria.margin, partial(quantile, tails.pair)),
+    ]
+    if chosen:
+        scan = scan_segments(score, Grid([*axes, *chosen], scan.grid.paired))
     return SegmentSearch(fitted, scan, bins, criteria, class_weight, tails, fitted.enrolled)
 
 
@@ -157,7 +163,8 @@ def _share_out_error(
     )
     sample, rows = some_rows(fitted.splits[0], dependence.SAMPLE_ROWS), fitted.enrolled
 
-    def tail_per_weight(error: float, class_weight: float, drawn: Ints, sets: float = 0) -> float:
+    def tail_per_weight(error: float, class_weight: float, drawn: Ints, chosen: float) -> float:
+        """`chosen` is the weight of the sets or ranges, which get no credit for dependence."""
         if not class_weight:
             return 0.0
 
@@ -167,12 +174,14 @@ def _share_out_error(
             return criteria.harm_quantile(error_weight * error / class_weight, rows)
 
         share = dependence.distinct_share(scan.grid, drawn[0], drawn[1], sample, quantile, rng)
-        return error / (class_weight * share + sets)
+        return error / (class_weight * share + chosen)
 
     single_error = _error_of_singles(criteria, pair_weight)
     tails = ByDepth(
         tail_per_weight(single_error, single_weight, singles, weight_of_sets(scan.grid)),
-        tail_per_weight(criteria.error_rate("pairs"), pair_weight, pairs),
+        tail_per_weight(
+            criteria.error_rate("pairs"), pair_weight, pairs, weight_of_ranges(scan.grid)
+        ),
     )
     return ByDepth(single_weight, pair_weight), tails
 
@@ -185,6 +194,9 @@ def _error_of_singles(criteria: Criteria, pair_weight: float) -> float:
 def _error_weights(scan: EffectScan) -> Floats:
     error_weight = scan.grid.error_weight
     error_weights = error_weight[scan.first] * np.where(scan.is_pair, error_weight[scan.second], 1)
+    if any(axis.are_ends for axis in scan.grid.axes):
+        is_end = np.array([axis.are_ends for axis in scan.grid.axes])[scan.grid.axis_of[scan.first]]
+        error_weights[is_end] = (error_weight[scan.first] * scan.is_pair)[is_end]
     error_weights[EVERYONE] = 0
     return np.asarray(error_weights)
 

@@ -46,6 +46,8 @@ class Candidates:
     # The floor covers the coarse conditions.
     coarse: Bools
     quantiles: Quantiles | None = None
+    # These conditions are only the ends of ranges, each of which has their `error_weight`.
+    are_ends: bool = False
 
     @classmethod
     def of(cls, binning: Binning, error_weight: float = 1.0) -> "Candidates":
@@ -64,7 +66,7 @@ class Candidates:
 
     @property
     def may_pair(self) -> bool:
-        return self.binning.masks is not None and not self.are_sets
+        return self.binning.masks is not None and not (self.are_sets or self.are_ends)
 
     @property
     def has_finer_cuts(self) -> bool:

@@ -28,6 +28,8 @@ _FINE_STEP, _STRAY = 0.5, 0.3
 # To refine a cut, the rows between it and each neighbouring cut are divided into this many pieces.
 REFINED_PIECES = 8
 _MOST_DIGITS = 13
+# Rounding may move an edge by this share of the rows.
+_NEAR_EDGE = 0.003
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,11 @@ class Quantiles:
             middles = own + step * np.arange(1, REFINED_PIECES)
             windows.append(middles[:, None] + abs(step) * np.array([-0.5, 0, 0.5]))
         return self._with(self._round_cuts(np.vstack(windows)), [cut])
+
+    def rounded(self, edges: Sequence[float]) -> list[float]:
+        """Return round cuts that select nearly the same rows as these edges."""
+        windows = self.share_below(edges)[:, None] + np.array([-_NEAR_EDGE, 0, _NEAR_EDGE])
+        return self._with(self._round_cuts(windows))
 
     def edges(self, bins: int) -> Floats:
         """Return the edges between bins of equal shares. They are not round numbers.

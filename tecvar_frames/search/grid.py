@@ -48,6 +48,11 @@ class Grid:
         return [number for number, axis in enumerate(self.axes) if axis.may_pair]
 
     @cached_property
+    def self_paired(self) -> list[int]:
+        """The axes whose conditions are paired among themselves."""
+        return [*self.paired, *(number for number, axis in enumerate(self.axes) if axis.are_ends)]
+
+    @cached_property
     def axis_of(self) -> Ints:
         return np.arange(len(self.axes)).repeat(np.diff(self.starts))
 
@@ -89,7 +94,7 @@ class Grid:
         singles = np.arange(len(self.conditions), dtype=np.int32)
         numbers = np.split(singles, self.starts[1:-1])
         blocks = [(singles, singles)]
-        for axis in self.paired:
+        for axis in self.self_paired:
             first, second = np.triu_indices(len(numbers[axis]), 1)
             blocks.append((numbers[axis][first], numbers[axis][second]))
         for one, other in combinations(self.paired, 2):
@@ -130,7 +135,9 @@ class Grid:
         alone = [by_cell[layout.cells(axis)] for axis in range(len(self.axes))]
         for candidates, sums in zip(self.axes, alone, strict=True):
             yield candidates.binning.select(sums).T
-        masks = {axis: np.asarray(self.axes[axis].binning.masks, float) for axis in self.paired}
+        masks = {
+            axis: np.asarray(self.axes[axis].binning.masks, float) for axis in self.self_paired
+        }
         for axis, mask in masks.items():
             first, second = np.triu_indices(len(mask), 1)
             yield alone[axis].T @ (mask[first] * mask[second]).T

@@ -105,7 +105,7 @@ def scan_stepwise(score: SegmentScore[ScanT], singles: Grid) -> Iterator[ScanT]:
 def _informative(grid: Grid, rows_by_cell: Floats) -> Ints:
     """Leave out each pair that is empty, or that has the same rows as one of its conditions."""
     first, second = grid.pairs
-    if not grid.paired:
+    if not grid.self_paired:
         return np.arange(len(first))
     rows = grid.select(rows_by_cell)[:EVERYONE, 0]
     adds = (rows > 0) & (rows < np.minimum(rows[first], rows[second]))

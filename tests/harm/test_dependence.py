@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import norm
 
 from tecvar_frames.harm.criteria import Criteria
+from tecvar_frames.harm.ranges import weight_of_ranges
 from tecvar_frames.harm.segment_search import search_segments
 from tecvar_frames.inference.scale import OUTCOME_UNITS
 from tecvar_frames.search.candidates import some_rows
@@ -26,6 +27,8 @@ def test_each_depth_spends_its_error_and_no_more(depth):
     errors = inside @ noise().standard_normal((1_000, draws), np.float32)
     limits = search.z[places] * np.sqrt(inside.sum(axis=1))
     misses, error = (errors > limits[:, None]).any(axis=0).sum(), criteria.error_rate(depth)
+    # The ranges between percentiles, which this scan does not hold, have part of the pairs' error.
+    error -= (depth == "pairs") * search.tail_per_weight.pair * weight_of_ranges(scan.grid)
     assert error / 2 * draws < misses <= most_misses(draws, error)
     # Bonferroni's limits would have added up to the error itself.
     assert norm.sf(search.z[places]).sum() > 1.4 * error

@@ -168,10 +168,12 @@ def test_all_sets_together_stay_within_their_share_of_the_error_rate(levels):
     assert 1 / 6 <= total <= 1 / 3
 
 
-def test_a_range_is_one_rule():
+def test_a_range_that_the_usual_cuts_dilute_is_one_rule(any_scale):
+    """From 40 to 50, the average loses under a tenth."""
     age = noise().integers(18, 80, 12_000)
-    frame = study(np.where((age > 40) & (age <= 47), -0.8, 0.3), 12_000, age=age)
-    assert conditions(named(frame)["segment"]) == {'"age" > 40', '"age" <= 47'}
+    frame = study(np.where((age > 41) & (age <= 47), -0.8, 1), 12_000, age=age)
+    row = named(any_scale(frame), 0.1, covariates=["x", "age"])
+    assert conditions(row["segment"]) == {'"age" > 41', '"age" <= 47'}
 
 
 def test_a_diluted_complement_is_neither_named_nor_listed_as_harmed():
