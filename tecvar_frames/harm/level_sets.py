@@ -63,10 +63,19 @@ def promising_sets(
             z = _rough_z(scan, order[: len(weights) + 1], margin)[1:]
             for at in np.flatnonzero(z > needed[: len(z)] - _NEAR):
                 labels = (scan.grid.conditions[number].value for number in order[: at + 2])
-                found[set_of_levels(column, labels)] = weights[at]
+                if not _is_a_range(condition := set_of_levels(column, labels)):
+                    found[condition] = weights[at]
         if found:
             binning = Binning.of(column, list(found))
             yield Candidates(binning, np.array(list(found.values())), np.zeros(len(found), bool))
+
+
+def _is_a_range(condition: Condition) -> bool:
+    """Return whether the values are consecutive whole numbers, which two cuts name better."""
+    values = condition.values
+    if condition.column.covariate.categorical:
+        return False
+    return float(values[-1]) - float(values[0]) == len(values) - 1
 
 
 def _weights_by_size(levels: int) -> Floats:
