@@ -1,5 +1,6 @@
 """Says which harmed groups a launch can exclude, and joins their rules."""
 
+import math
 from collections.abc import Iterable
 
 import polars as pl
@@ -7,30 +8,49 @@ import polars as pl
 from tecvar_frames.columns.telling_names import names_a_date_of_birth
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.level_sets import set_of_levels
-from tecvar_frames.rules.condition import Condition, Segment, lies_within
+from tecvar_frames.rules.condition import Condition, Relation, Segment, lies_within
 
 MOST_RULES, MOST_EXCLUDED = 3, 0.5
 _SECONDS_PER_DAY = 86_400
 
 
 def joined_rules(segments: Iterable[Segment]) -> list[Segment]:
-    """Return the same rows, with all rules that name levels of one covariate made into one."""
+    """Return the same rows, with a covariate's levels, or its overlapping ranges, as one rule."""
     rules: list[Segment] = []
     for segment in segments:
-        key = _covariate_of(segment)
-        earlier = [at for at, rule in enumerate(rules) if key and _covariate_of(rule) == key]
-        if not earlier:
+        for place, rule in enumerate(rules):
+            if union := _union(rule, segment):
+                rules[place] = union
+                break
+        else:
             rules.append(segment)
-            continue
-        [first], [second] = rules[earlier[0]], segment
-        rules[earlier[0]] = (set_of_levels(first.column, [*first.values, *second.values]),)
     return rules
 
 
-def _covariate_of(segment: Segment) -> str | None:
-    """Return the key of the covariate whose levels are all that the segment names, if any."""
-    first, *others = segment
-    return first.column.covariate.key if first.relation == "is" and not others else None
+def _union(first: Segment, second: Segment) -> Segment:
+    """Return one segment that holds the rows of both, or an empty one if there is none."""
+    both = (*first, *second)
+    if len({condition.column.covariate.key for condition in both}) > 1:
+        return ()
+    column = both[0].column
+    if len(both) == 2 and all(condition.relation == "is" for condition in both):
+        return (set_of_levels(column, [*both[0].values, *both[1].values]),)
+    if not all(condition.is_cut for condition in both):
+        return ()
+    lows, highs = zip(_ends(first), _ends(second), strict=True)
+    if max(lows) > min(highs):
+        return ()
+    cuts = Condition(column, "above", min(lows)), Condition(column, "at most", max(highs))
+    return tuple(cut for cut in cuts if cut.value not in (-math.inf, math.inf))
+
+
+def _ends(segment: Segment) -> tuple[float, float]:
+    """Return the range that the cuts on one number leave."""
+
+    def cuts(relation: Relation) -> list[float]:
+        return [float(item.values[0]) for item in segment if item.relation == relation]
+
+    return max(cuts("above"), default=-math.inf), min(cuts("at most"), default=math.inf)
 
 
 def widens(later: Group, earlier: Group) -> bool:

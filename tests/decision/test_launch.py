@@ -258,3 +258,10 @@ def test_all_of_several_goals_must_improve():
     assert decided(launch(latency=-5), goal=METRICS)["decision"] == "ship"
     row = decided(launch(latency=1), goal=METRICS)
     assert (row["decision"], row["outcome"]) == ("open", "latency")
+
+
+def test_overlapping_ranges_make_one_rule_and_separate_ones_two():
+    age = pl.lit(pl.Series(noise(2).integers(20, 40, 8_000)))
+    for start, expected in [(26, '"plan" > 23 AND "plan" <= 28'), (32, " OR ")]:
+        loss, slow = 4 * age.is_between(24, 26), 80 * age.is_between(start, start + 2)
+        assert expected in decided(launch(0.5 - loss, slow).with_columns(plan=age))["segment"]
