@@ -32,7 +32,7 @@ def test_quickstart(run, tmp_path):
         45, abs=1.2
     )
     assert "ci_high" in text
-    assert "Ship: every group of 10% or more gains" in text
+    assert "Ship: the average 'collected' rises from" in text
     assert {path.name for path in tmp_path.iterdir()} == {"curve.png", "risk.html"}
 
 
