@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
@@ -34,6 +34,12 @@ def listing(items: Iterable[object], most: int = 8, *, quote: bool = True) -> st
     shown = [repr(item) if quote else str(item) for item in items]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
+
+
+def in_a_row(items: Sequence[str], word: str, *, comma: bool = False) -> str:
+    """Join items as in "a, b or c". Long items read better with a `comma` before the word."""
+    *first, last = items or [""]
+    return f"{', '.join(first)}{',' * comma} {word} {last}" if first else last
 
 
 def nearest(name: object, known: Iterable[object]) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
-from tecvar_frames.core.errors import listing
+from tecvar_frames.core.errors import in_a_row, listing
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.exclusion import MOST_RULES
 from tecvar_frames.decision.launch import Launch
@@ -13,7 +13,7 @@ from tecvar_frames.report.claims import Claims
 from tecvar_frames.report.design import arm_sizes, design_sentences
 from tecvar_frames.report.next_step import NextStep
 from tecvar_frames.report.sentences import Wording, where
-from tecvar_frames.report.text import in_a_row, percent_text, share_text
+from tecvar_frames.report.text import percent_text, share_text
 from tecvar_frames.rules.words import any_segment_words
 from tecvar_frames.study.study import Study
 

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from tecvar_frames.core.errors import in_a_row
 from tecvar_frames.decision.covered_runs import Kind
 from tecvar_frames.decision.metric import Metric
 from tecvar_frames.report.sentences import Wording
-from tecvar_frames.report.text import in_a_row, share_text
+from tecvar_frames.report.text import share_text
 from tecvar_frames.study.study import Study
 
 # Beyond this many covariates of one kind, they are not named.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from tecvar_frames.checks.wording import describe
-from tecvar_frames.core.errors import keys_label, listing
+from tecvar_frames.core.errors import in_a_row, keys_label, listing
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.launch import (
     Decision,
@@ -19,7 +19,6 @@ from tecvar_frames.decision.launch import (
 from tecvar_frames.decision.leading_arm import Lead, leads
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.report.advice import Advice
-from tecvar_frames.report.text import in_a_row
 from tecvar_frames.study.messages import gather
 from tecvar_frames.study.study import Comparison, Study
 

@@ -1,7 +1,6 @@
 """Numbers and labels as a reader should see them."""
 
 import math
-from collections.abc import Sequence
 
 
 def number(value: float | None) -> str:
@@ -19,12 +18,6 @@ def percent_text(share: float) -> str:
 def share_text(share: float) -> str:
     """Whole percents from a tenth up, and two digits below, so that no group is 0%."""
     return f"{share:.0%}" if share >= 0.095 else percent_text(float(f"{share:.2g}"))
-
-
-def in_a_row(items: Sequence[str], word: str, *, comma: bool = False) -> str:
-    """Join items as in "a, b or c". Long items read better with a `comma` before the word."""
-    *first, last = items or [""]
-    return f"{', '.join(first)}{',' * comma} {word} {last}" if first else last
 
 
 def one_line(label: str, most: int) -> str:

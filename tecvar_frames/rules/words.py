@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Sequence
 
+from tecvar_frames.core.errors import in_a_row
 from tecvar_frames.rules.condition import EQUALITIES, LOWER_ENDS, Condition, Segment, merged
 from tecvar_frames.rules.stored import Value, comparison, positional, spellings_of
 
@@ -55,7 +56,7 @@ def _condition_words(condition: Condition, *, alone: bool) -> str:
 def _one_of(names: list[str], *, negated: bool) -> str:
     if len(names) > _LONGEST_LIST:
         names = [*names[:_SHORTENED_LIST], f"any of {len(names) - _SHORTENED_LIST:,} others"]
-    return "not " * negated + " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return "not " * negated + in_a_row(names, "or")
 
 
 def _names(condition: Condition) -> list[str]:
