@@ -122,8 +122,7 @@ class Advice:
     def _elsewhere(self) -> list[str]:
         """Say what was shown of the rows that the rules leave."""
         rest = self.launch.rest
-        if rest is None or any(metric.searched.floor is None for metric in rest.metrics):
-            return []
+        assert rest is not None
         claims = self._claims(rest)
         if self._has_several:
             opening = f"Elsewhere {in_a_row(claims.shown(), 'and', comma=True)}."
