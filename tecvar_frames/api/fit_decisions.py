@@ -7,16 +7,14 @@ from typing import IO, Any, Unpack, overload
 
 from tecvar_frames.api.fit_content import FitContent, Frame
 from tecvar_frames.api.signatures import documents
-from tecvar_frames.checks.run import check_percent
+from tecvar_frames.checks.wording import describe
 from tecvar_frames.core import files, option_checks
 from tecvar_frames.core.options import DecisionOptions, HarmOptions
-from tecvar_frames.decision.launch import launch_table, launches, own_mean_warnings
-from tecvar_frames.decision.metric import each_metric
-from tecvar_frames.decision.own_mean import own_mean_findings
+from tecvar_frames.decision.launch import all_metrics, launch_table, launches
+from tecvar_frames.decision.metric import each_metric, new_warnings
 from tecvar_frames.decision.study_criteria import (
     StudyCriteria,
     list_segments,
-    margin_warnings,
     study_criteria,
 )
 from tecvar_frames.decision.verdict import VERDICT
@@ -43,7 +41,8 @@ class DecisionMethods(FitContent[Frame]):
         asked = self._criteria(margin, options, DecisionOptions)
         with self._working():
             decided = launches(self._study, self._comparisons, asked)
-            return self._deliver(launch_table(self._study, decided), own_mean_warnings(decided))
+            table = launch_table(self._study, decided)
+            return self._deliver(table, new_warnings(all_metrics(decided)))
 
     @documents(HarmOptions)
     def verdict(self, margin: Margin = 0, **options: Unpack[HarmOptions]) -> Frame:
@@ -62,10 +61,8 @@ class DecisionMethods(FitContent[Frame]):
         tables, findings = {}, []
         with self._working():
             for metric in each_metric(*self._fit, asked):
-                comparison, own = metric.comparison, own_mean_findings(metric.verdict)
-                if metric.criteria.scale.uses_overall_mean and comparison.fitted:
-                    own += filter(None, [check_percent(comparison.fitted)])
-                findings.append((comparison.label, own))
+                comparison = metric.comparison
+                findings.append((comparison.label, metric.verdict.new_findings))
                 tables[comparison.keys] = metric.verdict.table().drop("n")
         result = self._answer(VERDICT, lambda _, comparison: tables[comparison.keys])
         warn_all(gather(findings))
@@ -94,8 +91,9 @@ class DecisionMethods(FitContent[Frame]):
         """Put `decide` into plain words: what to do, why, any warning, and the next step."""
         asked = self._criteria(margin, options, DecisionOptions)
         with self._working():
-            text, warnings = summarise(self._study, self._comparisons, asked)
-        warn_all(warnings)
+            decided = launches(*self._fit, asked)
+            text = summarise(self._study, decided, asked)
+        warn_all(new_warnings(all_metrics(decided)))
         return text
 
     @overload
@@ -124,7 +122,9 @@ class DecisionMethods(FitContent[Frame]):
         if not (plots := figures.has_matplotlib()):
             warn_all([f"The report has no curves. {figures.INSTALL_HINT}"])
         with self._working():
-            text = page.render(make_page(self._study, self._comparisons, asked), plots=plots)
+            decided = launches(*self._fit, asked)
+            text = page.render(make_page(self._study, decided, asked), plots=plots)
+        warn_all(new_warnings(all_metrics(decided)))
         with files.written_whole(target) as file:
             file.write(text.encode(errors="backslashreplace"))
         return target
@@ -132,5 +132,5 @@ class DecisionMethods(FitContent[Frame]):
     def _criteria(self, margin: Any, given: Mapping[str, Any], accepted: type) -> StudyCriteria:
         option_checks.refuse_unknown(given, accepted)
         asked = study_criteria(*self._fit, margin, given)
-        warn_all(margin_warnings(self._comparisons, asked, given.get("percent", False)))
+        warn_all(map(describe, asked.findings))
         return asked

@@ -9,6 +9,8 @@ Kind = Literal[
     "in_sample_ranking",
     "too_small",
     "percent_undefined",
+    "percent_ignored",
+    "margin_beyond_range",
     "harm_on_own_mean",
     # The outcome.
     "constant_outcome",
@@ -32,7 +34,6 @@ Kind = Literal[
     "by_group_sample_ratio",
     "harmed_group_sample_ratio",
     "unusual_sample_ratio",
-    "unequal_strata",
     "one_armed_strata",
     # Overlap and confounding.
     "poor_overlap",
@@ -69,6 +70,9 @@ Cause = Literal[
     "capped",
     "levels_too_fine",
     "limited_learner",
+    "percent_of_own_mean",
+    "percent_of_overall_mean",
+    "percentage_points",
 ]
 
 # How much lower, and how much higher, a benefit could be, in the outcome's units.
@@ -118,3 +122,4 @@ class Finding:
     shift: Shift | None = None
     # A saved fit keeps a finding's words in place of its evidence and its readings.
     saved_text: str | None = None
+    saved_observation: str | None = None

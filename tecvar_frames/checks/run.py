@@ -16,7 +16,7 @@ from tecvar_frames.checks.leakage import check_leaks
 from tecvar_frames.checks.missing_outcomes import with_missing_outcomes
 from tecvar_frames.checks.pooling import check_pooled_levels
 from tecvar_frames.checks.sample_ratio import check_usual_ratio
-from tecvar_frames.checks.strata import check_one_armed_strata, check_strata_shares
+from tecvar_frames.checks.strata import check_one_armed_strata
 from tecvar_frames.columns.plan import DecodingPlan
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.rows import ComparisonRows
@@ -30,11 +30,15 @@ def check_study(
     options: StudyOptions, plan: DecodingPlan, comparisons: Sequence[ComparisonRows]
 ) -> list[Finding]:
     """Check what concerns all comparisons, before any model is fitted."""
-    findings = []
-    if ranks_in_sample(options):
-        reading = Reading("wrong_option", passing(cross_fit="'ring'"))
-        findings.append(Finding("in_sample_ranking", readings=[reading], withholds=True))
-    return findings + list(check_by_groups(options, plan, comparisons))
+    return check_ranking(options) + list(check_by_groups(options, plan, comparisons))
+
+
+def check_ranking(options: StudyOptions) -> list[Finding]:
+    """Check that the CATE does not rank the rows that it was fitted on."""
+    if not ranks_in_sample(options):
+        return []
+    reading = Reading("wrong_option", passing(cross_fit="'ring'"))
+    return [Finding("in_sample_ranking", readings=[reading], withholds=True)]
 
 
 def check_comparison(
@@ -49,6 +53,9 @@ def check_comparison(
     findings = _check_rows(checked, censoring)
     if rows.has_missing_outcomes:
         findings = with_missing_outcomes(findings, checked, plan, rows)
+    # These move the sample ratio too, and have a warning of their own.
+    if not any(finding.withholds for finding in findings):
+        findings += _found(check_usual_ratio(fitted))
     controls = check_pooled_controls(fitted.options, plan, rows)
     return _found(check_constant_outcome(checked, rows.outcome), *findings, controls)
 
@@ -67,13 +74,6 @@ def check_harmed_group(fitted: FittedComparison, segment: Segment, share: float)
     if estimates_propensity(fitted.options):
         return None
     return check_harmed_segment(fitted, segment) if segment else check_worst_segment(fitted, share)
-
-
-def check_design(fitted: FittedComparison, findings: Sequence[Finding]) -> list[Finding]:
-    """Return the lesser doubts, which a summary mentions although they draw no warning."""
-    # Unequal missing outcomes move the sample ratio too, and have a warning of their own.
-    is_explained = any(finding.kind == "unequal_missing_outcomes" for finding in findings)
-    return _found(None if is_explained else check_usual_ratio(fitted), check_strata_shares(fitted))
 
 
 def _check_rows(checked: CheckedRows, censoring: Censoring | None) -> list[Finding]:

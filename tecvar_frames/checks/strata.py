@@ -5,7 +5,7 @@ from tecvar_frames.columns.plan import STRATUM
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import sums_by, value_codes
 
-# This finding only adds a sentence to the summary, so it needs less evidence than a warning does.
+# Unequal shares only add a sentence to the summary, so they need less evidence than a warning does.
 _UNEQUAL_P_VALUE = 0.01
 
 
@@ -18,8 +18,8 @@ def check_one_armed_strata(fitted: FittedComparison) -> Finding | None:
     return Finding("one_armed_strata", evidence=evidence, readings=readings)
 
 
-def check_strata_shares(fitted: FittedComparison) -> Finding | None:
-    """Test that the strata have one treated share. If they do not, that is taken as designed."""
+def unequal_strata_shares(fitted: FittedComparison) -> tuple[float, float] | None:
+    """Return the lowest and highest treated share of the strata, if they differ beyond chance."""
     from scipy.special import chdtrc
 
     if fitted.options["strata"] is None or fitted.options["propensity"] is not None:
@@ -32,5 +32,4 @@ def check_strata_shares(fitted: FittedComparison) -> Finding | None:
     spread = scale * sizes @ (shares - overall) ** 2 / (overall * (1 - overall))
     if len(sizes) < 2 or chdtrc(len(sizes) - 1, spread) > _UNEQUAL_P_VALUE:
         return None
-    evidence = {"lowest": shares.min(), "highest": shares.max()}
-    return Finding("unequal_strata", evidence=evidence, readings=[Reading("lost_rows")])
+    return shares.min(), shares.max()

@@ -28,16 +28,9 @@ class _Templates(NamedTuple):
 def describe(finding: Finding) -> str:
     if finding.saved_text is not None:
         return finding.saved_text
-    columns = finding.columns
-    fields = {
-        "column": columns[0] if columns else None,
-        "columns": listing(columns),
-        "count": len(columns),
-        **finding.evidence,
-    }
-    observation, own = _TEMPLATES[finding.kind]
-    sentences = [observation(fields) if callable(observation) else observation.format(**fields)]
+    own, fields = _TEMPLATES[finding.kind].readings, _fields(finding)
     first: list[str] = []
+    sentences = [_observation(finding)]
     for reading in finding.readings:
         sentence = _template(reading, own).format(**fields, fix=_code(reading.fix))
         # Missing outcomes explain an imbalance, so they come before it and its own fixes.
@@ -46,9 +39,31 @@ def describe(finding: Finding) -> str:
     return " ".join([*first, *sentences])
 
 
-def describe_as_harmless(finding: Finding) -> str:
-    """Say that a finding with a `shift` was too small to change the verdict."""
-    return _HARMLESS[finding.kind]
+def describe_doubt(finding: Finding) -> str:
+    """Describe a finding beside a verdict that it did not withhold."""
+    return " ".join(filter(None, [_HARMLESS.get(finding.kind), describe(finding)]))
+
+
+def describe_briefly(finding: Finding) -> str:
+    """Say what was observed, without any code, for a finding that did not withhold the verdict."""
+    return _HARMLESS.get(finding.kind) or _observation(finding)
+
+
+def _observation(finding: Finding) -> str:
+    if finding.saved_text is not None:
+        return finding.saved_observation or finding.saved_text
+    observation, fields = _TEMPLATES[finding.kind].observation, _fields(finding)
+    return observation(fields) if callable(observation) else observation.format(**fields)
+
+
+def _fields(finding: Finding) -> Fields:
+    columns = finding.columns
+    return {
+        "column": columns[0] if columns else None,
+        "columns": listing(columns),
+        "count": len(columns),
+        **finding.evidence,
+    }
 
 
 def _template(reading: Reading, own: Mapping[Cause, str]) -> str:
@@ -138,9 +153,9 @@ def _unequal_controls(fields: Fields) -> str:
 
 def _harm_on_own_mean(fields: Fields) -> str:
     return (
-        "percent=True is a percentage of everyone's control mean. "
         f"Where {words(fields['segment'])}, the loss is {fields['loss']:.3g}% of the group's own "
-        f"mean of {fields['control_mean']:.3g}, which is beyond {fields['margin']:g}%."
+        f"mean of {fields['control_mean']:.3g}, which is beyond {fields['margin']:g}%, but the "
+        "margin was taken as a percentage of everyone's control mean."
     )
 
 
@@ -224,6 +239,22 @@ _TEMPLATES: dict[Kind, _Templates] = {
         "The control mean of {column!r} is {mean:.3g} (standard error {se:.2g}), which is not "
         "clearly positive, so percentages of it are null.",
         {"wrong_option": "Leave out percent=True."},
+    ),
+    "percent_ignored": _Templates(
+        "The option for percentages has no effect, as a margin such as '{margin:g}%' is always a "
+        "percentage of each group's own control mean.",
+        {
+            "percent_of_own_mean": "If you meant that, leave out percent=True.",
+            "percent_of_overall_mean": "If you meant everyone's control mean, pass {fix}.",
+        },
+    ),
+    "margin_beyond_range": _Templates(
+        "{column!r} is 0/1, so nothing can lose a margin of {margin:g}.",
+        {
+            "percentage_points": "For {margin:g} points, pass {fix}.",
+            "percent_of_own_mean": "For {margin:g}% of a group's rate, pass {fix}.",
+            "percent_of_overall_mean": "For {margin:g}% of everyone's rate, pass {fix}.",
+        },
     ),
     "harm_on_own_mean": _Templates(
         _harm_on_own_mean, {"wrong_option": "To judge each group by its own mean, pass {fix}."}
@@ -372,11 +403,6 @@ _TEMPLATES: dict[Kind, _Templates] = {
     "unusual_sample_ratio": _Templates(
         "The rows are {treated_share:.1%} treated: if you planned {planned_share:.0%}, some were "
         "probably lost, and propensity={planned_share:.4g} tests that."
-    ),
-    "unequal_strata": _Templates(
-        "The strata's treated shares run from {lowest:.0%} to {highest:.0%}, which is taken as "
-        "designed.",
-        {"lost_rows": "If it was not, the result is biased."},
     ),
     "one_armed_strata": _Templates(
         _one_armed_strata,

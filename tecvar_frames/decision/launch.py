@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import polars as pl
 
+from tecvar_frames.checks.findings import Finding
 from tecvar_frames.columns.results import key_columns, result_schema, stack
 from tecvar_frames.core.errors import keys_label
 from tecvar_frames.decision.exclusion import (
@@ -17,12 +18,11 @@ from tecvar_frames.decision.exclusion import (
     widens,
 )
 from tecvar_frames.decision.metric import Metric, each_metric, on_the_rest
-from tecvar_frames.decision.own_mean import own_mean_findings
 from tecvar_frames.decision.rows_needed import round_up, rows_needed, rows_to_improve
 from tecvar_frames.decision.study_criteria import StudyCriteria
+from tecvar_frames.decision.verdict import with_doubts
 from tecvar_frames.rules.condition import Segment
 from tecvar_frames.rules.segment_text import any_segment_text
-from tecvar_frames.study.messages import gather
 from tecvar_frames.study.study import Comparison, Study
 
 Decision = Literal["ship", "ship_except", "hold", "open", "withheld"]
@@ -64,6 +64,11 @@ class Launch:
         shares = [metric.cleared_share for metric in (self.rest or self).metrics]
         return None if None in shares else max(filter(None, shares))
 
+    @property
+    def doubts(self) -> list[Finding]:
+        """The findings that did not withhold a verdict. Several outcomes may each have the same."""
+        return [finding for metric in self.metrics for finding in metric.verdict.doubts]
+
     def ships_on_average(self, goals: Sequence[str]) -> bool:
         """Return whether a launch that shows no harm would ship with `min_share=1`."""
         improve = all(metric.improves for metric in self.metrics if metric.name in goals)
@@ -85,7 +90,8 @@ class Launch:
         segment = any_segment_text(self.rules) if self.rules else None
         rows = min(metric.comparison.rows for metric in self.metrics)
         row = self.decision, self.deciding.name, segment, self.share, self.cleared_share
-        return pl.DataFrame([(*row, self.rows_needed, self.reason, rows)], LAUNCH, orient="row")
+        reason = with_doubts(self.reason, self.doubts)
+        return pl.DataFrame([(*row, self.rows_needed, reason, rows)], LAUNCH, orient="row")
 
 
 def launches(
@@ -112,11 +118,8 @@ def launch_label(study: Study, keys: tuple[Any, ...]) -> str:
     return keys_label(list(zip((name for name, _ in groups + arm), keys, strict=True)))
 
 
-def own_mean_warnings(decided: dict[tuple[Any, ...], Launch]) -> list[str]:
-    metrics = (metric for launch in decided.values() for metric in launch.metrics)
-    return gather(
-        (metric.comparison.label, own_mean_findings(metric.verdict)) for metric in metrics
-    )
+def all_metrics(decided: dict[tuple[Any, ...], Launch]) -> list[Metric]:
+    return [metric for launch in decided.values() for metric in launch.metrics]
 
 
 def _with_verdict(metrics: Sequence[Metric], verdict: str) -> list[Metric]:
@@ -125,7 +128,9 @@ def _with_verdict(metrics: Sequence[Metric], verdict: str) -> list[Metric]:
 
 def _decide(study: Study, metrics: list[Metric], goals: Sequence[str]) -> Launch:
     if withheld := _with_verdict(metrics, "withheld"):
-        return Launch("withheld", metrics, withheld[0], withheld[0].verdict.reason)
+        # Another outcome may be withheld for another reason, which mending the first would leave.
+        reasons = dict.fromkeys(str(metric.verdict.reason) for metric in withheld)
+        return Launch("withheld", metrics, withheld[0], " ".join(reasons))
     if _with_verdict(metrics, "harm"):
         return _exclude(study, metrics, goals)
     return _unharmed(study, metrics, goals)

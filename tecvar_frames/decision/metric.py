@@ -1,6 +1,6 @@
 """One outcome's part in a launch decision."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from tecvar_frames.decision.withholding import comparison_verdict, possible_fall
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group
 from tecvar_frames.rules.condition import Segment
+from tecvar_frames.study.messages import gather
 from tecvar_frames.study.scheduling import each_comparison
 from tecvar_frames.study.study import Comparison, Study
 
@@ -62,11 +63,18 @@ class Metric:
 def each_metric(
     study: Study, comparisons: Sequence[Comparison], asked: StudyCriteria
 ) -> Iterator[Metric]:
+    study = replace(study, findings=[*study.findings, *asked.findings])
+
     def judge(number: int) -> Metric:
         return judge_metric(study, comparisons[number], asked.of(comparisons[number]))
 
     metrics = each_comparison(study, judge, comparisons)
     return study.progress.track(metrics, "Deciding", len(comparisons))
+
+
+def new_warnings(metrics: Iterable[Metric]) -> list[str]:
+    """Return the warnings about what was found only with the verdicts."""
+    return gather((metric.comparison.label, metric.verdict.new_findings) for metric in metrics)
 
 
 def judge_metric(study: Study, comparison: Comparison, criteria: Criteria) -> Metric:

@@ -6,6 +6,8 @@ from typing import Any
 
 import polars as pl
 
+from tecvar_frames.checks.findings import Finding
+from tecvar_frames.checks.margins import check_binary_margin, percent_ignored
 from tecvar_frames.columns.by_outcome import by_outcome, find_outcome
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.comparison.fitted import FittedComparison
@@ -30,6 +32,8 @@ class StudyCriteria:
     # The keys are the names of the outcomes.
     by_outcome: Mapping[str, Criteria]
     goals: tuple[str, ...]
+    # These concern the margins.
+    findings: Sequence[Finding]
 
     def of(self, comparison: Comparison) -> Criteria:
         return self.by_outcome[comparison.outcome.name]
@@ -58,7 +62,8 @@ def study_criteria(
         )
         for ref in outcomes
     }
-    return StudyCriteria(criteria, _goals(options["goal"], outcomes))
+    findings = _check_margins(comparisons, criteria, options["percent"])
+    return StudyCriteria(criteria, _goals(options["goal"], outcomes), findings)
 
 
 def _goals(asked: Any, outcomes: Sequence[ColumnRef]) -> tuple[str, ...]:
@@ -82,27 +87,17 @@ def _most_splits(study: Study, fitted: Sequence[Comparison]) -> int:
     return min(_SPLIT_ROWS, _SPLIT_VALUES // covariates) // rows
 
 
-def margin_warnings(
-    comparisons: Sequence[Comparison], asked: StudyCriteria, percent: Any
-) -> list[str]:
-    warnings, every = [], list(asked.by_outcome.values())
+def _check_margins(
+    comparisons: Sequence[Comparison], criteria: Mapping[str, Criteria], percent: Any
+) -> list[Finding]:
+    findings, every = [], list(criteria.values())
     # A mapping needs percent=True for its plain numbers, even if other margins are text.
     if scale_of(percent).uses_overall_mean and all(own.scale.uses_own_means for own in every):
-        warnings.append(
-            f"percent=True has no effect, as a margin such as '{every[0].margin:g}%' is always a "
-            "percentage of each group's own control mean. If you meant that, leave percent out. If "
-            f"you meant everyone's control mean, pass margin={every[0].margin:g} with percent=True."
-        )
+        findings.append(percent_ignored(every[0].margin))
     for name in dict.fromkeys(item.outcome.name for item in comparisons if item.binary):
-        criteria = asked.by_outcome[name]
-        if (margin := criteria.margin) > 1 and not criteria.scale.is_percent:
-            warnings.append(
-                f"{name!r} is 0/1, so nothing can lose a margin of {margin:g}. For {margin:g} "
-                f"points, pass margin={margin / 100:g}; for {margin:g}% of a group's rate, pass "
-                f"margin='{margin:g}%'; and for {margin:g}% of everyone's, pass "
-                f"margin={margin:g} with percent=True."
-            )
-    return warnings
+        if not criteria[name].scale.is_percent:
+            findings += filter(None, [check_binary_margin(name, criteria[name].margin)])
+    return findings
 
 
 def list_segments(

@@ -1,12 +1,15 @@
 """One outcome's verdict: some group is harmed, all are within the margin, or it is still open."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import polars as pl
 
+from tecvar_frames.checks.findings import Finding
+from tecvar_frames.checks.wording import describe_doubt
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import thin_tails
 from tecvar_frames.decision.rows_needed import rows_needed
@@ -38,14 +41,26 @@ class Verdict:
     # This is the clearest group that is shown to lose more than the margin.
     group: Group | None = None
     rows_needed: int | None = None
+    # This says why the verdict is withheld, or why it is open.
     reason: str | None = None
+    # These are all the findings on the comparison that `reason` does not give.
+    doubts: Sequence[Finding] = ()
+    # These findings arose with the verdict, so that no warning has told of them yet.
+    new_findings: Sequence[Finding] = ()
 
     def table(self) -> pl.DataFrame:
         row: dict[str, Any] = dict.fromkeys(VERDICT) | (vars(self.group) if self.group else {})
-        row |= {"verdict": self.verdict, "rows_needed": self.rows_needed, "reason": self.reason}
+        row |= {"verdict": self.verdict, "rows_needed": self.rows_needed}
+        row["reason"] = with_doubts(self.reason, self.doubts)
         row["segment"] = self.group.segment if self.group else None
         row["floor"] = self.searched.floor if self.searched else None
         return pl.DataFrame({name: [row[name]] for name in VERDICT}, VERDICT).fill_nan(None)
+
+
+def with_doubts(reason: str | None, doubts: Iterable[Finding]) -> str | None:
+    """Return the text of a `reason` column, which gives each doubt once."""
+    texts = dict.fromkeys([reason, *map(describe_doubt, doubts)])
+    return " ".join(filter(None, texts)) or None
 
 
 def find_verdict(fitted: FittedComparison, criteria: Criteria) -> Verdict:

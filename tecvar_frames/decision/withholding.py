@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from tecvar_frames.checks.findings import Finding
 from tecvar_frames.checks.run import check_harmed_group, check_percent
-from tecvar_frames.checks.wording import describe, describe_as_harmless
+from tecvar_frames.checks.wording import describe
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TooSmallError
+from tecvar_frames.decision.own_mean import own_mean_findings
 from tecvar_frames.decision.verdict import Verdict, find_verdict
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.study.messages import too_small_finding
@@ -15,27 +16,30 @@ from tecvar_frames.study.study import Comparison, Study
 
 
 def comparison_verdict(study: Study, comparison: Comparison, criteria: Criteria) -> Verdict:
+    known = [*comparison.findings, *study.findings_on(comparison.outcome)]
     try:
-        return _checked_verdict(study, comparison, criteria)
+        return _checked_verdict(comparison.fitted, criteria, known)
     except TooSmallError as error:
-        return _withheld([too_small_finding(study, comparison, error)])
+        return _withheld(known, too_small_finding(study, comparison, error))
 
 
-def _checked_verdict(study: Study, comparison: Comparison, criteria: Criteria) -> Verdict:
-    fitted = comparison.fitted
-    faults = [finding for finding in (*comparison.findings, *study.findings) if finding.withholds]
+def _checked_verdict(
+    fitted: FittedComparison | None, criteria: Criteria, known: list[Finding]
+) -> Verdict:
+    if criteria.scale.uses_overall_mean and fitted and (finding := check_percent(fitted)):
+        return _withheld(known, finding)
+    faults = [finding for finding in known if finding.withholds]
     if fitted is None or any(finding.shift is None for finding in faults):
-        return _withheld(faults)
-    if criteria.scale.uses_overall_mean and (finding := check_percent(fitted)):
-        return _withheld([*faults, finding])
+        return _withheld(known)
     verdict = find_verdict(fitted, criteria)
     group = verdict.group
     in_group = group and check_harmed_group(fitted, group.conditions, group.share)
-    doubts = [*faults, in_group] if in_group else faults
-    if fatal := [item for item in doubts if not _survives(verdict, item, fitted, criteria)]:
-        return _withheld(fatal)
-    reasons = filter(None, [verdict.reason, *map(describe_as_harmless, faults)])
-    return replace(verdict, reason=" ".join(reasons) or None)
+    if in_group and not _survives(verdict, in_group, fitted, criteria):
+        return _withheld(known, in_group)
+    if not all(_survives(verdict, finding, fitted, criteria) for finding in faults):
+        return _withheld(known)
+    new = own_mean_findings(verdict)
+    return replace(verdict, doubts=[*known, *new], new_findings=new)
 
 
 def _survives(
@@ -65,5 +69,8 @@ def possible_fall(comparison: Comparison, verdict: Verdict) -> float:
     return sum(shifts) * verdict.searched.per_unit(None) if shifts and verdict.searched else 0.0
 
 
-def _withheld(findings: list[Finding]) -> Verdict:
-    return Verdict("withheld", reason=" ".join(map(describe, findings)))
+def _withheld(known: list[Finding], *new: Finding) -> Verdict:
+    findings = [*known, *new]
+    reason = " ".join(describe(finding) for finding in findings if finding.withholds)
+    doubts = [finding for finding in findings if not finding.withholds]
+    return Verdict("withheld", reason=reason, doubts=doubts, new_findings=new)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
+from tecvar_frames.checks.wording import describe_briefly
 from tecvar_frames.core.errors import in_a_row, listing
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.exclusion import MOST_RULES
@@ -32,7 +33,7 @@ class Advice:
     goals: tuple[str, ...]
 
     def sentences(self) -> list[str]:
-        """The first says what to do."""
+        """The first says what to do, and any doubts follow it at once."""
         launch = self.launch
         if launch.decision == "withheld":
             return [self._no_verdict(), str(launch.reason), *self._design(with_sizes=True)]
@@ -42,7 +43,8 @@ class Advice:
             "hold": self._hold,
             "open": self._open,
         }
-        return [*steps[launch.decision](), *self._design(), *self._scope()]
+        opening, *rest = steps[launch.decision]()
+        return [opening, *self._doubts, *rest, *self._design(), *self._scope()]
 
     def metric_lines(self) -> list[str]:
         """One for each of several outcomes."""
@@ -81,6 +83,15 @@ class Advice:
         which = f" for {metric.name!r}" if self._has_several else ""
         return f"No verdict{which}, so do not act on this: {cause}."
 
+    @cached_property
+    def _doubts(self) -> list[str]:
+        return list(dict.fromkeys(map(describe_briefly, self.launch.doubts)))
+
+    @property
+    def _doubted(self) -> str:
+        count = len(self._doubts)
+        return f", but with {'a doubt' if count == 1 else f'{count} doubts'}" * bool(count)
+
     @property
     def _provided(self) -> str:
         """What the first sentence must not be quoted without."""
@@ -107,14 +118,15 @@ class Advice:
     def _ship(self) -> list[str]:
         claims = self._claims(self.launch)
         alone = "" if claims.has_groups else ", on the average alone"
-        opening = f"Ship{alone}{self._provided}: {in_a_row(claims.shown(), 'and', comma=True)}."
+        shown = in_a_row(claims.shown(), "and", comma=True)
+        opening = f"Ship{alone}{self._provided}{self._doubted}: {shown}."
         return [opening, *claims.groups(), *claims.notable(), *self._average()]
 
     def _ship_except(self) -> list[str]:
         launch = self.launch
         assert launch.share is not None
         excluded = f"{any_segment_words(launch.rules)} ({share_text(launch.share)} of rows)"
-        opening = f"Ship, except where {excluded}{self._provided}."
+        opening = f"Ship, except where {excluded}{self._provided}{self._doubted}."
         place = "there" if len(launch.excluded) == 1 else None
         harms = (self._wording(own).harm(place=place) for own in launch.excluded[:MOST_RULES])
         return [opening, *chain.from_iterable(harms), *self._elsewhere()]
@@ -139,8 +151,9 @@ class Advice:
         harms = f"it makes {metric.name!r} worse {where(metric.harmed)}"
         if is_average:
             harms = wording.average_change()
+        yet = " yet" if launch.rows_needed else ""
         return [
-            f"Do not ship{' yet' if launch.rows_needed else ''}{self._provided}: {harms}.",
+            f"Do not ship{yet}{self._provided}{self._doubted}: {harms}.",
             *wording.harm(place="there"),
             *self._all_rules(),
             *(wording.exception() if is_average else []),
@@ -197,9 +210,6 @@ class Advice:
             sentences.append(f"The arms have {arm_sizes(comparison)}.")
         for metric in self.launch.metrics:
             sentences += design_sentences(self.study, metric.comparison)
-            verdict = metric.verdict
-            if verdict.searched and verdict.searched.floor is not None and verdict.reason:
-                sentences.append(verdict.reason)
         return list(dict.fromkeys(sentences))
 
     def _scope(self) -> list[str]:

@@ -14,7 +14,11 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TooSmallError, as_code
 from tecvar_frames.core.options import StudyOptions, declared
 from tecvar_frames.core.version import __version__
-from tecvar_frames.decision.launch import launch_label, launches, own_mean_warnings
+from tecvar_frames.decision.launch import (
+    Launch,
+    all_metrics,
+    launch_label,
+)
 from tecvar_frames.decision.metric import Metric
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
@@ -27,9 +31,9 @@ from tecvar_frames.report.evidence import PROFILE_ALPHA, Details
 from tecvar_frames.report.metric_rows import metric_row
 from tecvar_frames.report.page import Card, Page, Section
 from tecvar_frames.report.sentences import Wording
-from tecvar_frames.report.summary import headline, other_warnings, study_notes
+from tecvar_frames.report.summary import headline, study_notes, warning_texts
 from tecvar_frames.report.units import Units
-from tecvar_frames.study.study import Comparison, Study
+from tecvar_frames.study.study import Study
 
 _CURVE_ALPHAS = np.arange(1, 21) / 20
 _ROLLOUT_ALPHAS = np.array([0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.75, 1])
@@ -37,8 +41,7 @@ _SHOWN_SEGMENTS = 6
 _LIBRARIES = ("polars", "numpy", "scipy", "numba", "scikit-learn", "pandas", "pyarrow")
 
 
-def make_page(study: Study, comparisons: list[Comparison], asked: StudyCriteria) -> Page:
-    decided = launches(study, comparisons, asked)
+def make_page(study: Study, decided: dict[tuple[Any, ...], Launch], asked: StudyCriteria) -> Page:
     cards: list[Card] = []
     sections: list[Section] = []
     for keys, launch in decided.items():
@@ -49,7 +52,7 @@ def make_page(study: Study, comparisons: list[Comparison], asked: StudyCriteria)
                 sections.append(
                     Section(anchor, metric.comparison.label, _details(study, fitted, metric))
                 )
-            linked = fitted is not None and len(comparisons) > 1
+            linked = fitted is not None and len(all_metrics(decided)) > 1
             rows.append(metric_row(metric, anchor if linked else None))
         advice = Advice(study, launch, asked.goals)
         cards.append(
@@ -67,8 +70,8 @@ def make_page(study: Study, comparisons: list[Comparison], asked: StudyCriteria)
         headline(study, decided, asked.goals),
         cards,
         sections,
-        study_notes(study, comparisons),
-        other_warnings(study, comparisons) + own_mean_warnings(decided),
+        study_notes(study),
+        warning_texts(study, decided, asked),
         _arguments(asked),
         *_options(study),
         _versions(),

@@ -1,7 +1,6 @@
 """What a summary says of a comparison's design: its arms, its strata and its horizon."""
 
-from tecvar_frames.checks.run import check_design
-from tecvar_frames.checks.wording import describe
+from tecvar_frames.checks.strata import unequal_strata_shares
 from tecvar_frames.study.study import Comparison, Study
 
 
@@ -14,7 +13,12 @@ def arm_sizes(comparison: Comparison) -> str:
 def design_sentences(study: Study, comparison: Comparison) -> list[str]:
     if (fitted := comparison.fitted) is None:
         return []
-    sentences = [describe(finding) for finding in check_design(fitted, comparison.findings)]
+    sentences = []
+    if shares := unequal_strata_shares(fitted):
+        sentences.append(
+            "The strata's treated shares run from {:.0%} to {:.0%}, which is taken as designed. If "
+            "it was not, the result is biased.".format(*shares)
+        )
     if event := study.roles.event(comparison.outcome):
         better = "longer" if fitted.options["higher_is_better"] else "shorter"
         sentences.append(

@@ -21,7 +21,9 @@ class NextStep:
     goals: Sequence[str]
 
     def text(self) -> str:
-        return f"Next: {self._step()}."
+        is_doubted = self.launch.doubts and self.launch.decision != "withheld"
+        first = "look into each warning, and if the result stands, " if is_doubted else ""
+        return f"Next: {first}{self._step()}."
 
     def cost(self) -> list[str]:
         """Say how many rows would settle what is open, unless the next step says that."""

@@ -12,15 +12,14 @@ from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.launch import (
     Decision,
     Launch,
+    all_metrics,
     launch_label,
-    launches,
-    own_mean_warnings,
 )
 from tecvar_frames.decision.leading_arm import Lead, leads
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.report.advice import Advice
 from tecvar_frames.study.messages import gather
-from tecvar_frames.study.study import Comparison, Study
+from tecvar_frames.study.study import Study
 
 _LISTED_COVARIATES = 30
 _ACTIONS: dict[Decision, str] = {
@@ -68,7 +67,10 @@ def headline(
         )
     elif count:
         text += f"; {count:,} of those that wait would ship on the average alone"
-    return " ".join([f"{text}.", *(_lead_sentence(study, lead) for lead in leads(decided, goals))])
+    doubted = sum(bool(own.doubts) for own in decided.values() if own.decision != "withheld")
+    doubts = [f"There is a doubt about {doubted:,} of them, which is stated below."] * bool(doubted)
+    leading = (_lead_sentence(study, lead) for lead in leads(decided, goals))
+    return " ".join([f"{text}.", *doubts, *leading])
 
 
 def _lead_sentence(study: Study, lead: Lead) -> str:
@@ -83,7 +85,7 @@ def _lead_sentence(study: Study, lead: Lead) -> str:
     )
 
 
-def study_notes(study: Study, comparisons: list[Comparison]) -> list[str]:
+def study_notes(study: Study) -> list[str]:
     """What holds for every finding, short of a warning."""
     notes, names = [], [covariate.name for covariate in study.plan.covariates]
     if estimates_propensity(study.options):
@@ -97,21 +99,24 @@ def study_notes(study: Study, comparisons: list[Comparison]) -> list[str]:
     return notes + study.notes
 
 
-def other_warnings(study: Study, comparisons: list[Comparison]) -> list[str]:
-    """Those that no verdict has already given as its reason."""
-    general = [describe(finding) for finding in study.findings if not finding.withholds]
+def warning_texts(
+    study: Study, decided: dict[tuple[Any, ...], Launch], asked: StudyCriteria
+) -> list[str]:
+    """Return the warnings that no verdict has already given as its reason."""
+    general = [finding for finding in (*study.findings, *asked.findings) if not finding.withholds]
+    is_general = set(map(id, general)).__contains__
     by_comparison = gather(
-        (item.label, [finding for finding in item.findings if not finding.withholds])
-        for item in comparisons
+        (own.comparison.label, [item for item in own.verdict.doubts if not is_general(id(item))])
+        for own in all_metrics(decided)
     )
-    return [*study.warnings, *general, *by_comparison]
+    return [*study.warnings, *map(describe, general), *by_comparison]
 
 
 def summarise(
-    study: Study, comparisons: list[Comparison], asked: StudyCriteria
-) -> tuple[Summary, list[str]]:
-    """It opens with what to do and ends with the next step. Also gives the warnings to raise."""
-    decided, paragraphs = launches(study, comparisons, asked), []
+    study: Study, decided: dict[tuple[Any, ...], Launch], asked: StudyCriteria
+) -> Summary:
+    """Return a text that opens with what to do, and ends with the next step."""
+    paragraphs = []
     last = "Next: take each one's own step. decide() gives them all as a table."
     for keys, launch in decided.items():
         advice, label = Advice(study, launch, asked.goals), launch_label(study, keys)
@@ -121,13 +126,12 @@ def summarise(
             paragraphs.append("\n".join([*lines, f"[{label}]"] if label else lines))
         else:
             paragraphs.append("\n".join([f"[{label}]", *lines, advice.next_step()]))
-    raised = own_mean_warnings(decided)
-    warnings = [f"Warning: {text}" for text in other_warnings(study, comparisons) + raised]
+    warnings = [f"Warning: {text}" for text in warning_texts(study, decided, asked)]
     everything = [
         headline(study, decided, asked.goals),
         *paragraphs,
-        *study_notes(study, comparisons),
+        *study_notes(study),
         *warnings,
         last,
     ]
-    return Summary("\n\n".join(filter(None, everything))), raised
+    return Summary("\n\n".join(filter(None, everything)))

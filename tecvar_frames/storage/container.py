@@ -10,7 +10,7 @@ from typing import IO, Any, cast
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.core.version import __version__
 
-FORMAT, VERSION = "tecvar", 2
+FORMAT, VERSION = "tecvar", 3
 _MANIFEST, _ARRAYS = "manifest.json", "arrays.bin"
 # Members are written uncompressed. A file that another tool has packed again may grow this much.
 _MOST_GROWTH, _ALWAYS_ALLOWED_BYTES = 10, 16_000_000

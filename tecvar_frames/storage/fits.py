@@ -6,8 +6,6 @@ from typing import IO, Any, cast
 
 import polars as pl
 
-from tecvar_frames.checks.run import check_study
-from tecvar_frames.checks.wording import describe
 from tecvar_frames.columns import reading
 from tecvar_frames.columns.plan import STRATUM
 from tecvar_frames.columns.reading import ROW, GroupKey
@@ -29,7 +27,7 @@ from tecvar_frames.learners.task import ROLES
 from tecvar_frames.new_rows.prediction import CatePredictor
 from tecvar_frames.storage.codec import Pickled, Reader, Writer, known_settings, untrusted_error
 from tecvar_frames.storage.container import open_container, write_container
-from tecvar_frames.storage.findings import IN_SAMPLE_WARNING, StoredFinding
+from tecvar_frames.storage.findings import StoredFinding, with_older_findings
 from tecvar_frames.storage.records import Described
 from tecvar_frames.storage.schema import names, restored, stored
 from tecvar_frames.study.study import Comparison, Study
@@ -79,11 +77,7 @@ def _describe(study: Study, comparisons: list[Comparison]) -> dict[str, Any]:
         "plan": replace(study.plan, identifiers=[]),
         "results": _describe_results(study),
         "sklearn_config": {} if all_built_in(study.options) else study.sklearn_config,
-        # Loading checks the options again, and that gives back the findings which withhold.
-        "warnings": [
-            *study.warnings,
-            *(describe(finding) for finding in study.findings if not finding.withholds),
-        ],
+        "alarms": [StoredFinding.of(finding) for finding in study.findings],
         "groups": {
             group: rows.map(lambda part: part.frame[keys]) for group, rows in groups.items()
         },
@@ -168,18 +162,18 @@ def _rebuild(content: dict[str, Any], store: SpillStore) -> Fit:
     options = cast(StudyOptions, with_defaults(content.pop("options"), StudyOptions))
     groups, comparisons = content.pop("groups"), content.pop("comparisons")
     content["sklearn_config"] = known_settings(content["sklearn_config"])
-    warnings = [text for text in content.pop("warnings") if not text.startswith(IN_SAMPLE_WARNING)]
+    findings = content.pop("alarms")
     study = Study(
         options,
         **_rebuild_results(content.pop("results")),
         **content,
-        warnings=warnings,
-        findings=check_study(options, content["plan"], []),
+        findings=[finding.restored() for finding in findings or []],
         on_cluster=False,
         store=store,
         progress=Progress(options["progress"]),
     )
-    return study, [_rebuild_comparison(study, groups, described) for described in comparisons]
+    fit = study, [_rebuild_comparison(study, groups, described) for described in comparisons]
+    return with_older_findings(*fit) if findings is None else fit
 
 
 def _rebuild_results(described: dict[str, Any]) -> dict[str, Any]:

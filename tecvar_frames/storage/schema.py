@@ -12,7 +12,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Added:
-    """A field that version 1 files lack, and the value that they get for it."""
+    """A field that the files of some earlier version lack, and the value that they get for it."""
 
     name: str
     in_older_files: Any
@@ -71,12 +71,15 @@ SCHEMA: dict[str, list[str | Added]] = {
         "propensity", "mu0", "mu1", "cate", "effect", "rank", "dr_score", "residual_variance",
         "var0", "var1", "pattern",
     ],
-    "alarm": ["kind", "text", "withholds", Added("shift", None), Added("covariates", ())],
+    "alarm": [
+        "kind", "text", "withholds", Added("shift", None), Added("covariates", ()),
+        Added("observation", None),
+    ],
 
     # The plain dictionaries of `fits.py`.
     "study": [
         "options", "plan", "results", "sklearn_config", "height", "binary", "ranked_levels",
-        "notes", "warnings", "groups", "comparisons",
+        "notes", "warnings", "groups", "comparisons", Added("alarms", None),
     ],
     "results": ["kind"],
     "pandas_results": ["kind", "labels", "groups", "index"],

@@ -37,7 +37,7 @@ class Study:
     notes: list[str]
     # These tell the user how the input was read.
     warnings: list[str]
-    # These concern all of the comparisons.
+    # These concern every group and arm.
     findings: list[Finding]
     on_cluster: bool
     sklearn_config: Mapping[str, Any]
@@ -47,6 +47,15 @@ class Study:
     @property
     def roles(self) -> Roles:
         return self.plan.roles
+
+    def findings_on(self, outcome: ColumnRef) -> list[Finding]:
+        """Return the study's findings, except those that name only other outcomes."""
+        outcomes = {ref.name for ref in self.roles.outcomes}
+        return [
+            finding
+            for finding in self.findings
+            if outcome.name in finding.columns or outcomes.isdisjoint(finding.columns)
+        ]
 
     def schema(self, table: Schema) -> pl.Schema:
         return result_schema(self.roles, self.options["treated"], table)

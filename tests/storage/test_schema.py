@@ -24,7 +24,7 @@ BEHIND = {tag: (kind, "", "") for tag, kind in RECORDS.items()} | {
     "study": (
         Study,
         "result_kind export index findings on_cluster store progress",
-        "results groups comparisons",
+        "results groups comparisons alarms",
     ),
     "comparison": (Comparison, "findings", "alarms"),
     "fitted": (FittedComparison, "options binary outcome_name _extended", "rows"),
