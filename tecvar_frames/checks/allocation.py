@@ -23,6 +23,11 @@ def count_controls(options: StudyOptions) -> int:
     return len(label_list(options["control"]) or [None])
 
 
+def equal_arms_share(options: StudyOptions) -> float:
+    """Return the treated share if all arms are equally large, counting each pooled control."""
+    return 1 / (1 + count_controls(options))
+
+
 def nearest_usual(share: float, options: StudyOptions) -> float:
     """Return the nearest commonly planned share. Arms of equal size are among those plans."""
     equal_arms = 1 / (1 + count_controls(options))

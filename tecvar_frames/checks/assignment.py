@@ -29,7 +29,9 @@ def check_assignment(checked: CheckedRows) -> list[Finding]:
     bar = np.log(DECISIVE * max(len(units) + len(strata), 1))
     if checked.units is None and (finding := check_dependent_rows(checked, units, bar)):
         return [finding]
-    findings = [check_crossover(checked), check_sample_ratio(checked.fitted)]
+    # All outcomes of a group and arm have the same treated share.
+    tests = checked.comparisons // len(checked.roles.outcomes)
+    findings = [check_crossover(checked), check_sample_ratio(checked.fitted, tests)]
     some = _independent_rows(checked)
     columns = [levels.take(some) for levels in columns]
     if estimates_propensity(options):

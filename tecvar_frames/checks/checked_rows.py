@@ -47,6 +47,8 @@ class CheckedRows:
     # These rows include the censored ones.
     assignment: Assignment
     is_censored: bool
+    # This is the number of the study's groups, outcomes and arms, each of which is checked.
+    comparisons: int
     identifiers: Sequence[ColumnRef]
     rows: Rows
     scores: Scores
@@ -58,7 +60,13 @@ class CheckedRows:
 
     @classmethod
     def of(
-        cls, fitted: FittedComparison, plan: DecodingPlan, population: Population, *, censored: bool
+        cls,
+        fitted: FittedComparison,
+        plan: DecodingPlan,
+        population: Population,
+        comparisons: int,
+        *,
+        censored: bool,
     ) -> "CheckedRows":
         folded, scores = fitted.splits[0].load_sample()
         most = min(_CHECKED_ROWS, _CHECKED_VALUES // max(fitted.splits[0].encoder.width, 1))
@@ -70,7 +78,15 @@ class CheckedRows:
         identifiers = [ref for ref in plan.identifiers if ref not in watched]
         assignment = Assignment.of(population.rows, population.counts, fitted.options)
         return cls(
-            fitted, plan.roles, assignment, censored, identifiers, rows, scores.take(some), chance
+            fitted,
+            plan.roles,
+            assignment,
+            censored,
+            comparisons,
+            identifiers,
+            rows,
+            scores.take(some),
+            chance,
         )
 
     @property

@@ -8,10 +8,11 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.checks.check_score import deviating_segment
-from tecvar_frames.checks.checked_rows import FAR_BEYOND_CHANCE, CheckedRows
+from tecvar_frames.checks.checked_rows import CheckedRows
 from tecvar_frames.checks.findings import Finding, Reading, Shift, passing
 from tecvar_frames.checks.lee_bounds import possible_shift, widest
 from tecvar_frames.checks.missing_rates import MissingRates, search_missing_rates
+from tecvar_frames.checks.sample_ratio import SAMPLE_RATIO_P_VALUE
 from tecvar_frames.checks.score_test import Assignment, allocation_scores
 from tecvar_frames.columns.plan import STRATUM, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
@@ -90,9 +91,10 @@ def _readings(checked: CheckedRows, outcome: ColumnRef) -> list[Reading]:
 
 def _is_explained(finding: Finding, checked: CheckedRows, assignment: Assignment) -> bool:
     """Return whether the finding vanishes once the rows with no outcome are counted too."""
-    if finding.kind == "sample_ratio_mismatch":
+    if finding.kind in ("sample_ratio_mismatch", "unusual_sample_ratio"):
         ratio = assignment.score_test((), allocation_scores).inside
-        return abs(ratio.z) < critical(FAR_BEYOND_CHANCE / 2, np.inf)
+        z = ratio.z if finding.withholds else ratio.z_at(finding.evidence["planned_share"])
+        return abs(z) < critical(SAMPLE_RATIO_P_VALUE / 2, np.inf)
     if finding.kind not in (*_IMBALANCES, "varying_treated_share"):
         return False
     axes = [axis for axis in checked.axes if axis.covariate.name in finding.columns]

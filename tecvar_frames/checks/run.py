@@ -15,7 +15,6 @@ from tecvar_frames.checks.harmed_groups import check_harmed_segment, check_worst
 from tecvar_frames.checks.leakage import check_leaks
 from tecvar_frames.checks.missing_outcomes import with_missing_outcomes
 from tecvar_frames.checks.pooling import check_pooled_levels
-from tecvar_frames.checks.sample_ratio import check_usual_ratio
 from tecvar_frames.checks.strata import check_one_armed_strata
 from tecvar_frames.columns.plan import DecodingPlan
 from tecvar_frames.comparison.fitted import FittedComparison
@@ -47,15 +46,16 @@ def check_comparison(
     rows: ComparisonRows,
     population: Population,
     censoring: Censoring | None,
+    comparisons: int,
 ) -> list[Finding]:
-    """Check a comparison that was just fitted. `population` still holds the censored rows."""
-    checked = CheckedRows.of(fitted, plan, population, censored=censoring is not None)
+    """Check one of so many `comparisons`, just fitted. `population` has the censored rows too."""
+    checked = CheckedRows.of(fitted, plan, population, comparisons, censored=censoring is not None)
     findings = _check_rows(checked, censoring)
     if rows.has_missing_outcomes:
         findings = with_missing_outcomes(findings, checked, plan, rows)
-    # These move the sample ratio too, and have a warning of their own.
-    if not any(finding.withholds for finding in findings):
-        findings += _found(check_usual_ratio(fitted))
+    # A fault that withholds every verdict moves the sample ratio too.
+    if any(finding.withholds and finding.shift is None for finding in findings):
+        findings = [finding for finding in findings if finding.kind != "unusual_sample_ratio"]
     controls = check_pooled_controls(fitted.options, plan, rows)
     return _found(check_constant_outcome(checked, rows.outcome), *findings, controls)
 

@@ -1,48 +1,81 @@
 """Checks of the treated share of all rows, for a sample ratio mismatch."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tecvar_frames.bounds.curve import ungrouped
-from tecvar_frames.checks.allocation import count_controls, nearest_usual, uses_observed_share
-from tecvar_frames.checks.checked_rows import beyond_chance
-from tecvar_frames.checks.findings import Finding, Reading
+from tecvar_frames.checks.allocation import count_controls, equal_arms_share, uses_observed_share
+from tecvar_frames.checks.checked_rows import FAR_BEYOND_CHANCE
+from tecvar_frames.checks.findings import Finding, Reading, passing
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.inference.estimates import Estimates
-from tecvar_frames.inference.intervals import critical
+from tecvar_frames.core.option_checks import is_number
+from tecvar_frames.inference.intervals import p_beyond, p_values
 
-# This finding only adds a sentence to the summary, so it needs less evidence than a warning does.
-_UNUSUAL_P_VALUE = 1e-3
-
-
-def sample_ratio(fitted: FittedComparison) -> Estimates:
-    """Estimate the treated share less the mean propensity."""
-    return fitted.scored[0].estimate(lambda scores: ungrouped([scores.treated - scores.propensity]))
-
-
-def check_sample_ratio(fitted: FittedComparison) -> Finding | None:
-    """Compare the treated share with the propensity, if one was given."""
-    if fitted.options["propensity"] is None or not beyond_chance(excess := sample_ratio(fitted))[0]:
-        return None
-    share = fitted.counts.treated_share
-    evidence = {"treated_share": share, "planned_share": share - excess.mean[0]}
-    readings = [Reading("lost_rows"), Reading("wrong_option")]
-    if fitted.options["treated"] is not None or count_controls(fitted.options) > 1:
-        readings.append(Reading("several_arms"))
-    return Finding("sample_ratio_mismatch", [], evidence, readings, withholds=True)
+# A planned share and a usual one have the same limit, so that passing the usual one as the plan
+# turns the warning into a withheld verdict.
+SAMPLE_RATIO_P_VALUE = 1e-3
+_SMALL_ARMS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 1 / 3, 0.4)
+_USUAL_SHARES = (0.5, *_SMALL_ARMS, *(1 - share for share in _SMALL_ARMS))
+# Among more than two arms, each is usually planned as one of these shares of all rows.
+_USUAL_ARMS = (0.01, 0.02, *(np.arange(1, 20) / 20).tolist())
 
 
-def check_usual_ratio(fitted: FittedComparison) -> Finding | None:
-    """Compare the treated share with the nearest one that is commonly planned, such as 50%."""
-    # Sampling weights may be there to undo an uneven allocation.
-    if not uses_observed_share(fitted.options) or fitted.options["weights"] is not None:
+class SampleRatio(NamedTuple):
+    treated_share: float
+    # This is implied by the given propensity, or else it is the nearest that is commonly planned.
+    planned_share: float
+    p_value: float
+
+
+def sample_ratio(fitted: FittedComparison) -> SampleRatio | None:
+    """Test the treated share against the plan, or return None if no plan is known or usual."""
+    if fitted.options["propensity"] is not None:
+        excess = fitted.scored[0].estimate(lambda own: ungrouped([own.treated - own.propensity]))
+        share = fitted.counts.treated_share
+        return SampleRatio(share, share - excess.mean[0], p_values(excess)[0])
+    # Sampling weights may be there to undo an uneven allocation. Weights of 0 and 1 only filter.
+    is_weighted = not np.array_equal(fitted.counts.weight, fitted.counts.rows)
+    if not uses_observed_share(fitted.options) or (
+        fitted.options["weights"] is not None and is_weighted
+    ):
         return None
     share, units = float(fitted.enrolled_by_arm[1] / fitted.enrolled), float(fitted.enrolled)
     if (clusters := fitted.counts.clusters) is not None:
         sizes = clusters["size"].to_numpy().astype(float)
         units = sizes.sum() ** 2 / (sizes @ sizes)
-    usual = nearest_usual(share, fitted.options)
-    allowed = critical(_UNUSUAL_P_VALUE / 2, np.inf) * np.sqrt(usual * (1 - usual) / units)
-    if abs(share - usual) <= allowed:
+    usual = min(_usual_shares(fitted), key=lambda usual: abs(usual - share))
+    z = abs(share - usual) / np.sqrt(usual * (1 - usual) / units)
+    return SampleRatio(share, usual, 2 * float(p_beyond(z, np.inf)))
+
+
+def check_sample_ratio(fitted: FittedComparison, tests: int = 1) -> Finding | None:
+    """Look for a mismatch, in one of so many `tests`. It withholds only if the plan was given."""
+    propensity = fitted.options["propensity"]
+    # A column of propensities may come from a model, which need not match the share exactly.
+    limit = (
+        SAMPLE_RATIO_P_VALUE if propensity is None or is_number(propensity) else FAR_BEYOND_CHANCE
+    )
+    if (found := sample_ratio(fitted)) is None or not found.p_value < limit / tests:
         return None
-    evidence = {"treated_share": share, "planned_share": usual}
-    return Finding("unusual_sample_ratio", evidence=evidence)
+    if propensity is None:
+        readings = [
+            Reading("lost_rows", passing(propensity=f"{found.planned_share:.4g}")),
+            Reading("designed"),
+        ]
+        return Finding("unusual_sample_ratio", [], found._asdict(), readings)
+    readings = [Reading("lost_rows"), Reading("wrong_option")]
+    if fitted.options["treated"] is not None or count_controls(fitted.options) > 1:
+        readings.append(Reading("several_arms"))
+    return Finding("sample_ratio_mismatch", [], found._asdict(), readings, withholds=True)
+
+
+def _usual_shares(fitted: FittedComparison) -> list[float]:
+    shares = [*_USUAL_SHARES, equal_arms_share(fitted.options)]
+    if others := fitted.left_out.other_arms:
+        control, treated = (
+            min(_USUAL_ARMS, key=lambda usual: abs(usual - rows / (fitted.enrolled + others)))
+            for rows in fitted.enrolled_by_arm.tolist()
+        )
+        shares.append(treated / (control + treated))
+    return shares

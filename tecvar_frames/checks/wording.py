@@ -14,6 +14,8 @@ from tecvar_frames.rules.words import words
 
 Fields = Mapping[str, Any]
 
+_SMALLEST_P_VALUE = 1e-9
+
 
 class _Templates(NamedTuple):
     """Templates for one kind of finding.
@@ -62,14 +64,20 @@ def _fields(finding: Finding) -> Fields:
         "column": columns[0] if columns else None,
         "columns": listing(columns),
         "count": len(columns),
+        "p": _p_text(finding.evidence.get("p_value", math.nan)),
         **finding.evidence,
     }
 
 
+def _p_text(p_value: float) -> str:
+    if p_value < _SMALLEST_P_VALUE:
+        return "p < 1e-9"
+    return f"p = {p_value:.1g}".replace("e-0", "e-")
+
+
 def _template(reading: Reading, own: Mapping[Cause, str]) -> str:
-    if reading.fix is None and reading.cause in _WITHOUT_A_FIX:
-        return _WITHOUT_A_FIX[reading.cause]
-    return {**_COMMON_READINGS, **own}[reading.cause]
+    common = _COMMON_READINGS | (_WITHOUT_A_FIX if reading.fix is None else {})
+    return {**common, **own}[reading.cause]
 
 
 def _code(fix: Fix | None) -> str:
@@ -354,8 +362,8 @@ _TEMPLATES: dict[Kind, _Templates] = {
         },
     ),
     "sample_ratio_mismatch": _Templates(
-        "Sample-ratio mismatch: {treated_share:.1%} of rows are treated, where the given "
-        "propensity implies {planned_share:.1%}.",
+        "Sample ratio mismatch: {treated_share:.1%} of rows are treated, where the given "
+        "propensity implies {planned_share:.1%} ({p}).",
         {
             "lost_rows": f"Rows were probably lost from one arm. {_CHECK_THE_LOGGING}",
             "wrong_option": "Change the propensity only if it is not the one that you planned.",
@@ -401,8 +409,13 @@ _TEMPLATES: dict[Kind, _Templates] = {
     ),
     "harmed_group_sample_ratio": _Templates(_harmed_group_sample_ratio),
     "unusual_sample_ratio": _Templates(
-        "The rows are {treated_share:.1%} treated: if you planned {planned_share:.0%}, some were "
-        "probably lost, and propensity={planned_share:.4g} tests that."
+        "Possible sample ratio mismatch: {treated_share:.1%} of rows are treated, which is not "
+        "the {planned_share:.1%} of the nearest usual split ({p}).",
+        {
+            "lost_rows": "If that is what you planned, rows were lost from one arm and the result "
+            "may be biased: check the logging, and pass {fix}.",
+            "designed": "If you planned another share, give that as the propensity.",
+        },
     ),
     "one_armed_strata": _Templates(
         _one_armed_strata,

@@ -25,6 +25,8 @@ class ComparisonRows:
     # These count the rows that have an outcome.
     counts: ArmCounts
     has_missing_outcomes: bool
+    # These are the group's rows that have a label, but not that of either arm.
+    other_arms: int
 
     def observed(self, plan: DecodingPlan) -> Parts[Rows]:
         """Return the rows of both arms that have an outcome."""

@@ -28,6 +28,8 @@ class LeftOut:
     # No longer watched before the horizon. The weights of the other rows stand for them.
     censored_control: int = 0
     censored_treated: int = 0
+    # These rows are in arms that this comparison does not use.
+    other_arms: int = 0
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,11 @@ def _within_strata(population: Population, options: StudyOptions, name: str) -> 
     # A user's learner gets the columns that the user chose, and no others.
     if strata.any_large and all_built_in(options):
         covariates.append(stratum_covariate(name))
-    left_out = LeftOut(int((~strata.usable).sum()), int(strata.rows[~strata.usable].sum()))
+    left_out = replace(
+        population.left_out,
+        one_armed_strata=int((~strata.usable).sum()),
+        one_armed_rows=int(strata.rows[~strata.usable].sum()),
+    )
     return replace(population, covariates=covariates, left_out=left_out)
 
 

@@ -11,7 +11,7 @@ from tecvar_frames.checks.balance import Assigned, balance
 from tecvar_frames.checks.checked_rows import beyond_chance
 from tecvar_frames.checks.overlap import overlap
 from tecvar_frames.checks.pooling import pooled_shares
-from tecvar_frames.checks.sample_ratio import sample_ratio
+from tecvar_frames.checks.sample_ratio import SAMPLE_RATIO_P_VALUE, sample_ratio
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.options import estimates_propensity
@@ -92,11 +92,13 @@ def _overlap(fitted: FittedComparison) -> Iterator[_Row]:
 
 
 def _sample_ratio(fitted: FittedComparison) -> Iterator[_Row]:
-    if fitted.options["propensity"] is not None:
-        gap, share = sample_ratio(fitted), fitted.counts.treated_share
-        note = f"Treated share, where the given propensity implies {share - gap.mean[0]:.4g}"
-        flag = bool(beyond_chance(gap)[0])
-        yield _Row("sample_ratio", "treated_share", share, p_values(gap)[0], flag, note)
+    if (found := sample_ratio(fitted)) is None:
+        return
+    is_given = fitted.options["propensity"] is not None
+    plan = "the given propensity implies" if is_given else "the nearest usual split has"
+    note = f"Treated share, where {plan} {found.planned_share:.4g}"
+    flag = found.p_value < SAMPLE_RATIO_P_VALUE
+    yield _Row("sample_ratio", "treated_share", found.treated_share, found.p_value, flag, note)
 
 
 def _assigned(rows: Rows, scores: Scores) -> Assigned:

@@ -9,7 +9,7 @@ from typing import cast
 
 from tecvar_frames.checks.findings import Finding, Kind, Shift
 from tecvar_frames.checks.run import check_ranking
-from tecvar_frames.checks.sample_ratio import check_usual_ratio
+from tecvar_frames.checks.sample_ratio import check_sample_ratio
 from tecvar_frames.checks.wording import describe, describe_briefly
 from tecvar_frames.study.study import Comparison, Study
 
@@ -79,7 +79,7 @@ def with_older_findings(
         known = comparison.findings
         if comparison.fitted is None or any(finding.withholds for finding in known):
             return comparison
-        unusual = check_usual_ratio(comparison.fitted)
-        return replace(comparison, findings=[*known, unusual]) if unusual else comparison
+        found = check_sample_ratio(comparison.fitted, len(comparisons) // len(study.roles.outcomes))
+        return replace(comparison, findings=[*known, found]) if found else comparison
 
     return replace(study, warnings=warnings, findings=findings), list(map(checked, comparisons))

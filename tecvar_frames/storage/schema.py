@@ -64,7 +64,7 @@ SCHEMA: dict[str, list[str | Added]] = {
     "arm_counts": ["rows", "weight", "fold_rows", "clusters", "pooled"],
     "left_out": [
         "one_armed_strata", "one_armed_rows", "trimmed_control", "trimmed_treated",
-        Added("censored_control", 0), Added("censored_treated", 0),
+        Added("censored_control", 0), Added("censored_treated", 0), Added("other_arms", 0),
     ],
     "scores": [
         "place", "fold", "ranking", "cluster", "treated", "outcome", "weight", "policy",

@@ -10,6 +10,7 @@ from tecvar_frames.core.options import for_outcome
 from tecvar_frames.core.shared_work import SharedWork
 from tecvar_frames.crossfit.censoring import Censoring
 from tecvar_frames.crossfit.population import (
+    LeftOut,
     Population,
     follow_up,
     settle_population,
@@ -28,7 +29,7 @@ def fit_comparisons(
     shared = shared_work(study, pending)
 
     def fit(number: int) -> Comparison:
-        return _fit(study, pending[number], shared[number], variances)
+        return _fit(study, pending[number], shared[number], variances, len(pending))
 
     fitted = each_comparison(study, fit, [item.comparison for item in pending])
     yield from study.progress.track(fitted, "Analysing", len(pending))
@@ -36,7 +37,10 @@ def fit_comparisons(
         work.release()
 
 
-def _fit(study: Study, pending: Pending, shared: SharedWork, variances: bool) -> Comparison:
+def _fit(
+    study: Study, pending: Pending, shared: SharedWork, variances: bool, count: int
+) -> Comparison:
+    """Fit and check one of the study's `count` comparisons."""
     comparison = pending.comparison
     options = for_outcome(study.options, comparison.outcome.name)
     trainers = [
@@ -50,13 +54,16 @@ def _fit(study: Study, pending: Pending, shared: SharedWork, variances: bool) ->
         fitted = _cross_fit(study, comparison, known, trainers, shared, variances)
     except TooSmallError as error:
         return replace(comparison, findings=[too_small_finding(study, comparison, error)])
-    findings = check_comparison(fitted, study.plan, pending.rows, assigned, censoring)
+    findings = check_comparison(fitted, study.plan, pending.rows, assigned, censoring, count)
     return replace(comparison, rows=fitted.counts.total, fitted=fitted, findings=findings)
 
 
 def _population(study: Study, pending: Pending, trainer: Trainer) -> Population:
     plan = study.plan
-    everyone = Population(pending.rows.observed(plan), pending.rows.counts, plan.covariates)
+    left_out = LeftOut(other_arms=pending.rows.other_arms)
+    everyone = Population(
+        pending.rows.observed(plan), pending.rows.counts, plan.covariates, left_out
+    )
     return settle_population(everyone, trainer, ", ".join(ref.name for ref in plan.roles.strata))
 
 

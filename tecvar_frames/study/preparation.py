@@ -1,5 +1,6 @@
 """Reads and checks a request's rows, and lists the comparisons to be fitted."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -7,7 +8,7 @@ from operator import add
 import polars as pl
 
 from tecvar_frames.checks.run import check_study
-from tecvar_frames.columns.arms import label_list
+from tecvar_frames.columns.arms import UNLABELLED, label_list
 from tecvar_frames.columns.column_stats import ColumnStats
 from tecvar_frames.columns.decoding import decode
 from tecvar_frames.columns.plan import DecodingPlan, make_plan
@@ -79,7 +80,10 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
             # A flat amount may be asked for the bounds of a 0/1 outcome, but is not taken for one.
             binary = study.binary[outcome.key] and not is_flat_amount(bad_values, outcome)
             comparison = _unfitted(study, key, outcome, arm, binary, counts)
-            rows = ComparisonRows(groups[key], key, outcome, arm, counts, lost)
+            others = sum(
+                n for code, n in found.arm_rows.items() if code not in (0, arm, UNLABELLED)
+            )
+            rows = ComparisonRows(groups[key], key, outcome, arm, counts, lost, others)
             pending.append(Pending(comparison, rows))
     study = replace(study, findings=check_study(options, plan, [item.rows for item in pending]))
     return with_horizons(study, pending, warn=not request.is_kept), pending
@@ -129,12 +133,16 @@ def _pairs(plan: DecodingPlan) -> list[tuple[ColumnRef, int]]:
 class _Inspection:
     bad_values: BadValueCounts
     arm_counts: dict[tuple[str, int], ArmCounts]
+    # These are all rows, by the code of their arm.
+    arm_rows: Counter[int]
 
     def __add__(self, other: "_Inspection") -> "_Inspection":
         arm_counts = {
             key: counts + other.arm_counts[key] for key, counts in self.arm_counts.items()
         }
-        return _Inspection(self.bad_values + other.bad_values, arm_counts)
+        return _Inspection(
+            self.bad_values + other.bad_values, arm_counts, self.arm_rows + other.arm_rows
+        )
 
 
 def _inspect(batch: pl.DataFrame, plan: DecodingPlan, signs: dict[str, int]) -> _Inspection:
@@ -144,4 +152,5 @@ def _inspect(batch: pl.DataFrame, plan: DecodingPlan, signs: dict[str, int]) -> 
         )
         for ref, arm in _pairs(plan)
     }
-    return _Inspection(count_bad_values(batch, plan), arm_counts)
+    arm_rows = Counter(dict(batch.get_column(plan.roles.treatment.key).value_counts().iter_rows()))
+    return _Inspection(count_bad_values(batch, plan), arm_counts, arm_rows)
