@@ -8,6 +8,7 @@ from operator import add
 import numpy as np
 
 from tecvar_frames.bounds.bands import ShapeSearch, search_shapes
+from tecvar_frames.bounds.curve import ungrouped
 from tecvar_frames.bounds.distribution import Distribution, merge_distributions, strata
 from tecvar_frames.bounds.outcome_model import OutcomeModel, fit_outcome_model
 from tecvar_frames.core.arrays import Floats
@@ -51,6 +52,10 @@ class ScoredRows:
     @cached_property
     def ate(self) -> float:
         return float(self.means(lambda scores: [scores.dr_score])[0])
+
+    @cached_property
+    def ate_se(self) -> float:
+        return float(self.estimate(lambda scores: ungrouped([scores.dr_score])).se[0])
 
     @cached_property
     def ranks(self) -> dict[tuple[int, int], Distribution]:

@@ -5,8 +5,10 @@ from operator import add
 
 import numpy as np
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats, chunks
 from tecvar_frames.core.parts import Parts
+from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.features.encoding import Encoder, Features
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.estimates import Estimates, from_sums
@@ -66,3 +68,12 @@ def balance(parts: Parts[Assigned], encoder: Encoder, clusters: int) -> Estimate
     # A rare level can fall in one arm by chance and show no variance, so the variance has a floor.
     variance = np.maximum(found.se**2, 1 / (sums.rows * share * (1 - share)))
     return Estimates(found.mean, np.diag(variance), found.freedom)
+
+
+def balance_of_all_rows(fitted: FittedComparison) -> Estimates:
+    split = fitted.splits[0]
+    return balance(split.rows.zip(split.scores, _assigned), split.encoder.pooled, fitted.clusters)
+
+
+def _assigned(rows: Rows, scores: Scores) -> Assigned:
+    return Assigned(in_score_order(rows, scores), scores.propensity, scores.cluster)

@@ -129,10 +129,20 @@ class CheckedRows:
             None if self.fitted.options["cluster"] is None else given.get("unit", given["cluster"])
         )
 
+    @property
+    def effect_evidence(self) -> dict[str, Any]:
+        """The evidence that a finding needs if its readings have estimates."""
+        fitted = self.fitted
+        return {
+            "outcome": fitted.outcome_name,
+            "adjusted": fitted.scored[0].ate,
+            "higher_is_better": fitted.options["higher_is_better"],
+        }
+
     def without(self, names: Collection[str]) -> Fix:
         """Return the fix that leaves these covariates out."""
         names = {*names, *self.leaks}
-        rest = [covariate.name for covariate in self.covariates if covariate.name not in names]
+        rest = [own.name for own in self.covariates if not (own.hidden or own.name in names)]
         if len(rest) <= _MOST_COVARIATES_IN_A_FIX:
             return passing(covariates=repr(rest))
         return Fix(drop=sorted(names))

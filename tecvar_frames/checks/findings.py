@@ -15,6 +15,7 @@ Kind = Literal[
     # The outcome.
     "constant_outcome",
     "outcome_leak",
+    "adjustment_moves_estimate",
     "unequal_controls",
     "unequal_missing_outcomes",
     "undeclared_censoring",
@@ -51,6 +52,8 @@ Cause = Literal[
     "lost_outcomes",
     "missing_means_zero",
     "post_treatment",
+    "chance",
+    "confounded",
     "designed",
     "designed_unknown_columns",
     "ramp_up",
@@ -102,6 +105,8 @@ class Reading:
     cause: Cause
     # This is None where no option repairs it, or where the change cannot be written as code.
     fix: Fix | None = None
+    # This approximates the average effect once the fix is made.
+    estimate: float | None = None
 
 
 @dataclass(frozen=True)

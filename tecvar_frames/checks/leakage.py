@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.checks.checked_rows import CheckedRows
-from tecvar_frames.checks.findings import Finding, Reading
+from tecvar_frames.checks.findings import Finding
+from tecvar_frames.checks.moved_covariates import leave_out_moved
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.core.arrays import Bools, Floats, Ints, sums_by, value_codes
 from tecvar_frames.features.encoding import Features
@@ -26,9 +27,9 @@ _MOVED_Z = 2.8
 def check_leaks(checked: CheckedRows) -> Finding | None:
     if not (names := _leaking_covariates(checked)):
         return None
-    evidence = {"outcome": checked.fitted.outcome_name}
-    readings = [Reading("post_treatment", checked.without(names))]
-    return Finding("outcome_leak", names, evidence, readings, withholds=True)
+    moved, reading = leave_out_moved(checked, names)
+    evidence = checked.effect_evidence | {"moved": moved}
+    return Finding("outcome_leak", names, evidence, [reading], withholds=True)
 
 
 def _leaking_covariates(checked: CheckedRows) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from tecvar_frames.checks.adjustment import check_adjustment
 from tecvar_frames.checks.assignment import check_assignment
 from tecvar_frames.checks.by_groups import check_by_groups
 from tecvar_frames.checks.censoring import check_censoring_weights, check_informative_censoring
@@ -56,6 +57,8 @@ def check_comparison(
     # A fault that withholds every verdict moves the sample ratio too.
     if any(finding.withholds and finding.shift is None for finding in findings):
         findings = [finding for finding in findings if finding.kind != "unusual_sample_ratio"]
+    if not any(finding.withholds for finding in findings):
+        findings += _found(check_adjustment(checked))
     controls = check_pooled_controls(fitted.options, plan, rows)
     return _found(check_constant_outcome(checked, rows.outcome), *findings, controls)
 

@@ -9,12 +9,13 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from tecvar_frames.checks.findings import Cause, Finding, Fix, Kind, Reading
-from tecvar_frames.core.errors import keys_label, listing
+from tecvar_frames.core.errors import in_a_row, keys_label, listing
 from tecvar_frames.rules.words import words
 
 Fields = Mapping[str, Any]
 
 _SMALLEST_P_VALUE = 1e-9
+_MOST_SUSPECTS = 8
 
 
 class _Templates(NamedTuple):
@@ -34,7 +35,9 @@ def describe(finding: Finding) -> str:
     first: list[str] = []
     sentences = [_observation(finding)]
     for reading in finding.readings:
-        sentence = _template(reading, own).format(**fields, fix=_code(reading.fix))
+        sentence = _template(reading, own).format(
+            **fields, fix=_code(reading.fix), then=_then(reading.estimate, fields)
+        )
         # Missing outcomes explain an imbalance, so they come before it and its own fixes.
         explains = finding.kind != "unequal_missing_outcomes" and reading.cause in _MISSING_OUTCOMES
         (first if explains else sentences).append(sentence)
@@ -60,13 +63,35 @@ def _observation(finding: Finding) -> str:
 
 def _fields(finding: Finding) -> Fields:
     columns = finding.columns
+    moved = finding.evidence.get("moved", columns)
+    suspects = [repr(name) for name in moved[:_MOST_SUSPECTS]]
+    suspects += [f"{len(moved) - _MOST_SUSPECTS} more columns"] * (len(moved) > _MOST_SUSPECTS)
     return {
         "column": columns[0] if columns else None,
         "columns": listing(columns),
         "count": len(columns),
         "p": _p_text(finding.evidence.get("p_value", math.nan)),
+        "moved_columns": in_a_row(suspects, "and"),
+        "suspects": f"{in_a_row(suspects, 'and')} {'was' if len(suspects) == 1 else 'were'}",
+        "them": "it" if len(suspects) == 1 else "them",
         **finding.evidence,
     }
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e15 else f"{value + 0.0:#.3g}".rstrip(".")
+
+
+def _effect(fields: Fields) -> str:
+    """Name an estimate as the tables have it, where a fall in an unwanted outcome is positive."""
+    return "effect" if fields["higher_is_better"] else "benefit"
+
+
+def _then(estimate: float | None, fields: Fields) -> str:
+    """Continue a reading's condition with its estimate, up to where its fix follows."""
+    if estimate is None or not math.isfinite(estimate):
+        return ","
+    return f", the {_effect(fields)} is about {_number(estimate)}:"
 
 
 def _p_text(p_value: float) -> str:
@@ -85,7 +110,7 @@ def _code(fix: Fix | None) -> str:
         return ""
     parts = [f"{name}={value}{_ASIDES.get(name, '')}" for name, value in fix.options.items()]
     if fix.drop:
-        parts.append(f"drop {list(fix.drop)!r} from the frame, or from covariates=")
+        parts.append(f"{list(fix.drop)!r} dropped from the frame and from any list of covariates")
     return ", ".join(parts)
 
 
@@ -175,6 +200,15 @@ def _outcome_leak(fields: Fields) -> str:
     )
 
 
+def _adjustment_moves_estimate(fields: Fields) -> str:
+    return (
+        f"Adjusting for {fields['moved_columns']} moves the {_effect(fields)} on {fields['outcome']!r} "
+        f"by more than chance, as a column measured after treatment would: it is "
+        f"{_number(fields['adjusted'])} with every other column as a covariate, and "
+        f"{_number(fields['unadjusted'])} with none ({fields['p']})."
+    )
+
+
 def _crossover(fields: Fields) -> str:
     return (
         f"{'At least ' * fields['is_sampled']}{fields['in_both_arms']:,} of {fields['units']:,} "
@@ -217,6 +251,8 @@ _MISSING_OUTCOMES = ("lost_outcomes", "missing_means_zero")
 
 _COMMON_READINGS: dict[Cause, str] = {
     "lost_rows": _CHECK_THE_LOGGING,
+    "post_treatment": "If {suspects} measured after treatment{then} leave {them} out, and any "
+    "other column that was, with {fix}.",
     "lost_rows_in_segment": "If the other rows are sound, you can judge them alone: {fix}.",
     "designed": "Only if you designed the split to differ, pass {fix}.",
     "designed_unknown_columns": "Only if you designed the split to differ, pass strata= or "
@@ -279,9 +315,16 @@ _TEMPLATES: dict[Kind, _Templates] = {
     ),
     "outcome_leak": _Templates(
         _outcome_leak,
+    ),
+    "adjustment_moves_estimate": _Templates(
+        _adjustment_moves_estimate,
         {
-            "post_treatment": "If that is because of a column that was measured after treatment, "
-            "leave it out: {fix}."
+            "chance": "Only if every column was measured before treatment is this chance: then "
+            "name them all as the covariates.",
+            "assigned_at_random": "The estimated propensity is nearly constant, as in a randomized "
+            "study. If it was one, and {suspects} measured after treatment{then} pass {fix}.",
+            "confounded": "If it was not, and every column was measured before treatment, name "
+            "them all as the covariates, and the adjusted estimate stands.",
         },
     ),
     "unequal_controls": _Templates(

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.bounds.distribution import rankings
-from tecvar_frames.checks.balance import Assigned, balance
+from tecvar_frames.checks.balance import balance_of_all_rows
 from tecvar_frames.checks.checked_rows import beyond_chance
 from tecvar_frames.checks.overlap import overlap
 from tecvar_frames.checks.pooling import pooled_shares
@@ -15,9 +15,7 @@ from tecvar_frames.checks.sample_ratio import SAMPLE_RATIO_P_VALUE, sample_ratio
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.options import estimates_propensity
-from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.crossfit.scoring import clip_limits
-from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import p_values
 from tecvar_frames.questions.curves import upper_estimates
 
@@ -101,15 +99,11 @@ def _sample_ratio(fitted: FittedComparison) -> Iterator[_Row]:
     yield _Row("sample_ratio", "treated_share", found.treated_share, found.p_value, flag, note)
 
 
-def _assigned(rows: Rows, scores: Scores) -> Assigned:
-    return Assigned(in_score_order(rows, scores), scores.propensity, scores.cluster)
-
-
 def _balance(fitted: FittedComparison) -> Iterator[_Row]:
     split = fitted.splits[0]
     if not split.encoder.pooled.width:
         return
-    found = balance(split.rows.zip(split.scores, _assigned), split.encoder.pooled, fitted.clusters)
+    found = balance_of_all_rows(fitted)
     p_value = p_values(found)
     notable = (np.abs(found.mean) > _NOTABLE_IMBALANCE) & (p_value * len(p_value) < 0.01)
     flags = notable | beyond_chance(found)

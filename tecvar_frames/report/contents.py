@@ -70,7 +70,7 @@ def make_page(study: Study, decided: dict[tuple[Any, ...], Launch], asked: Study
         headline(study, decided, asked.goals),
         cards,
         sections,
-        study_notes(study),
+        study_notes(study, all_metrics(decided)),
         warning_texts(study, decided, asked),
         _arguments(asked),
         *_options(study),

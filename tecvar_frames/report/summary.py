@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from tecvar_frames.checks.wording import describe
+from tecvar_frames.comparison.unadjusted import looks_randomized
 from tecvar_frames.core.errors import in_a_row, keys_label, listing
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.launch import (
@@ -16,6 +17,7 @@ from tecvar_frames.decision.launch import (
     launch_label,
 )
 from tecvar_frames.decision.leading_arm import Lead, leads
+from tecvar_frames.decision.metric import Metric
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.report.advice import Advice
 from tecvar_frames.study.messages import gather
@@ -85,11 +87,11 @@ def _lead_sentence(study: Study, lead: Lead) -> str:
     )
 
 
-def study_notes(study: Study) -> list[str]:
+def study_notes(study: Study, metrics: Sequence[Metric]) -> list[str]:
     """What holds for every finding, short of a warning."""
     notes, names = [], [covariate.name for covariate in study.plan.covariates]
     if estimates_propensity(study.options):
-        notes.append("Treatment was not declared randomized, so this assumes no hidden confounder.")
+        notes.append(_estimated_propensity(metrics))
     if names and not study.roles.covariates_named:
         notes.append(
             "Every other column was used as a covariate: "
@@ -97,6 +99,20 @@ def study_notes(study: Study) -> list[str]:
             "the result, so name the rest with covariates=[...]."
         )
     return notes + study.notes
+
+
+def _estimated_propensity(metrics: Sequence[Metric]) -> str:
+    note = (
+        "Treatment was not declared randomized, so the propensity was estimated, and this assumes "
+        "no hidden confounder."
+    )
+    fits = [metric.comparison.fitted for metric in metrics if metric.comparison.fitted]
+    if not (fits and all(map(looks_randomized, fits))):
+        return note
+    return (
+        f"{note} The estimate is nearly constant: if treatment was assigned at random, pass "
+        "randomized=True."
+    )
 
 
 def warning_texts(
@@ -130,7 +146,7 @@ def summarise(
     everything = [
         headline(study, decided, asked.goals),
         *paragraphs,
-        *study_notes(study),
+        *study_notes(study, all_metrics(decided)),
         *warnings,
         last,
     ]
