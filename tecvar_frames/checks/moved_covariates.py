@@ -4,6 +4,7 @@ A fix names the remaining covariates, which is taken as the user's word that the
 treatment. So it must not leave in a second metric that carries the same bias as the first.
 """
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -119,4 +120,4 @@ class _LinearAdjustment:
         used = np.flatnonzero(slopes)
         errors = (slopes * self.imbalance.se)[used]
         variance = errors @ self.correlation[np.ix_(used, used)] @ errors
-        return self.shift(slopes) / float(np.sqrt(max(variance, 1e-300)))
+        return self.shift(slopes) / math.sqrt(max(float(variance), 1e-300))

@@ -202,9 +202,9 @@ def _outcome_leak(fields: Fields) -> str:
 
 def _adjustment_moves_estimate(fields: Fields) -> str:
     return (
-        f"Adjusting for {fields['moved_columns']} moves the {_effect(fields)} on {fields['outcome']!r} "
-        f"by more than chance, as a column measured after treatment would: it is "
-        f"{_number(fields['adjusted'])} with every other column as a covariate, and "
+        f"Adjusting for {fields['moved_columns']} moves the {_effect(fields)} on "
+        f"{fields['outcome']!r} by more than chance, as a column measured after treatment would: "
+        f"it is {_number(fields['adjusted'])} with every other column as a covariate, and "
         f"{_number(fields['unadjusted'])} with none ({fields['p']})."
     )
 

@@ -20,7 +20,7 @@ from tecvar_frames.decision.exclusion import (
 from tecvar_frames.decision.metric import Metric, each_metric, on_the_rest
 from tecvar_frames.decision.rows_needed import round_up, rows_needed, rows_to_improve
 from tecvar_frames.decision.study_criteria import StudyCriteria
-from tecvar_frames.decision.verdict import with_doubts
+from tecvar_frames.decision.verdict import only_when_adjusted, with_doubts
 from tecvar_frames.rules.condition import Segment
 from tecvar_frames.rules.segment_text import any_segment_text
 from tecvar_frames.study.study import Comparison, Study
@@ -73,6 +73,10 @@ class Launch:
         """Return whether a launch that shows no harm would ship with `min_share=1`."""
         improve = all(metric.improves for metric in self.metrics if metric.name in goals)
         return self.decision in ("ship", "open") and self.cleared_share is not None and improve
+
+    def only_adjusted(self, goals: Sequence[str]) -> list[Metric]:
+        """Return the metrics of an open launch whose averages rest on the adjustment."""
+        return [metric for metric in self.metrics if metric.rests_on_adjustment(goals)]
 
     def rows_for_averages(self, goals: Sequence[str]) -> int | None:
         """Return the rows that would settle an open launch with `min_share=1`, or None."""
@@ -163,12 +167,14 @@ def _waits(metrics: list[Metric], goals: Sequence[str]) -> Iterator[_Wait]:
             rows = rows_to_improve(metric.searched)
             hope = "" if rows else ", and on its estimate no number of rows would show it"
             reason = f"The goal {name} is not shown to improve{hope}."
+            if metric.searched.rests_on_adjustment(0):
+                reason = only_when_adjusted(metric.name, "is shown to improve")
             yield _Wait(metric, rows, reason, for_goal=True)
 
 
 def _why_open(metric: Metric) -> str:
-    if metric.searched.floor is None:
-        return str(metric.verdict.reason)
+    if metric.verdict.reason:
+        return metric.verdict.reason
     if metric.cleared_share is None:
         return f"The average {metric.name!r} is not yet shown to be within its margin."
     return f"The average {metric.name!r} is within its margin, but not all groups are shown to be."

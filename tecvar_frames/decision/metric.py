@@ -50,7 +50,12 @@ class Metric:
     def improves(self) -> bool:
         searched = self.verdict.searched
         fall = possible_fall(self.comparison, self.verdict)
-        return searched is not None and bool(searched.average.ci_low[0] > fall)
+        return searched is not None and searched.lowest_average > fall
+
+    def rests_on_adjustment(self, goals: Sequence[str]) -> bool:
+        """Return whether the average clears its margin, or its goal, only with unnamed columns."""
+        levels = [-self.criteria.margin, *[0.0] * (self.name in goals)]
+        return any(map(self.searched.rests_on_adjustment, levels))
 
     @cached_property
     def cleared_share(self) -> float | None:

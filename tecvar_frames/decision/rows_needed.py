@@ -90,7 +90,8 @@ def _rows_to_settle(
 
 def rows_to_improve(searched: Searched) -> int | None:
     """Return the total rows that would show the estimated average gain four times in five."""
-    estimate, se = searched.average.estimate[0], searched.average.se[0]
+    estimate = min(average.estimate[0] for average in searched.averages)
+    se = max(average.se[0] for average in searched.averages)
     rows, luck = searched.fitted.enrolled, NormalDist().inv_cdf(POWER)
     if not estimate > 0:
         return None
@@ -150,6 +151,14 @@ def _outlook(searched: Searched, min_share: float, worst: Group | None) -> _Outl
         inside.append(in_tail[None])
         now.append(tail.estimate)
         errors.append(_se(tail, margin))
+    if plain := searched.unadjusted_effect:
+        # If the covariates hide a loss, more rows will not clear the unadjusted average.
+        if plain.estimate[0] <= -margin < searched.average.ci_low[0]:
+            return None
+        inside.append(np.ones((1, len(some))))
+        now.append(plain.estimate)
+        errors.append(plain.se)
+        selected.append(np.zeros(1))
     for groups in searched.covered.groups if searched.covered and min_share < 1 else []:
         group_se = _se(groups.effects, margin)
         # The largest of many standard errors that rest on few clusters is partly luck.

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
+from tecvar_frames.comparison.unadjusted import adjusts_for_unnamed_columns, unadjusted
+from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.covered import Covered, covered_groups
 from tecvar_frames.decision.floor import Floor, find_floor
 from tecvar_frames.decision.groups import sampling_slack
@@ -22,6 +24,8 @@ from tecvar_frames.harm.shape import search_shape
 from tecvar_frames.harm.tails import ranking_tails, search_ranking, searched_alphas
 from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
 from tecvar_frames.inference.intervals import Intervals
+
+_FIRST = np.array([0])
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,39 @@ class Searched:
 
     @cached_property
     def average(self) -> Intervals:
-        effects, z = self.average_effect, self.criteria.safety_quantile(self.fitted.enrolled)
+        return self._with_limits(self.average_effect)
+
+    @cached_property
+    def unadjusted_effect(self) -> Effects | None:
+        """The plain difference in means, where a covariate may have been measured after treatment.
+
+        No claim of safety or of a gain may then rest on the adjustment alone.
+        """
+        fitted = self.fitted
+        if estimates_propensity(fitted.options) or not adjusts_for_unnamed_columns(fitted):
+            return None
+        return ranking_tails(unadjusted(fitted), np.ones(1), self.criteria.scale).effects[_FIRST]
+
+    @cached_property
+    def averages(self) -> list[Intervals]:
+        """The average, and then any unadjusted one. A claim must hold for both."""
+        return [self._with_limits(effects) for effects in self._average_effects]
+
+    @property
+    def lowest_average(self) -> float:
+        """The lower limit that holds for each of `averages`."""
+        return min(float(average.ci_low[0]) for average in self.averages)
+
+    def rests_on_adjustment(self, level: float) -> bool:
+        """Return whether the average is shown to exceed `level` only with the covariates."""
+        return bool(self.lowest_average <= level < self.average.ci_low[0])
+
+    @property
+    def _average_effects(self) -> list[Effects]:
+        return [self.average_effect, *filter(None, [self.unadjusted_effect])]
+
+    def _with_limits(self, effects: Effects) -> Intervals:
+        z = self.criteria.safety_quantile(self.fitted.enrolled)
         limits = (effects.limit(side, z, searched=False) for side in (BELOW, ABOVE))
         return Intervals(effects.estimate, effects.se, *limits)
 
@@ -60,7 +96,7 @@ class Searched:
 
     @cached_property
     def limits(self) -> Floor:
-        return find_floor(self.fitted, self.criteria, self.average_effect, self.covered)
+        return find_floor(self.fitted, self.criteria, self._average_effects, self.covered)
 
     @property
     def floor(self) -> float | None:

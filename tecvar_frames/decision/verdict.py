@@ -73,11 +73,24 @@ def find_verdict(fitted: FittedComparison, criteria: Criteria) -> Verdict:
         return Verdict("harm", searched, searched.harmed)
     if searched.floor is None:
         thin = thin_tails(fitted, np.ones(1))
-        reason = thin.cause or f"there is too little data: too few {' or '.join(thin.lacking)}."
-        return Verdict("open", searched, reason=f"No search could be made, as {reason}")
+        cause = thin.cause or f"there is too little data: too few {' or '.join(thin.lacking)}."
+        return Verdict("open", searched, reason=f"No search could be made, as {cause}")
     if searched.floor > -criteria.margin:
         return Verdict("within_margin", searched)
-    return Verdict("open", searched, rows_needed=rows_needed(searched, criteria.min_share))
+    is_adjusted = searched.rests_on_adjustment(-criteria.margin)
+    reason = (
+        only_when_adjusted(fitted.outcome_name, "is within its margin") if is_adjusted else None
+    )
+    return Verdict("open", searched, None, rows_needed(searched, criteria.min_share), reason)
+
+
+def only_when_adjusted(outcome: str, claim: str) -> str:
+    """Offer no list to paste, as only the user knows which columns came before treatment."""
+    return (
+        f"The average {outcome!r} {claim} only when it is adjusted for the frame's other columns, "
+        "and one that was measured after treatment can hide a loss. Name as the covariates only "
+        "those that were measured before treatment, and the adjusted estimate is trusted."
+    )
 
 
 def _is_close(searched: Searched) -> bool:

@@ -180,7 +180,14 @@ class Advice:
             opening = opening[0].upper() + opening[1:]
         else:
             opening = f"Wait{self._provided}: {shown}, but {self._average_in_doubt()}."
-        return [opening, *claims.groups(), *claims.notable(), *self._average(), *self._next.cost()]
+        return [
+            opening,
+            *(self._wording(metric).unadjusted() for metric in launch.only_adjusted(self.goals)),
+            *claims.groups(),
+            *claims.notable(),
+            *self._average(),
+            *self._next.cost(),
+        ]
 
     def _groups_in_doubt(self) -> str:
         waiting = [metric for metric in self.launch.metrics if metric.verdict.verdict == "open"]

@@ -21,9 +21,11 @@ class NextStep:
     goals: Sequence[str]
 
     def text(self) -> str:
-        is_doubted = self.launch.doubts and self.launch.decision != "withheld"
-        first = "look into each warning, and if the result stands, " if is_doubted else ""
-        return f"Next: {first}{self._step()}."
+        decision = self.launch.decision
+        if not self.launch.doubts or decision == "withheld":
+            return f"Next: {self._step()}."
+        then = "Then" if decision == "open" else "If the result stands,"
+        return f"Next: look into each warning. {then} {self._step()}."
 
     def cost(self) -> list[str]:
         """Say how many rows would settle what is open, unless the next step says that."""
@@ -87,6 +89,8 @@ class NextStep:
         launch, metric = self.launch, self.launch.deciding
         if any(own.searched.floor is None for own in launch.metrics):
             return "get more data"
+        if launch.only_adjusted(self.goals):
+            return "name the columns that were measured before treatment with covariates=[...]"
         if launch.ships_on_average(self.goals):
             step = "the average is enough, pass min_share=1, and the decision is to ship"
             return f"{self._gather}. If {step}" if self._gather else f"if {step}"

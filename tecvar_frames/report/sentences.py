@@ -75,9 +75,19 @@ class Wording:
 
     def average_limit(self) -> list[str]:
         """Say which loss the average is shown not to exceed, if that is finite."""
-        if not -math.inf < (limit := float(self._searched.average.ci_low[0])) < 0:
+        if not -math.inf < (limit := self._searched.lowest_average) < 0:
             return []
         return [f"The rows in hand do rule out that {self.average_loses(-limit)}."]
+
+    def unadjusted(self) -> str:
+        """Give the plain difference in means, for an average that rests on the adjustment."""
+        plain = self._searched.averages[-1]
+        interval = self._interval(plain.ci_low[0], plain.ci_high[0])
+        return (
+            f"The result for {self._outcome} looks better only when it is adjusted for columns "
+            "that may have been measured after treatment: without them, the average "
+            f"{self._moves(plain.estimate[0], None)} ({interval})."
+        )
 
     def average_change(self) -> str:
         """Give the average in both arms, as in "the average 'y' rises from 5% to 5.6%"."""

@@ -146,8 +146,8 @@ def summarise(
     everything = [
         headline(study, decided, asked.goals),
         *paragraphs,
-        *study_notes(study, all_metrics(decided)),
         *warnings,
+        *study_notes(study, all_metrics(decided)),
         last,
     ]
     return Summary("\n\n".join(filter(None, everything)))
