@@ -3,20 +3,19 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from tecvar_frames.checks.findings import Fix, Reading, passing
 from tecvar_frames.checks.score_test import ScoreTest, ScoreTotals
 from tecvar_frames.columns.arms import label_list
 from tecvar_frames.core.errors import as_code
 from tecvar_frames.core.options import StudyOptions
+from tecvar_frames.inference.intervals import p_beyond
 from tecvar_frames.parsing.text import is_text
 from tecvar_frames.rules.condition import Condition, Segment
 from tecvar_frames.rules.segment_text import segment_text
 
 EVEN = 0.5
-_SMALL_ARMS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 1 / 3, 0.4)
-_USUAL_SHARES = (EVEN, *_SMALL_ARMS, *(1 - share for share in _SMALL_ARMS))
-# An uneven allocation is planned less often, so it must fit better by this many squared errors.
-_UNEVEN_PENALTY = 4.0
 
 
 def count_controls(options: StudyOptions) -> int:
@@ -28,39 +27,23 @@ def equal_arms_share(options: StudyOptions) -> float:
     return 1 / (1 + count_controls(options))
 
 
-def nearest_usual(share: float, options: StudyOptions) -> float:
-    """Return the nearest commonly planned share. Arms of equal size are among those plans."""
-    equal_arms = 1 / (1 + count_controls(options))
-    return min((*_USUAL_SHARES, equal_arms), key=lambda usual: abs(usual - share))
-
-
 def uses_observed_share(options: StudyOptions) -> bool:
     return options["randomized"] and options["propensity"] is None and options["strata"] is None
 
 
-def misfit(score: ScoreTotals, options: StudyOptions) -> float:
-    """Return the squared z of the treated share against the design, or against any usual share."""
-    if not uses_observed_share(options):
-        return score.z**2
-    usual = nearest_usual(score.treated_share, options)
-    return min(score.z_at(EVEN) ** 2, score.z_at(usual) ** 2 + _UNEVEN_PENALTY)
-
-
-def with_planned_share(fix: Fix, score: ScoreTotals, options: StudyOptions) -> Fix:
-    """Add the planned share to a fix, so that a mismatch which it leaves still withholds."""
-    if not uses_observed_share(options) or not fix.options:
-        return fix
-    even = score.z_at(EVEN) ** 2 <= misfit(score, options)
-    usual = EVEN if even else nearest_usual(score.treated_share, options)
-    return fix | passing(propensity=f"{usual:.4g}")
+def distance_from_plan(score: ScoreTotals, options: StudyOptions) -> float:
+    """Return the |z| of the treated share against the design, or else against equal arms."""
+    return abs(score.z_at(equal_arms_share(options)) if uses_observed_share(options) else score.z)
 
 
 def strata_fix(options: StudyOptions, column: str) -> Fix:
     """Return the fix that adds a column, given as code, to the strata."""
-    if (already := options["strata"]) is None:
-        return passing(strata=column)
-    # A loaded fit knows its strata only as text.
-    return passing(strata=f"[{as_code(already).removeprefix('[').removesuffix(']')}, {column}]")
+    if (already := options["strata"]) is not None:
+        # A loaded fit knows its strata only as text.
+        column = f"[{as_code(already).removeprefix('[').removesuffix(']')}, {column}]"
+    # A given propensity would overrule the shares of the strata.
+    unset = {} if options["propensity"] is None else {"propensity": "None"}
+    return passing(strata=column, **unset)
 
 
 @dataclass(frozen=True)
@@ -83,29 +66,28 @@ class SegmentAllocation:
             "treated_share": self.test.inside.treated_share,
             "planned_share": self.planned_share,
             "is_declared": not uses_observed_share(self.options),
+            "p_value": 2 * p_beyond(abs(self.test.z), np.inf),
         }
 
     def as_lost_in_segment(self) -> Reading:
-        """Offer to judge the other rows alone, which is right whatever happened in the segment."""
-        if self.options["weights"] is not None or not all(map(_reads_as_sql, self.segment)):
+        """Offer to judge the other rows alone."""
+        outside = _outside(self.segment)
+        if self.options["weights"] is not None or outside is None:
             return Reading("lost_rows_in_segment")
-        fix = passing(weights=_outside(self.segment))
-        return Reading(
-            "lost_rows_in_segment", with_planned_share(fix, self.test.outside, self.options)
-        )
+        return Reading("lost_rows_in_segment", passing(weights=outside))
 
     def as_designed(self) -> Reading:
-        """Offer strata, if the segment is a level of one column or a cell of two."""
-        names = [condition.column.covariate.name for condition in self.segment]
-        are_levels = all(condition.relation == "is" for condition in self.segment)
-        if not are_levels or (len(names) > 1 and self.options["strata"] is not None):
-            return Reading("designed")
-        column = as_code(names[0] if len(names) == 1 else names)
-        return Reading("designed", strata_fix(self.options, column))
+        """Offer a category's levels as the strata, or else the segment and the other rows."""
+        column, code = self.segment[0].column, _outside(self.segment)
+        if len(self.segment) == 1 and column.covariate.categorical and not column.has_gaps:
+            code = repr(column.covariate.name)
+        return Reading("designed", None if code is None else strata_fix(self.options, code))
 
 
-def _outside(segment: Segment) -> str:
-    """Return the code of a Polars expression for the rows outside the segment."""
+def _outside(segment: Segment) -> str | None:
+    """Return the code of a Polars expression for the rows outside the segment, if there is one."""
+    if not all(map(_reads_as_sql, segment)):
+        return None
     (first, *others), covariate = segment, segment[0].column.covariate
     if not others and first.relation == "is" and is_text(covariate.dtype) and not covariate.respelt:
         return f"pl.col({covariate.name!r}).ne_missing({first.value!r})"

@@ -4,15 +4,10 @@ import numpy as np
 
 from tecvar_frames.checks.allocation import strata_fix
 from tecvar_frames.checks.checked_rows import CheckedRows
+from tecvar_frames.checks.column_levels import columns_with_ties, watched_columns
 from tecvar_frames.checks.findings import Finding, Reading
 from tecvar_frames.checks.imbalance import check_imbalance
-from tecvar_frames.checks.levels import (
-    DECISIVE,
-    Levels,
-    columns_with_ties,
-    misfits,
-    watched_columns,
-)
+from tecvar_frames.checks.levels import DECISIVE, Levels, misfits
 from tecvar_frames.checks.overlap import check_absent_arm, check_overlap
 from tecvar_frames.checks.sample_ratio import check_sample_ratio
 from tecvar_frames.checks.take_up import check_take_up
@@ -77,7 +72,7 @@ def _unmodelled(
         )
         biases = pairs / np.maximum(levels.sizes - 1, 1) / len(some)
         if abs(biases.sum()) > max(se, 2 * np.sqrt((biases**2).sum()) * (len(biases) > 20)):
-            designed = Reading("designed", strata_fix(checked.fitted.options, levels.as_stratum))
-            readings = [Reading("levels_too_fine"), designed]
+            fix = strata_fix(checked.fitted.options, levels.as_label) if levels.as_label else None
+            readings = [Reading("levels_too_fine"), Reading("designed", fix)]
             return Finding("unmodelled_confounding", [levels.name], {}, readings, withholds=True)
     return None

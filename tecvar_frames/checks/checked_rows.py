@@ -1,8 +1,8 @@
 """The sample of rows that most checks look at."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -94,9 +94,13 @@ class CheckedRows:
         return self.roles.watched
 
     def column(self, name: str) -> pl.Series:
+        return self.labels(name)(self.rows)
+
+    def labels(self, name: str, *, by_day: bool = False) -> Callable[[Rows], pl.Series]:
+        """Return a function that reads this column, or only its dates, from any of the rows."""
         keys = {ref.name: ref.key for ref in (*self.identifiers, *self.watched)}
         keys |= {covariate.name: covariate.key for covariate in self.covariates}
-        return self.rows.column(keys[name])
+        return partial(_labels, keys[name], by_day)
 
     @cached_property
     def axes_with_strata(self) -> list[Candidates]:
@@ -146,3 +150,11 @@ class CheckedRows:
         if len(rest) <= _MOST_COVARIATES_IN_A_FIX:
             return passing(covariates=repr(rest))
         return Fix(drop=sorted(names))
+
+
+def _labels(key: str, by_day: bool, rows: Rows) -> pl.Series:
+    column = rows.column(key)
+    if not by_day:
+        return column
+    # A covariate's times were decoded to days.
+    return column.dt.date() if column.dtype == pl.Datetime else column.floor()

@@ -28,8 +28,6 @@ Kind = Literal[
     "take_up_as_treatment",
     # The treated share.
     "sample_ratio_mismatch",
-    "segment_sample_ratio",
-    "varying_treated_share",
     "covariate_imbalance",
     "covariate_reveals_arm",
     "by_group_sample_ratio",
@@ -55,8 +53,6 @@ Cause = Literal[
     "chance",
     "confounded",
     "designed",
-    "designed_unknown_columns",
-    "ramp_up",
     "separate_experiments",
     "eligibility",
     "several_arms",

@@ -2,18 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-import polars as pl
 
-from tecvar_frames.checks.checked_rows import CheckedRows
-from tecvar_frames.columns.telling_names import names_an_assignment
-from tecvar_frames.core.arrays import Bools, Floats, Ints, sums_by, value_codes
+from tecvar_frames.core.arrays import Bools, Floats, Ints, sums_by
 from tecvar_frames.core.option_checks import CERTAIN
 from tecvar_frames.inference.sums import compacted
-from tecvar_frames.parsing.identifiers import names_a_design
-from tecvar_frames.parsing.text import is_text
 
 # A Bayes factor this large, times the number of columns, is far beyond chance.
 DECISIVE = 2_000
@@ -25,7 +20,6 @@ _PRIORS = [
     for size in (0.15, 0.5, 2, 8)
 ]
 _PRIORS.append(np.where(_SHIFTS == 0, 200.0, 1.0))
-_FEW_TIES, _FEWEST_WATCHED_UNITS = 0.02, 20
 _MOST_INSPECTED_LEVELS, _FEWEST_EXPECTED_ROWS = 20, 20
 
 
@@ -37,6 +31,10 @@ class Levels:
     code: Ints
     treated: Bools
     kind: Literal["identifier", "label", "date", "timestamp", "number"]
+    # This is the code that passes the levels as `strata` or `cluster`, if any is known to work.
+    as_label: str | None = None
+    # Measurements are not discrete, although some of them may be tied.
+    is_discrete: bool = True
 
     @cached_property
     def sizes(self) -> Ints:
@@ -69,11 +67,6 @@ class Levels:
                 return True
         return False
 
-    @property
-    def as_stratum(self) -> str:
-        """The code that passes this column as `strata` or `cluster`."""
-        return f"pl.col({self.name!r}).dt.date()" if self.kind == "timestamp" else repr(self.name)
-
     def take(self, index: Ints) -> "Levels":
         return replace(self, code=compacted(self.code[index])[1], treated=self.treated[index])
 
@@ -104,6 +97,10 @@ class Levels:
         factors = [(top + np.log(prior / prior.sum() @ scaled + 1e-300)).sum() for prior in _PRIORS]
         return float(np.logaddexp.reduce(factors) - np.log(len(_PRIORS)))
 
+    def centered_evidence(self, propensity: Floats) -> float:
+        """Like `evidence`, but forgive a treated share that is off in all rows alike."""
+        return self.evidence(_centered(propensity, float(self.treated.mean())))
+
     def mixed_as_share_of_chance(self, share: float) -> float:
         """Return the ratio of levels with both arms to those expected under assignment by row."""
         expected = (1 - share**self.sizes - (1 - share) ** self.sizes).sum()
@@ -115,97 +112,17 @@ def misfits(columns: list[Levels], propensity: Floats, bar: float) -> list[Level
     if not columns or columns[0].treated.all() or not columns[0].treated.any():
         return []
     # A treated share that is off in all rows alike is left to the check of the sample ratio.
-    odds, share = propensity / (1 - propensity), columns[0].treated.mean()
-    for _ in range(8):
-        mean = (odds / (1 + odds)).mean()
-        odds = odds * (share / (1 - share)) / (mean / (1 - mean))
-    centered = (odds / (1 + odds)).clip(CERTAIN, 1 - CERTAIN)
+    centered = _centered(propensity, float(columns[0].treated.mean()))
     evidence = np.array([levels.evidence(centered) for levels in columns])
     return [
         columns[index] for index in np.argsort(-evidence, kind="stable") if evidence[index] > bar
     ]
 
 
-def columns_with_ties(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]:
-    """Return the columns with many ties, and for numbers with few ties the tied rows alone."""
-    rows, found, rare = checked.rows, [], []
-    for ref in checked.identifiers:
-        found.append(
-            Levels(
-                ref.name,
-                _label_codes(rows.column(ref.key), missing_alike=False),
-                rows.treated,
-                "identifier",
-            )
-        )
-    for covariate in checked.covariates:
-        if covariate.categorical:
-            code = _label_codes(rows.column(covariate.key), missing_alike=True)
-            found.append(Levels(covariate.name, code, rows.treated, "label"))
-            continue
-        values = rows.numbers(covariate.key)
-        dated = covariate.dtype in (pl.Date, pl.Datetime) or covariate.from_text in (
-            "day first",
-            "month first",
-        )
-        if dated:
-            days = np.floor(values)
-            kind: Any = "date" if np.array_equal(days, values, equal_nan=True) else "timestamp"
-            found.append(Levels(covariate.name, value_codes(days)[0], rows.treated, kind))
-        ordered = np.sort(values)
-        tied = ordered[1:][ordered[1:] == ordered[:-1]]
-        if not len(tied) and not np.isnan(ordered[-1]):
-            continue
-        if len(tied) < _FEW_TIES * len(values) and not np.isnan(ordered[-1]):
-            some = np.flatnonzero(pl.Series(values).is_in(pl.Series(tied).implode()).to_numpy())
-            code = value_codes(values[some])[0]
-            rare.append(Levels(covariate.name, code, rows.treated[some], "number"))
-            continue
-        if not dated or kind == "timestamp":
-            code = value_codes(values)[0]
-            found.append(Levels(covariate.name, code, rows.treated, "number"))
-    many = [levels for levels in found if 1 < len(levels.sizes) < len(rows)]
-    return many, [levels for levels in rare if len(levels.sizes) > 1]
-
-
-def watched_columns(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]:
-    """Return the columns outside the covariates that may be units, and those that may be strata.
-
-    A column that only restates the arm, such as variant_id, is neither.
-    """
-    units, strata = [], []
-    for ref in checked.watched:
-        column = checked.rows.column(ref.key)
-        timed = column.dtype == pl.Datetime
-        code = _label_codes(column.dt.date() if timed else column, missing_alike=False)
-        levels = Levels(
-            ref.name, code, checked.rows.treated, "timestamp" if timed else "identifier"
-        )
-        if _FEWEST_WATCHED_UNITS <= len(levels.sizes) < len(code):
-            units.append(levels)
-        mostly_mixed = 2 * levels.sizes[levels.one_armed].sum() < len(code)
-        if names_a_design(ref.name, ref.dtype) and len(levels.sizes) > 1 and mostly_mixed:
-            strata.append(levels)
-    return units, strata
-
-
-def watched_assignments(checked: CheckedRows) -> list[Levels]:
-    """Return the columns outside the covariates that may hold the assigned arm."""
-    return [
-        Levels(
-            ref.name,
-            _label_codes(checked.rows.column(ref.key), missing_alike=True),
-            checked.rows.treated,
-            "identifier",
-        )
-        for ref in checked.watched
-        if names_an_assignment(ref.name)
-    ]
-
-
-def _label_codes(column: pl.Series, *, missing_alike: bool) -> Ints:
-    column = column.cast(pl.String) if is_text(column.dtype) else column
-    code = np.nan_to_num(column.rank("dense").cast(pl.Float64).to_numpy()).astype(np.intp)
-    if not missing_alike:
-        code = np.where(code == 0, len(code) + 1 + np.arange(len(code)), code)
-    return compacted(code)[1]
+def _centered(propensity: Floats, share: float) -> Floats:
+    """Multiply the odds of treatment so that the propensity averages `share`."""
+    odds = propensity / (1 - propensity)
+    for _ in range(8):
+        mean = (odds / (1 + odds)).mean()
+        odds = odds * (share / (1 - share)) / (mean / (1 - mean))
+    return np.asarray((odds / (1 + odds)).clip(CERTAIN, 1 - CERTAIN))

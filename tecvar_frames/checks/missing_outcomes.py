@@ -30,7 +30,7 @@ _LAX_FALSE_ALARM_RATE = 0.01
 # A smaller segment's missing outcomes count in proportion to its part in a group of this share.
 _SMALL_SHARE = 0.05
 _PROPENSITY_STEPS = 50
-_IMBALANCES = ("segment_sample_ratio", "covariate_imbalance", "covariate_reveals_arm")
+_IMBALANCES = ("covariate_imbalance", "covariate_reveals_arm")
 _MAY_FOLLOW_FROM_MISSING = (*_IMBALANCES, "unmodelled_confounding")
 
 
@@ -95,7 +95,7 @@ def _is_explained(finding: Finding, checked: CheckedRows, assignment: Assignment
         ratio = assignment.score_test((), allocation_scores).inside
         z = ratio.z if finding.withholds else ratio.z_at(finding.evidence["planned_share"])
         return abs(z) < critical(SAMPLE_RATIO_P_VALUE / 2, np.inf)
-    if finding.kind not in (*_IMBALANCES, "varying_treated_share"):
+    if finding.kind not in _IMBALANCES:
         return False
     axes = [axis for axis in checked.axes if axis.covariate.name in finding.columns]
     return (

@@ -7,7 +7,6 @@ from tecvar_frames.checks.findings import Cause, Finding, Reading, passing
 from tecvar_frames.checks.levels import DECISIVE, Levels
 from tecvar_frames.core.arrays import constant
 from tecvar_frames.core.errors import as_code
-from tecvar_frames.parsing.identifiers import is_named_as_id
 
 # Units were assigned whole if those in both arms are under this share of what chance would give.
 _NEARLY_NONE = 0.2
@@ -38,17 +37,10 @@ def check_dependent_rows(checked: CheckedRows, columns: list[Levels], bar: float
     if not found:
         return None
     # Users may lie within stores, so the coarsest discrete unit is taken for the assigned one.
-    unit = min(found, key=lambda levels: (not is_discrete(checked, levels), len(levels.sizes)))
-    cause: Cause = "assigned_as_unit" if is_discrete(checked, unit) else "unit_not_named"
-    readings = [Reading(cause, passing(cluster=unit.as_stratum))]
+    unit = min(found, key=lambda levels: (not levels.is_discrete, len(levels.sizes)))
+    cause: Cause = "assigned_as_unit" if unit.is_discrete else "unit_not_named"
+    readings = [Reading(cause, passing(cluster=unit.as_label) if unit.as_label else None)]
     return Finding("dependent_rows", [unit.name], readings=readings, withholds=True)
-
-
-def is_discrete(checked: CheckedRows, levels: Levels) -> bool:
-    dtypes = {covariate.name: covariate.dtype for covariate in checked.covariates}
-    return (
-        levels.kind != "number" or dtypes[levels.name].is_integer() or is_named_as_id(levels.name)
-    )
 
 
 def check_crossover(checked: CheckedRows) -> Finding | None:

@@ -108,7 +108,7 @@ def _template(reading: Reading, own: Mapping[Cause, str]) -> str:
 def _code(fix: Fix | None) -> str:
     if fix is None:
         return ""
-    parts = [f"{name}={value}{_ASIDES.get(name, '')}" for name, value in fix.options.items()]
+    parts = [f"{name}={value}" for name, value in fix.options.items()]
     if fix.drop:
         parts.append(f"{list(fix.drop)!r} dropped from the frame and from any list of covariates")
     return ", ".join(parts)
@@ -124,15 +124,24 @@ def _shares(fields: Fields, rows: str | None = None) -> str:
     )
 
 
-def _imbalance(explanation: str) -> Callable[[Fields], str]:
-    def observation(fields: Fields) -> str:
-        shares = f": {_shares(fields)}" if "segment" in fields else ""
-        return (
-            f"The arms differ in {fields['columns']} far beyond chance for a randomized study"
-            f"{shares}. {explanation.format(**fields)}"
+def _imbalance(fields: Fields) -> str:
+    which = "it" if fields["count"] == 1 else repr(fields["column"])
+    if "segment" in fields:
+        seen = f", which is a sample ratio mismatch: {_shares(fields)} ({fields['p']})"
+    elif "gap" in fields:
+        term = "mean" if fields["level"] is None else f"share of {fields['level']!r}"
+        seen = (
+            f": {'its' if which == 'it' else f'in {which} the'} {term} is {abs(fields['gap']):.2g} "
+            f"standard deviations {'higher' if fields['gap'] > 0 else 'lower'} among the treated "
+            f"({fields['p']})"
         )
-
-    return observation
+    else:
+        seen = (
+            f", which is a sample ratio mismatch: the treated share varies between the "
+            f"{fields['levels']:,} values of {which} (Bayes factor over "
+            f"1e{int(fields['log_bayes_factor'] / math.log(10))})"
+        )
+    return f"The arms differ in {fields['columns']} far beyond chance{seen}."
 
 
 def _harmed_group_sample_ratio(fields: Fields) -> str:
@@ -245,26 +254,23 @@ _CLIPPED = f"{_EXTREME}, which was clipped, {_FEW_COUNTERPARTS}"
 _TRIM = "pass {fix} to compare only the rows that could have been in either arm."
 _CHECK_THE_LOGGING = "No option repairs lost rows: check the logging."
 _RECOVER = "No option repairs that: recover the missing outcomes if you can."
-# The checks can only guess the planned share.
-_ASIDES = {"propensity": " (or the share that you planned)"}
 _MISSING_OUTCOMES = ("lost_outcomes", "missing_means_zero")
 
 _COMMON_READINGS: dict[Cause, str] = {
     "lost_rows": _CHECK_THE_LOGGING,
     "post_treatment": "If {suspects} measured after treatment{then} leave {them} out, and any "
     "other column that was, with {fix}.",
-    "lost_rows_in_segment": "If the other rows are sound, you can judge them alone: {fix}.",
-    "designed": "Only if you designed the split to differ, pass {fix}.",
-    "designed_unknown_columns": "Only if you designed the split to differ, pass strata= or "
-    "propensity=.",
+    "lost_rows_in_segment": "If the other rows are sound{then} judge them alone with {fix}.",
+    "designed": "If you designed the shares to differ{then} pass {fix}.",
     "lost_outcomes": "The arms may have lost different people to gaps in {outcome!r}. " + _RECOVER,
     "missing_means_zero": "Only if a gap means that nothing happened, pass {fix}.",
 }
 # These replace the readings above where the fix cannot be written as code.
 _WITHOUT_A_FIX: dict[Cause, str] = {
-    "lost_rows_in_segment": "If the other rows are sound, you can judge them alone: filter these "
-    "out.",
-    "designed": "Only if you designed the split to differ, pass each row's chance as propensity=.",
+    "lost_rows_in_segment": "If the other rows are sound{then} filter these out, and judge the "
+    "others alone.",
+    "designed": "If you designed the shares to differ{then} give each row's chance of treatment "
+    "as the propensity.",
     "missing_means_zero": "Only if a gap means that nothing happened, fill the gaps with 0.",
 }
 _HARMLESS: dict[Kind, str] = {
@@ -414,31 +420,19 @@ _TEMPLATES: dict[Kind, _Templates] = {
             "compared, and pooled controls count as one.",
         },
     ),
-    "segment_sample_ratio": _Templates(
-        _imbalance(
-            "Rows were probably lost from one arm there, or else {column!r} was measured after "
-            "treatment."
-        )
-    ),
-    "varying_treated_share": _Templates(
-        _imbalance("Rows may have been lost from one arm, or {column!r} measured after treatment."),
-        {"ramp_up": "A ramp-up or a blocked design looks the same."},
-    ),
     "covariate_imbalance": _Templates(
-        _imbalance(
-            "{column!r} was probably measured after treatment, or else rows were lost from one arm."
-        ),
+        _imbalance,
         {
-            "post_treatment": "If treatment could have changed {column!r}, it biases the result, "
-            "so leave it out: {fix}."
+            "lost_rows": "The data cannot tell why. If rows were lost from one arm, no option "
+            "repairs that: check the logging."
         },
     ),
     "covariate_reveals_arm": _Templates(
-        _imbalance("{column!r} gives the arm away, as a record of who took the treatment would."),
+        lambda fields: f"{_imbalance(fields)} {fields['column']!r} gives the arm away.",
         {
-            "post_treatment": "If it was measured after treatment, it biases the result, so leave "
-            "it out: {fix}.",
             "eligibility": "If instead some rows could not be in both arms, filter those out.",
+            "assigned_as_unit": "If instead each {column!r} was assigned as a whole, there are too "
+            "few of them for any verdict.",
         },
     ),
     "by_group_sample_ratio": _Templates(

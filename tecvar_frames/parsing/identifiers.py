@@ -28,10 +28,6 @@ def names_a_unit(name: str) -> bool:
     return is_named_as_id(name) or bool(_UNIT_NAME.fullmatch(name.strip()))
 
 
-def ends_like_a_design(name: str) -> bool:
-    return bool(re.search(rf"(?i)(^|[\W_])({_DESIGN_WORDS})s?$", name))
-
-
 def names_a_design(name: str, dtype: pl.DataType) -> bool:
     """Strict, as a column such as order_day is measured after treatment."""
     entry = dtype in (pl.Date, pl.Datetime) and re.search("(?i)enrol|assign|randomi[sz]", name)
