@@ -9,6 +9,7 @@ from tecvar_frames.checks.findings import Finding, Reading
 from tecvar_frames.checks.imbalance import check_imbalance
 from tecvar_frames.checks.levels import DECISIVE, Levels, misfits
 from tecvar_frames.checks.overlap import check_absent_arm, check_overlap
+from tecvar_frames.checks.periods import period_levels
 from tecvar_frames.checks.sample_ratio import check_sample_ratio
 from tecvar_frames.checks.take_up import check_take_up
 from tecvar_frames.checks.units import check_crossover, check_dependent_rows
@@ -20,14 +21,15 @@ def check_assignment(checked: CheckedRows) -> list[Finding]:
     """Check the likeliest causes first, and leave out findings that only follow from them."""
     options, (columns, rarely_tied) = checked.fitted.options, columns_with_ties(checked)
     units, strata = watched_columns(checked)
-    units += columns + rarely_tied
-    bar = np.log(DECISIVE * max(len(units) + len(strata), 1))
-    if checked.units is None and (finding := check_dependent_rows(checked, units, bar)):
+    bar = np.log(DECISIVE * max(len(units + columns + rarely_tied + strata), 1))
+    some = _independent_rows(checked)
+    if finding := check_dependent_rows(
+        checked, _possible_units(checked, units + columns, rarely_tied, some), bar
+    ):
         return [finding]
     # All outcomes of a group and arm have the same treated share.
     tests = checked.comparisons // len(checked.roles.outcomes)
     findings = [check_crossover(checked), check_sample_ratio(checked.fitted, tests)]
-    some = _independent_rows(checked)
     columns = [levels.take(some) for levels in columns]
     if estimates_propensity(options):
         uneven = misfits(columns, constant(0.5, len(some)), bar)
@@ -45,6 +47,18 @@ def check_assignment(checked: CheckedRows) -> list[Finding]:
             check_overlap(checked, []),
         ]
     return [finding for finding in findings if finding]
+
+
+def _possible_units(
+    checked: CheckedRows, columns: list[Levels], rarely_tied: list[Levels], independent: Ints
+) -> list[Levels]:
+    """Return what may have been assigned whole. A given cluster may lie within a larger unit."""
+    rows: Ints = np.arange(len(checked.rows))
+    units = columns + rarely_tied
+    if checked.units is not None:
+        rows, units = independent, [levels.take(independent) for levels in columns]
+    periods = checked.fitted.shared.once("periods", lambda: period_levels(checked, columns, rows))
+    return units + periods
 
 
 def _independent_rows(checked: CheckedRows) -> Ints:

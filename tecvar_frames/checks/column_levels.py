@@ -10,10 +10,14 @@ from tecvar_frames.checks.label_code import label_code, time_expression
 from tecvar_frames.checks.levels import Levels
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.columns.resolver import ColumnRef
-from tecvar_frames.columns.telling_names import names_an_assignment
+from tecvar_frames.columns.telling_names import names_a_moment, names_an_assignment
 from tecvar_frames.core.arrays import Ints, value_codes
 from tecvar_frames.inference.sums import compacted
-from tecvar_frames.parsing.identifiers import is_named_as_id, names_a_design
+from tecvar_frames.parsing.identifiers import (
+    is_named_as_id,
+    names_a_design,
+    names_a_place,
+)
 from tecvar_frames.parsing.text import is_text
 
 _FEW_TIES, _FEWEST_WATCHED_UNITS = 0.02, 20
@@ -74,10 +78,15 @@ def watched_columns(checked: CheckedRows) -> tuple[list[Levels], list[Levels]]:
     units, strata = [], []
     for ref in checked.watched:
         levels = _unused_levels(checked, ref, missing_alike=False)
-        if _FEWEST_WATCHED_UNITS <= len(levels.sizes) < len(levels.code):
+        is_place = names_a_place(ref.name)
+        if (2 if is_place else _FEWEST_WATCHED_UNITS) <= len(levels.sizes) < len(levels.code):
             units.append(levels)
         mostly_mixed = 2 * levels.sizes[levels.one_armed].sum() < len(levels.code)
-        if names_a_design(ref.name, ref.dtype) and len(levels.sizes) > 1 and mostly_mixed:
+        if (
+            (is_place or names_a_design(ref.name, ref.dtype))
+            and len(levels.sizes) > 1
+            and mostly_mixed
+        ):
             strata.append(levels)
     return units, strata
 
@@ -93,7 +102,10 @@ def _unused_levels(checked: CheckedRows, ref: ColumnRef, *, missing_alike: bool)
     name, column, treated = ref.name, checked.rows.column(ref.key), checked.rows.treated
     if column.dtype != pl.Datetime:
         code = _label_codes(column, missing_alike=missing_alike)
-        return Levels(name, code, treated, "identifier", label_code(name, column))
+        # Times have an order, so that arms that were only logged in turn are not taken for units.
+        is_time = names_a_moment(name, ref.dtype) and not names_a_design(name, ref.dtype)
+        kind: Literal["date", "identifier"] = "date" if is_time else "identifier"
+        return Levels(name, code, treated, kind, label_code(name, column))
     code = _label_codes(column.dt.date(), missing_alike=missing_alike)
     as_label = label_code(name, column, f"pl.col({name!r}).dt.date()")
     return Levels(name, code, treated, "timestamp", as_label)

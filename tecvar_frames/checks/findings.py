@@ -58,6 +58,7 @@ Cause = Literal[
     "several_arms",
     "assigned_as_unit",
     "unit_not_named",
+    "too_few_units",
     "crossed_over",
     "assigned_at_random",
     "censored",

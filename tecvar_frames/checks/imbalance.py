@@ -70,9 +70,10 @@ def _finding(
     kind: Kind = "covariate_imbalance"
     if lead is not None and lead.gives_arm_away:
         # Strata are not offered: those with one arm would be dropped, which biases the rest.
-        other = Reading("assigned_as_unit" if lead.one_armed.all() else "eligibility")
-        rest = _judging_the_rest(checked, allocation)
-        kind, readings = "covariate_reveals_arm", [*rest, post_treatment, other]
+        kind, readings = "covariate_reveals_arm", [Reading("assigned_as_unit"), post_treatment]
+        if not lead.one_armed.all():
+            rest = _judging_the_rest(checked, allocation)
+            readings = [*rest, post_treatment, Reading("eligibility")]
     else:
         both = [post_treatment, _as_designed(checked, lead, allocation)]
         # A column that treatment moved leaves all rows together at the planned share.

@@ -1,5 +1,6 @@
 """Tests whether the rows that share a value of one column also share their arm, beyond chance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -30,11 +31,13 @@ class Levels:
     name: str
     code: Ints
     treated: Bools
-    kind: Literal["identifier", "label", "date", "timestamp", "number"]
+    kind: Literal["identifier", "label", "date", "timestamp", "number", "period"]
     # This is the code that passes the levels as `strata` or `cluster`, if any is known to work.
     as_label: str | None = None
     # Measurements are not discrete, although some of them may be tied.
     is_discrete: bool = True
+    # Periods of time may be those of each value of these other columns.
+    within: Sequence[str] = ()
 
     @cached_property
     def sizes(self) -> Ints:
@@ -101,10 +104,17 @@ class Levels:
         """Like `evidence`, but forgive a treated share that is off in all rows alike."""
         return self.evidence(_centered(propensity, float(self.treated.mean())))
 
-    def mixed_as_share_of_chance(self, share: float) -> float:
-        """Return the ratio of levels with both arms to those expected under assignment by row."""
-        expected = (1 - share**self.sizes - (1 - share) ** self.sizes).sum()
-        return float((~self.one_armed).sum() / expected) if expected > 1e-6 else 1.0
+    def mixing(self, share: float) -> float:
+        """Return how often two rows of one level differ in their arm, as a share of chance.
+
+        It is about one minus the intraclass correlation of the treatment.
+        """
+        shared = self.sizes > 1
+        sizes, treated = self.sizes[shared], self.treated_sizes[shared]
+        expected = sizes.sum() * share * (1 - share)
+        return (
+            float((treated * (sizes - treated) / (sizes - 1)).sum() / expected) if expected else 1
+        )
 
 
 def misfits(columns: list[Levels], propensity: Floats, bar: float) -> list[Levels]:

@@ -3,44 +3,70 @@
 import numpy as np
 
 from tecvar_frames.checks.checked_rows import CheckedRows
-from tecvar_frames.checks.findings import Cause, Finding, Reading, passing
+from tecvar_frames.checks.findings import Cause, Finding, Fix, Reading, passing
 from tecvar_frames.checks.levels import DECISIVE, Levels
 from tecvar_frames.core.arrays import constant
 from tecvar_frames.core.errors import as_code
+from tecvar_frames.parsing.identifiers import names_a_place
 
-# Units were assigned whole if those in both arms are under this share of what chance would give.
+# Units were assigned whole if their rows differ in arm under this share of what chance would give.
 _NEARLY_NONE = 0.2
+# A unit counts as being in one arm if no more of its rows than this are in the other.
+_FEW_STRAY_ROWS = 0.1
 _FEWEST_UNITS_PER_ARM, _NEGLIGIBLE_REPEATS = 3, 0.05
 
 
 def check_dependent_rows(checked: CheckedRows, columns: list[Levels], bar: float) -> Finding | None:
-    treated = checked.rows.treated
-    share, thinning = float(treated.mean()), checked.fitted.counts.total / len(treated)
-    found = []
-    for levels in columns:
-        sizes, shared = levels.sizes, levels.one_armed & (levels.sizes > 1)
-        arms = levels.treated_sizes[shared] > 0
-        # A rule such as age > 40 also gives levels of one arm, but their arms do not alternate.
-        in_turns = np.count_nonzero(np.diff(arms)) >= _FEWEST_UNITS_PER_ARM or levels.kind in (
-            "identifier",
-            "label",
-        )
-        if (
-            min(arms.sum(), (~arms).sum()) >= _FEWEST_UNITS_PER_ARM
-            and in_turns
-            and thinning * (sizes * (sizes - 1.0))[shared].sum()
-            > _NEGLIGIBLE_REPEATS * len(treated)
-            and levels.mixed_as_share_of_chance(share) < _NEARLY_NONE
-            and levels.evidence(constant(share, len(levels.code))) > bar
-        ):
-            found.append(levels)
+    """Look for a column whose levels were assigned whole, and which `cluster` does not name."""
+    found = [levels for levels in columns if _was_assigned_whole(checked, levels, bar)]
     if not found:
         return None
     # Users may lie within stores, so the coarsest discrete unit is taken for the assigned one.
     unit = min(found, key=lambda levels: (not levels.is_discrete, len(levels.sizes)))
+    treated = int(np.count_nonzero(2 * unit.treated_sizes > unit.sizes))
+    folds = checked.fitted.splits[0].context.splitter.count
     cause: Cause = "assigned_as_unit" if unit.is_discrete else "unit_not_named"
-    readings = [Reading(cause, passing(cluster=unit.as_label) if unit.as_label else None)]
-    return Finding("dependent_rows", [unit.name], readings=readings, withholds=True)
+    reading = Reading(cause, _cluster_fix(checked, unit))
+    if min(treated, len(unit.sizes) - treated) < folds:
+        reading = Reading("too_few_units")
+    evidence = {
+        "is_period": unit.kind in ("period", "timestamp"),
+        "within": unit.within,
+        "treated_units": treated,
+        "control_units": len(unit.sizes) - treated,
+        "fewest": folds,
+    }
+    return Finding("dependent_rows", [unit.name, *unit.within], evidence, [reading], withholds=True)
+
+
+def _was_assigned_whole(checked: CheckedRows, levels: Levels, bar: float) -> bool:
+    sizes, treated, sampled = levels.sizes, levels.treated_sizes, len(checked.rows)
+    shared = (np.minimum(treated, sizes - treated) <= _FEW_STRAY_ROWS * sizes) & (sizes > 1)
+    arms = 2 * treated[shared] > sizes[shared]
+    # Two places that each have one arm are a geo test. Two values of any other column restate it.
+    is_place = names_a_place(levels.name)
+    if min(arms.sum(), (~arms).sum()) < (1 if is_place else _FEWEST_UNITS_PER_ARM):
+        return False
+    # A rule such as age > 40 also gives levels of one arm, but their arms do not alternate.
+    is_ordered = not (is_place or levels.kind in ("identifier", "label"))
+    if is_ordered and np.count_nonzero(np.diff(arms)) < _FEWEST_UNITS_PER_ARM:
+        return False
+    share, thinning = float(checked.rows.treated.mean()), checked.fitted.counts.total / sampled
+    return bool(
+        thinning * (sizes * (sizes - 1.0))[shared].sum() > _NEGLIGIBLE_REPEATS * sampled
+        and levels.mixing(share) < _NEARLY_NONE
+        and levels.evidence(constant(share, len(levels.code))) > bar
+    )
+
+
+def _cluster_fix(checked: CheckedRows, unit: Levels) -> Fix | None:
+    if unit.as_label is None:
+        return None
+    fix = passing(cluster=unit.as_label)
+    # A column cannot be both the cluster and a named covariate.
+    if checked.roles.covariates_named and any(own.name == unit.name for own in checked.covariates):
+        fix |= checked.without([unit.name])
+    return fix
 
 
 def check_crossover(checked: CheckedRows) -> Finding | None:
@@ -50,9 +76,11 @@ def check_crossover(checked: CheckedRows) -> Finding | None:
     code = np.unique(rows.given.get("unit", rows.given["cluster"]), return_inverse=True)[1]
     units = Levels("", code, rows.treated, "identifier")
     mixed = int((~units.one_armed).sum())
-    if not mixed or units.mixed_as_share_of_chance(float(rows.treated.mean())) >= _NEARLY_NONE:
+    share = float(rows.treated.mean())
+    by_chance = (1 - share**units.sizes - (1 - share) ** units.sizes).sum()
+    if not mixed or mixed >= _NEARLY_NONE * by_chance:
         return None
-    if units.evidence(constant(float(rows.treated.mean()), len(rows))) < np.log(DECISIVE):
+    if units.evidence(constant(share, len(rows))) < np.log(DECISIVE):
         return None
     evidence = {
         "cluster": as_code(checked.fitted.options["cluster"]),

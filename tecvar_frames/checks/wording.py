@@ -125,20 +125,20 @@ def _shares(fields: Fields, rows: str | None = None) -> str:
 
 
 def _imbalance(fields: Fields) -> str:
-    which = "it" if fields["count"] == 1 else repr(fields["column"])
+    whose = "its" if fields["count"] == 1 else "the first one's"
     if "segment" in fields:
         seen = f", which is a sample ratio mismatch: {_shares(fields)} ({fields['p']})"
     elif "gap" in fields:
         term = "mean" if fields["level"] is None else f"share of {fields['level']!r}"
         seen = (
-            f": {'its' if which == 'it' else f'in {which} the'} {term} is {abs(fields['gap']):.2g} "
+            f": {whose} {term} is {abs(fields['gap']):.2g} "
             f"standard deviations {'higher' if fields['gap'] > 0 else 'lower'} among the treated "
             f"({fields['p']})"
         )
     else:
         seen = (
-            f", which is a sample ratio mismatch: the treated share varies between the "
-            f"{fields['levels']:,} values of {which} (Bayes factor over "
+            f", which is a sample ratio mismatch: the treated share varies between {whose} "
+            f"{fields['levels']:,} values (Bayes factor over "
             f"1e{int(fields['log_bayes_factor'] / math.log(10))})"
         )
     return f"The arms differ in {fields['columns']} far beyond chance{seen}."
@@ -218,6 +218,15 @@ def _adjustment_moves_estimate(fields: Fields) -> str:
     )
 
 
+def _dependent_rows(fields: Fields) -> str:
+    alike = "in the same period of" if fields["is_period"] else "with the same"
+    within = "".join(f" and with the same {name!r}" for name in fields["within"])
+    return (
+        f"Rows are not independent: those {alike} {fields['column']!r}{within} share their arm far "
+        "beyond chance, so the intervals are too narrow."
+    )
+
+
 def _crossover(fields: Fields) -> str:
     return (
         f"{'At least ' * fields['is_sampled']}{fields['in_both_arms']:,} of {fields['units']:,} "
@@ -258,6 +267,7 @@ _MISSING_OUTCOMES = ("lost_outcomes", "missing_means_zero")
 
 _COMMON_READINGS: dict[Cause, str] = {
     "lost_rows": _CHECK_THE_LOGGING,
+    "assigned_as_unit": "If each such group was assigned as a whole, pass {fix}.",
     "post_treatment": "If {suspects} measured after treatment{then} leave {them} out, and any "
     "other column that was, with {fix}.",
     "lost_rows_in_segment": "If the other rows are sound{then} judge them alone with {fix}.",
@@ -271,6 +281,8 @@ _WITHOUT_A_FIX: dict[Cause, str] = {
     "others alone.",
     "designed": "If you designed the shares to differ{then} give each row's chance of treatment "
     "as the propensity.",
+    "assigned_as_unit": "If each such group was assigned as a whole, parse the times, and pass a "
+    "column that labels the groups as cluster=.",
     "missing_means_zero": "Only if a gap means that nothing happened, fill the gaps with 0.",
 }
 _HARMLESS: dict[Kind, str] = {
@@ -383,12 +395,13 @@ _TEMPLATES: dict[Kind, _Templates] = {
         {"long_horizon": "If a shorter time answers your question, pass {fix}."},
     ),
     "dependent_rows": _Templates(
-        "Rows are not independent: those with the same {column!r} share their arm far beyond "
-        "chance, so the intervals are too narrow.",
+        _dependent_rows,
         {
-            "assigned_as_unit": "If each {column!r} was assigned as a whole, pass {fix}.",
             "unit_not_named": "Name the column of the unit that was assigned as the cluster. If "
             "the frame has none, pass {fix}.",
+            "too_few_units": "There are too few such groups to analyse as clusters: "
+            "{treated_units:,} treated and {control_units:,} control, where each arm needs at "
+            "least {fewest}, one for each fold. A sound test has to assign more of them.",
         },
     ),
     "crossover": _Templates(
@@ -431,8 +444,8 @@ _TEMPLATES: dict[Kind, _Templates] = {
         lambda fields: f"{_imbalance(fields)} {fields['column']!r} gives the arm away.",
         {
             "eligibility": "If instead some rows could not be in both arms, filter those out.",
-            "assigned_as_unit": "If instead each {column!r} was assigned as a whole, there are too "
-            "few of them for any verdict.",
+            "assigned_as_unit": "If each {column!r} was assigned as a whole, there are too few of "
+            "them for any verdict.",
         },
     ),
     "by_group_sample_ratio": _Templates(

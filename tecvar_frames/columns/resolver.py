@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,16 +11,16 @@ import polars as pl
 
 from tecvar_frames.columns import expressions
 from tecvar_frames.columns.expressions import columns_read, output_schema
-from tecvar_frames.columns.telling_names import names_an_assignment, names_an_event
+from tecvar_frames.columns.telling_names import names_a_moment, names_an_assignment, names_an_event
 from tecvar_frames.core.errors import TecvarError, listing, nearest
-from tecvar_frames.parsing.identifiers import names_a_design, names_a_unit
+from tecvar_frames.parsing.identifiers import names_a_design, names_a_place, names_a_unit
 from tecvar_frames.parsing.text import is_text
 from tecvar_frames.sources.source import Source, is_instance
 
 PREDICTIONS = ("propensity", "cate", "mu0", "mu1", "var0", "var1", "residual_variance")
 # Functions of the covariates, so they may share a column with them and with each other.
 _DERIVED = {*PREDICTIONS, "policy", "covariates", "effect_covariates"}
-_MOST_WATCHED = 5
+_MOST_WATCHED, _MOST_PLACES, _MOST_MOMENTS = 5, 3, 3
 # An expression for one of these keeps the columns it reads out of the default covariates.
 _HIDES_ITS_INPUTS = {"treatment", "outcome", "event", "weights", "cluster", "folds"}
 
@@ -123,25 +123,35 @@ class ColumnResolver:
         return refs, nested
 
     def watched(self, *, units: bool, design: bool, events: bool) -> list[ColumnRef]:
-        """Columns with no role, whose names say that they may show how rows were assigned, or
-        that a time is censored."""
+        """Return unused columns whose names say that they may show how rows were assigned.
+
+        `units`, `design` and `events` ask for identifiers, for strata and arms, and for the flag
+        of a censored time. Places and times are always wanted.
+        """
+
+        def is_telling(name: str, dtype: pl.DataType) -> bool:
+            if (design and names_an_assignment(name)) or (events and names_an_event(name)):
+                return _is_a_label(dtype) or dtype == pl.Boolean or dtype.is_float()
+            is_unit = units and names_a_unit(name)
+            return _is_a_label(dtype) and (is_unit or (design and names_a_design(name, dtype)))
+
+        def is_a_place(name: str, dtype: pl.DataType) -> bool:
+            return names_a_place(name) and (_is_a_label(dtype) or dtype.is_float())
+
+        return [
+            *self._unused(is_telling, _MOST_WATCHED),
+            *self._unused(is_a_place, _MOST_PLACES),
+            *self._unused(names_a_moment, _MOST_MOMENTS),
+        ]
+
+    def _unused(self, is_wanted: Callable[[str, pl.DataType], bool], most: int) -> list[ColumnRef]:
         refs: list[ColumnRef] = []
         for position, name in enumerate(self.source.names):
             if position in self.needed or self.source.labels[position] in self._repeated:
                 continue
-            is_unit = units and names_a_unit(name)
-            is_arm = design and names_an_assignment(name)
-            is_event = events and names_an_event(name)
             # A type can be costly to find, so the name is asked first.
-            if not (is_unit or is_arm or is_event or (design and names_a_design(name, pl.Date()))):
-                continue
-            dtype = self.source.dtype(position)
-            plain = dtype.is_integer() or is_text(dtype) or dtype in (pl.Date, pl.Datetime)
-            if is_arm or is_event:
-                wanted = plain or dtype == pl.Boolean or dtype.is_float()
-            else:
-                wanted = plain and (is_unit or names_a_design(name, dtype))
-            if wanted and len(refs) < _MOST_WATCHED:
+            may_be_wanted = is_wanted(name, pl.Date()) or is_wanted(name, pl.Int64())
+            if len(refs) < most and may_be_wanted and is_wanted(name, self.source.dtype(position)):
                 refs.append(self._column("watched", position))
         return refs
 
@@ -273,6 +283,10 @@ class ColumnResolver:
             ColumnRef(self._key(), name, dtype, None, bundle.struct[index], reads)
             for index, (name, dtype) in enumerate(schema.items())
         ]
+
+
+def _is_a_label(dtype: pl.DataType) -> bool:
+    return dtype.is_integer() or is_text(dtype) or dtype in (pl.Date, pl.Datetime)
 
 
 def _is_hashable(value: Any) -> bool:

@@ -2,12 +2,19 @@
 
 import re
 
+import polars as pl
+
+from tecvar_frames.parsing.text import is_text
+
 _EVENT_WORDS = (
     r"event|churn(ed)?|died|death|dead|deceased|relapsed?|cancell?(ed|ation)?|fail(ed|ure)|"
     r"arrest(ed)?|defaulted|unsubscribed|observed|cens|status"
 )
 _NO_EVENT_WORDS = "censor(ed)?|alive|survived|retained|still active"
 _EARLIER_WORDS = "prior|prev(ious(ly)?)?|past|before|baseline|pre|ever|last"
+_MOMENT_WORDS = "at|on|ts|timestamp|datetime|date|dt|time"
+_PERIOD_WORDS = "minute|hour|day|week|period|slot|window|interval"
+_SECONDS = {"minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 _UNITS_OF_TIME = "(second|minute|hour|day|week|month|year)s"
 
 
@@ -63,3 +70,19 @@ def names_take_up(name: str) -> bool:
         r"attended|received|participated|redeemed|exposed|saw|enrolled|installed|activated"
     )
     return _has(name, words)
+
+
+def names_a_moment(name: str, dtype: pl.DataType) -> bool:
+    """Return whether the column may say when each row happened, as `ordered_at` does."""
+    if dtype in (pl.Date, pl.Datetime):
+        return _has(name, rf"{_MOMENT_WORDS}|{_PERIOD_WORDS}|t|start|begin|end|when|\w+ed")
+    if is_text(dtype):
+        return _has(name, f"{_MOMENT_WORDS}|{_PERIOD_WORDS}")
+    clock = rf"(\w+ )?(ts|timestamp|epoch|unix time|at)( (s|ms|us|ns|utc))?|time|{_PERIOD_WORDS}"
+    counted = rf"({clock})( (id|index|number|of (day|week)))?"
+    return dtype.is_numeric() and bool(re.fullmatch(counted, _spaced(name)))
+
+
+def seconds_in_a_unit(name: str) -> int | None:
+    """Return the length of the unit that a number counts, if its name is that of one."""
+    return next((seconds for word, seconds in _SECONDS.items() if _has(name, word)), None)

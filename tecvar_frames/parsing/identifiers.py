@@ -12,6 +12,11 @@ _ID_NAME = re.compile(
     r"|[a-z](Id|ID)$"
 )
 _UNIT_NAME = re.compile(r"(?i)user|customer|account|household|store|shop|school|clinic|village")
+_PLACE_WORDS = (
+    "region|city|town|geo|dma|metro|market|country|state|province|county|district|zone|area|"
+    "territory|zip|postcode|postal|location|branch|warehouse|store|shop|school|clinic|hospital|"
+    "village"
+)
 _DESIGN_WORDS = "day|week|month|wave|phase|cohort|block|site|stratum"
 # What readers call the row numbers that pandas or R wrote into a file. Where the rows were sorted,
 # these give away the arm or the outcome.
@@ -26,6 +31,13 @@ def is_named_as_id(name: str) -> bool:
 
 def names_a_unit(name: str) -> bool:
     return is_named_as_id(name) or bool(_UNIT_NAME.fullmatch(name.strip()))
+
+
+def names_a_place(name: str) -> bool:
+    """As `city` and `sales_region_id` do. `order_state` is a status, and `market_value` money."""
+    spaced = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip().lower()
+    prefix = "((geo|test|sales|user|customer|home|delivery|shipping|billing) )?"
+    return bool(re.fullmatch(f"{prefix}({_PLACE_WORDS})( ?(id|code|name|key))?", spaced))
 
 
 def names_a_design(name: str, dtype: pl.DataType) -> bool:
