@@ -13,6 +13,7 @@ Kind = Literal[
     "margin_beyond_range",
     "harm_on_own_mean",
     # The outcome.
+    "unstated_direction",
     "constant_outcome",
     "outcome_leak",
     "adjustment_moves_estimate",
@@ -51,6 +52,8 @@ Cause = Literal[
     "missing_means_zero",
     "post_treatment",
     "chance",
+    "lower_is_better",
+    "higher_is_better",
     "confounded",
     "designed",
     "separate_experiments",

@@ -10,6 +10,7 @@ from tecvar_frames.checks.censoring import check_censoring_weights, check_inform
 from tecvar_frames.checks.checked_rows import CheckedRows
 from tecvar_frames.checks.constant import check_constant_outcome
 from tecvar_frames.checks.controls import check_pooled_controls
+from tecvar_frames.checks.direction import check_direction
 from tecvar_frames.checks.event_flags import check_event_flag
 from tecvar_frames.checks.findings import Finding, Reading, passing
 from tecvar_frames.checks.harmed_groups import check_harmed_segment, check_worst_segment
@@ -27,10 +28,17 @@ from tecvar_frames.rules.condition import Segment
 
 
 def check_study(
-    options: StudyOptions, plan: DecodingPlan, comparisons: Sequence[ComparisonRows]
+    options: StudyOptions,
+    plan: DecodingPlan,
+    comparisons: Sequence[ComparisonRows],
+    *,
+    states_direction: bool,
 ) -> list[Finding]:
     """Check what concerns all comparisons, before any model is fitted."""
-    return check_ranking(options) + list(check_by_groups(options, plan, comparisons))
+    direction = check_direction(
+        plan.roles, options["higher_is_better"] if states_direction else None
+    )
+    return _found(*check_ranking(options), direction, *check_by_groups(options, plan, comparisons))
 
 
 def check_ranking(options: StudyOptions) -> list[Finding]:

@@ -321,6 +321,14 @@ _TEMPLATES: dict[Kind, _Templates] = {
     "harm_on_own_mean": _Templates(
         _harm_on_own_mean, {"wrong_option": "To judge each group by its own mean, pass {fix}."}
     ),
+    "unstated_direction": _Templates(
+        "A rise in {columns} is counted as a benefit, as that is the default, but the name "
+        "suggests that lower is better.",
+        {
+            "lower_is_better": "If so, the result is the wrong way round: pass {fix}.",
+            "higher_is_better": "If higher really is better, pass {fix}.",
+        },
+    ),
     "constant_outcome": _Templates(
         "{column!r} is {value:g} in every row, so it can show no effect.",
         {

@@ -11,6 +11,21 @@ _EVENT_WORDS = (
     r"arrest(ed)?|defaulted|unsubscribed|observed|cens|status"
 )
 _NO_EVENT_WORDS = "censor(ed)?|alive|survived|retained|still active"
+_HARM_WORDS = (
+    r"(un ?subscri|un ?install|churn|cancel|refund|crash|bounce|abandon|complain|fail|error|"
+    r"time ?out|delay|readmi|relapse|dropout|chargeback|defect|hospitali[sz]|infect|arrest)"
+    r"(e?s|e?d|be[sd]?|ptions?|l?ations?|led|ment|ts?|ures?|ssions?|tted|ions?|rate)?|"
+    r"unsubs?|opt(ed)? ?outs?|drop(ped)? ?(off|out)s?|attrition|latency|latencies|lag|ttfb|lcp|"
+    r"(load|loading|response|wait|waiting|render|startup|delivery|handle|handling) "
+    r"(times?|ms|seconds|minutes)|downtime|fraud|spam|defaulted|default rate|delinquen(t|cy)|"
+    r"deaths?|died|dead|mortality|adverse|pain|unemployed|costs?|returned items|return rate"
+)
+# With one of these, more of it may well be better, as in crash_free and revenue_after_refunds.
+_REVERSING_WORDS = (
+    r"no|not|non|never|free|without|less|minus|net|after|excl\w*|neg\w*|inverse|avoided|prevented|"
+    r"saved|savings?|reduction|relief|recover\w*|resolved|fixed|blocked|caught|detected|"
+    r"to|until|till|before|between|since|profit|margin"
+)
 _EARLIER_WORDS = "prior|prev(ious(ly)?)?|past|before|baseline|pre|ever|last"
 _MOMENT_WORDS = "at|on|ts|timestamp|datetime|date|dt|time"
 _PERIOD_WORDS = "minute|hour|day|week|period|slot|window|interval"
@@ -86,3 +101,8 @@ def names_a_moment(name: str, dtype: pl.DataType) -> bool:
 def seconds_in_a_unit(name: str) -> int | None:
     """Return the length of the unit that a number counts, if its name is that of one."""
     return next((seconds for word, seconds in _SECONDS.items() if _has(name, word)), None)
+
+
+def names_a_harm(name: str) -> bool:
+    """Return whether less of it is usually better, as of `churned`, but not of `days_to_churn`."""
+    return _has(name, _HARM_WORDS) and not _has(name, _REVERSING_WORDS)

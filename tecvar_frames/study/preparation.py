@@ -85,7 +85,9 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
             )
             rows = ComparisonRows(groups[key], key, outcome, arm, counts, lost, others)
             pending.append(Pending(comparison, rows))
-    study = replace(study, findings=check_study(options, plan, [item.rows for item in pending]))
+    comparisons = [item.rows for item in pending]
+    findings = check_study(options, plan, comparisons, states_direction=request.states_direction)
+    study = replace(study, findings=findings)
     return with_horizons(study, pending, warn=not request.is_kept), pending
 
 

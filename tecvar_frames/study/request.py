@@ -28,6 +28,8 @@ class Request:
     sklearn_config: Mapping[str, Any]
     # Whether the rows outlive the call, to be asked further questions.
     is_kept: bool
+    # Whether `higher_is_better` was passed, and is not only at its default.
+    states_direction: bool
 
     def schema(self, table: Schema) -> pl.Schema:
         return result_schema(self.roles, self.options["treated"], table)
@@ -49,4 +51,4 @@ def make_request(
     if isinstance(flags := options["higher_is_better"], Mapping):
         matched = by_outcome("higher_is_better", flags, roles.outcomes)
         options["higher_is_better"] = {ref.name: flag for ref, flag in matched.items()}
-    return Request(source, roles, options, current_config(), snapshot)
+    return Request(source, roles, options, current_config(), snapshot, "higher_is_better" in given)
