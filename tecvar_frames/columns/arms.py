@@ -11,6 +11,7 @@ from unicodedata import normalize
 import numpy as np
 import polars as pl
 
+from tecvar_frames.columns.telling_names import names_a_control, names_a_treatment
 from tecvar_frames.core.errors import TecvarError, listing
 from tecvar_frames.parsing.text import LABEL_GAPS
 
@@ -160,16 +161,34 @@ def match_arms(
         return Arms([found[text] for text in order], order)
     if len(found) > 2 and any(isinstance(label, float) and label % 1 for label in found.values()):
         raise too_many_arms(name)
-    likely = [text for text in rest if text.partition(" ")[0] in ("control", "0", "no")]
-    base = named[0] if controls else (likely or rest or named)[0]
-    other = treated if wanted else next(found[text] for text in [*rest, *found] if text != base)
-    offered = control if len(controls) > 1 else found[base]
-    ask = "Say which is which" if len(found) == 2 else "Name the ones to compare"
     if not rest and control is None:
         raise TecvarError(f"{has} arms {shown}, and treated lists them all. Make one the control.")
+    ask = "Say which is which" if len(found) == 2 else "Name the ones to compare"
+    candidates = [text for text in rest if text not in stray] or rest
     raise TecvarError(
-        f"{has} {len(found)} arms: {shown}. {ask}, for example control={offered!r}, "
-        f"treated={other!r}."
+        f"{has} {len(found)} arms: {shown}. {ask}{_hint(found, candidates, control, treated)}."
         + f" {listing(found[text] for text in stray)} marks hardly any rows, and may be a footer "
         "or a slip; rows of arms that are not named are left out." * bool(stray)
     )
+
+
+def _hint(found: Mapping[str, Any], rest: list[str], control: Any, treated: Any) -> str:
+    """Suggest a control only if the words settle it, as the wrong order turns harm into gain."""
+    if control is None:
+        if (base := _control_by_words([found[text] for text in rest])) is None:
+            other = "<the changed arm>" if treated is None else repr(treated)
+            return (
+                ", as the labels do not show which is the baseline: pass control=<the unchanged "
+                f"arm>, treated={other}"
+            )
+        control, rest = base, [text for text in (*rest, *found) if found[text] is not base]
+    other = found[rest[0]] if treated is None else treated
+    return f", for example control={control!r}, treated={other!r}"
+
+
+def _control_by_words(labels: list[Any]) -> Any:
+    """Return the one label that names a control, or the other of two if one names a treatment."""
+    controls = [own for own in labels if spelling(own) == "0" or names_a_control(str(own))]
+    if not controls and len(labels) == 2:
+        controls = [own for own in labels if not names_a_treatment(str(own))]
+    return controls[0] if len(controls) == 1 else None

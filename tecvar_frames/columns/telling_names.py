@@ -106,3 +106,21 @@ def seconds_in_a_unit(name: str) -> int | None:
 def names_a_harm(name: str) -> bool:
     """Return whether less of it is usually better, as of `churned`, but not of `days_to_churn`."""
     return _has(name, _HARM_WORDS) and not _has(name, _REVERSING_WORDS)
+
+
+def names_a_control(label: str) -> bool:
+    """Return whether an arm's label says that it is the baseline, as `old_page` does."""
+    words = (
+        r"control|ctrl|ctl|baseline|hold ?(out|back)|old|legacy|original|current|existing|"
+        r"status quo|placebo|sham|psa|usual care|wait ?list|untreated|unexposed|"
+        r"^(default|none|off|disabled)$"
+    )
+    negation, spaced = "(no|not|non|without)", _spaced(label)
+    # 'no e-mail' is a baseline, and 'no holdout' and 'new control' may be either.
+    if re.match(rf"{negation}\b", spaced):
+        return not _has(label, words)
+    return _has(label, words) and not _has(label, f"new|{negation}")
+
+
+def names_a_treatment(label: str) -> bool:
+    return _has(label, "treat(ed|ment)?|exposed|intervention|experimental|challenger")
