@@ -27,7 +27,10 @@ _UNEQUAL_Z = 3.0
 
 
 def check_event_flag(checked: CheckedRows) -> Finding | None:
-    """Look for an event flag by its name, as no pattern in the data marks a time as censored."""
+    """Look for an event flag by its name, and withhold only if its values support that.
+
+    They do if the flag differs between the arms, or goes with an outcome that is named as a time.
+    """
     fitted, outcome = checked.fitted, checked.fitted.outcome_name
     times = checked.rows.outcome + fitted.offset
     is_time = names_a_time(outcome)
@@ -41,9 +44,13 @@ def check_event_flag(checked: CheckedRows) -> Finding | None:
         if min(cut_short, np.count_nonzero(ended)) < _FEWEST_PER_FLAG_VALUE:
             continue
         is_covariate = any(covariate.name == name for covariate in checked.covariates)
-        if is_covariate and checked.roles.covariates_named and _is_balanced(checked, ended):
+        is_moved = not _is_balanced(checked, ended)
+        if is_covariate and checked.roles.covariates_named and not is_moved:
             continue  # The call says that it came before treatment, and the data agree.
-        unequal = _follow_up_differs(checked, ended)
+        # A bare `status` is as often a tier, which may well go with any outcome.
+        is_tied = is_time and name.lower() != "status" and _goes_with(checked, ended)
+        # An effect on the outcome alone makes the follow-up look unequal, whatever the flag is.
+        unequal = (is_moved or is_tied) and _follow_up_differs(checked, ended)
         if not (is_time or unequal):
             continue
         if checked.roles.outcomes_listed:
@@ -52,7 +59,7 @@ def check_event_flag(checked: CheckedRows) -> Finding | None:
             Reading("censored", passing(event=code)),
             Reading("not_censored", Fix(drop=[name])),
         ]
-        withholds = unequal or is_covariate
+        withholds = unequal or (is_covariate and (is_moved or is_tied))
         return Finding("undeclared_censoring", [name], {"outcome": outcome}, readings, withholds)
     return None
 
@@ -114,6 +121,13 @@ def _event_label(name: str, labels: list[object]) -> str | None:
 def _is_balanced(checked: CheckedRows, ended: Bools) -> bool:
     scores = checked.scores.weight * checked.scores.signed_weight * (ended - ended.mean())
     return bool(abs(scores.sum()) < _UNEQUAL_Z * np.linalg.norm(scores))
+
+
+def _goes_with(checked: CheckedRows, ended: Bools) -> bool:
+    """Return whether the flag and the outcome's rank are correlated beyond chance."""
+    ranks = pl.Series(checked.rows.outcome).rank().to_numpy()
+    scores = (ranks - ranks.mean()) * (ended - ended.mean())
+    return bool(abs(scores.sum()) > _UNEQUAL_Z * np.linalg.norm(scores))
 
 
 def _follow_up_differs(checked: CheckedRows, ended: Bools) -> bool:

@@ -26,6 +26,7 @@ _REVERSING_WORDS = (
     r"saved|savings?|reduction|relief|recover\w*|resolved|fixed|blocked|caught|detected|"
     r"to|until|till|before|between|since|profit|margin"
 )
+_AMOUNT_WORDS = "value|revenue|spend|spent|sales|profit|amount|orders|purchases|count|points|score"
 _EARLIER_WORDS = "prior|prev(ious(ly)?)?|past|before|baseline|pre|ever|last"
 _MOMENT_WORDS = "at|on|ts|timestamp|datetime|date|dt|time"
 _PERIOD_WORDS = "minute|hour|day|week|period|slot|window|interval"
@@ -54,10 +55,12 @@ def names_no_event(name: str) -> bool:
 
 
 def names_a_time(name: str) -> bool:
-    """A time until something happens, and not one such as time_on_site."""
+    """A time until something happens, and not time_on_site or lifetime_value."""
     alone = rf"(fu)?time|duration|week|day|month|{_UNITS_OF_TIME}"
     within = rf"tenure|lifetime|survival|follow ?up|(time|{_UNITS_OF_TIME}) (to|until|till)"
     spent = rf"(time|{_UNITS_OF_TIME}) (active|subscribed|retained|observed|survived|alive)"
+    if _has(name, _AMOUNT_WORDS):
+        return False
     return bool(re.fullmatch(alone, _spaced(name))) or _has(name, f"{within}|{spent}")
 
 
