@@ -23,8 +23,8 @@ _ROWS_FOR_CUTS = 5_000
 _MOST_CODES = 31
 
 
-def check_axes(encoder: Encoder, sample: Rows) -> list[Candidates]:
-    """Return the conditions on each covariate that the encoder uses."""
+def check_axes(encoder: Encoder, sample: Rows, shares: Floats = _CUT_SHARES) -> list[Candidates]:
+    """Return the conditions on each covariate that the encoder uses, with cuts at `shares`."""
     levels = {
         category.covariate.key: category.levels[:MAX_LEVELS]
         for category in encoder.categories + encoder.large
@@ -36,7 +36,7 @@ def check_axes(encoder: Encoder, sample: Rows) -> list[Candidates]:
         if (key := column.covariate.key) in levels:
             found.append(_on_levels(column, levels[key]))
         else:
-            found.append(_on_numbers(column, sample.numbers(key)[::every]))
+            found.append(_on_numbers(column, sample.numbers(key)[::every], shares))
     return [Candidates.of(Binning.of(own[0].column, own)) for own in found if own]
 
 
@@ -46,7 +46,7 @@ def _on_levels(column: RuleColumn, levels: list[str | None]) -> list[Condition]:
     return [Condition(column, "missing" if level is None else "is", level) for level in levels]
 
 
-def _on_numbers(column: RuleColumn, values: Floats) -> list[Condition]:
+def _on_numbers(column: RuleColumn, values: Floats, shares: Floats) -> list[Condition]:
     ordered = np.sort(values[np.isfinite(values)])
     # The sample may lack the rarer value of a flag.
     distinct = np.arange(2.0) if column.covariate.dtype == pl.Boolean else np.unique(ordered)
@@ -54,7 +54,7 @@ def _on_numbers(column: RuleColumn, values: Floats) -> list[Condition]:
         # A cut beside the lowest or the highest value would only restate that value.
         codes, cuts = distinct.tolist(), distinct[1:-2].tolist()
     else:
-        codes, cuts = [], _rounded(ordered[(_CUT_SHARES * len(ordered)).astype(np.intp)], distinct)
+        codes, cuts = [], _rounded(ordered[(shares * len(ordered)).astype(np.intp)], distinct)
     return [
         *(Condition(column, "is", code) for code in codes),
         *(Condition(column, "at most", cut) for cut in cuts),

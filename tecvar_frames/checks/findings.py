@@ -19,12 +19,14 @@ Kind = Literal[
     "adjustment_moves_estimate",
     "unequal_controls",
     "unequal_missing_outcomes",
+    "dropped_segment",
     "undeclared_censoring",
     "unequal_follow_up",
     "informative_censoring",
     "extreme_censoring_weights",
     # The unit of assignment.
     "dependent_rows",
+    "unequal_cluster_sizes",
     "crossover",
     "take_up_as_treatment",
     # The treated share.
@@ -50,6 +52,7 @@ Cause = Literal[
     "lost_rows_in_segment",
     "lost_outcomes",
     "missing_means_zero",
+    "not_covered",
     "post_treatment",
     "chance",
     "lower_is_better",
@@ -62,6 +65,8 @@ Cause = Literal[
     "assigned_as_unit",
     "unit_not_named",
     "too_few_units",
+    "rows_are_events",
+    "mean_of_clusters",
     "crossed_over",
     "assigned_at_random",
     "censored",
@@ -88,9 +93,13 @@ class Fix:
 
     options: Mapping[str, str] = field(default_factory=dict)
     drop: Sequence[str] = ()
+    # This is the code for a frame that takes the place of the user's, which it calls `frame`.
+    frame: str | None = None
 
     def __or__(self, other: "Fix") -> "Fix":
-        return Fix({**self.options, **other.options}, (*self.drop, *other.drop))
+        return Fix(
+            {**self.options, **other.options}, (*self.drop, *other.drop), other.frame or self.frame
+        )
 
 
 def passing(**options: str) -> Fix:

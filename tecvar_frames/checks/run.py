@@ -8,9 +8,11 @@ from tecvar_frames.checks.assignment import check_assignment
 from tecvar_frames.checks.by_groups import check_by_groups
 from tecvar_frames.checks.censoring import check_censoring_weights, check_informative_censoring
 from tecvar_frames.checks.checked_rows import CheckedRows
+from tecvar_frames.checks.cluster_sizes import check_cluster_sizes
 from tecvar_frames.checks.constant import check_constant_outcome
 from tecvar_frames.checks.controls import check_pooled_controls
 from tecvar_frames.checks.direction import check_direction
+from tecvar_frames.checks.dropped_segments import check_dropped_segments
 from tecvar_frames.checks.event_flags import check_event_flag
 from tecvar_frames.checks.findings import Finding, Reading, passing
 from tecvar_frames.checks.harmed_groups import check_harmed_segment, check_worst_segment
@@ -56,10 +58,18 @@ def check_comparison(
     population: Population,
     censoring: Censoring | None,
     comparisons: int,
+    library: str,
 ) -> list[Finding]:
-    """Check one of so many `comparisons`, just fitted. `population` has the censored rows too."""
+    """Check one of so many `comparisons`, just fitted. `population` has the censored rows too.
+
+    `library` is the one of the user's frame, in which a fix may have to be written.
+    """
     checked = CheckedRows.of(fitted, plan, population, comparisons, censored=censoring is not None)
-    findings = _check_rows(checked, censoring)
+    # Unequal clusters move the sample ratio and the covariates too.
+    sizes = check_cluster_sizes(checked, rows.assigned(plan), library)
+    findings = _found(sizes)
+    if not (sizes and sizes.withholds):
+        findings += _check_rows(checked, censoring)
     if rows.has_missing_outcomes:
         findings = with_missing_outcomes(findings, checked, plan, rows)
     # A fault that withholds every verdict moves the sample ratio too.
@@ -68,7 +78,8 @@ def check_comparison(
     if not any(finding.withholds for finding in findings):
         findings += _found(check_adjustment(checked))
     controls = check_pooled_controls(fitted.options, plan, rows)
-    return _found(check_constant_outcome(checked, rows.outcome), *findings, controls)
+    constant = check_constant_outcome(checked, rows.outcome)
+    return _found(constant, *findings, check_dropped_segments(plan, rows), controls)
 
 
 def check_percent(fitted: FittedComparison) -> Finding | None:

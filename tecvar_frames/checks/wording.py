@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from tecvar_frames.checks.findings import Cause, Finding, Fix, Kind, Reading
 from tecvar_frames.core.errors import in_a_row, keys_label, listing
-from tecvar_frames.rules.words import words
+from tecvar_frames.rules.words import any_segment_words, words
 
 Fields = Mapping[str, Any]
 
@@ -111,7 +111,8 @@ def _code(fix: Fix | None) -> str:
     parts = [f"{name}={value}" for name, value in fix.options.items()]
     if fix.drop:
         parts.append(f"{list(fix.drop)!r} dropped from the frame and from any list of covariates")
-    return ", ".join(parts)
+    options = ", ".join(parts)
+    return options if fix.frame is None else f"{fix.frame}{' and then ' * bool(parts)}{options}"
 
 
 def _shares(fields: Fields, rows: str | None = None) -> str:
@@ -178,6 +179,14 @@ def _unequal_missing_outcomes(fields: Fields) -> str:
     return (
         f"{seen} the rows that are left are not alike. That could move a group's effect by "
         f"{amount}."
+    )
+
+
+def _dropped_segment(fields: Fields) -> str:
+    return (
+        f"The rows where {any_segment_words(fields['segments'])} ({fields['share']:.0%} of all) "
+        f"are not covered by the result for {fields['outcome']!r}: {fields['dropped']:.1%} of them "
+        f"were dropped for a missing value, against {fields['dropped_elsewhere']:.1%} elsewhere."
     )
 
 
@@ -262,11 +271,16 @@ _FEW_COUNTERPARTS = "so they have few counterparts in the other arm."
 _CLIPPED = f"{_EXTREME}, which was clipped, {_FEW_COUNTERPARTS}"
 _TRIM = "pass {fix} to compare only the rows that could have been in either arm."
 _CHECK_THE_LOGGING = "No option repairs lost rows: check the logging."
+_ROLL_UP = (
+    "If each row is an event, roll up to one row per {column!r} with the sum of the outcome, and "
+    "with 0 for any that has no row"
+)
 _RECOVER = "No option repairs that: recover the missing outcomes if you can."
 _MISSING_OUTCOMES = ("lost_outcomes", "missing_means_zero")
 
 _COMMON_READINGS: dict[Cause, str] = {
     "lost_rows": _CHECK_THE_LOGGING,
+    "rows_are_events": f"{_ROLL_UP}: {{fix}}.",
     "assigned_as_unit": "If each such group was assigned as a whole, pass {fix}.",
     "post_treatment": "If {suspects} measured after treatment{then} leave {them} out, and any "
     "other column that was, with {fix}.",
@@ -283,6 +297,7 @@ _WITHOUT_A_FIX: dict[Cause, str] = {
     "as the propensity.",
     "assigned_as_unit": "If each such group was assigned as a whole, parse the times, and pass a "
     "column that labels the groups as cluster=.",
+    "rows_are_events": f"{_ROLL_UP}.",
     "missing_means_zero": "Only if a gap means that nothing happened, fill the gaps with 0.",
 }
 _HARMLESS: dict[Kind, str] = {
@@ -363,6 +378,13 @@ _TEMPLATES: dict[Kind, _Templates] = {
         },
     ),
     "unequal_missing_outcomes": _Templates(_unequal_missing_outcomes, {"lost_outcomes": _RECOVER}),
+    "dropped_segment": _Templates(
+        _dropped_segment,
+        {
+            "not_covered": "They could be harmed: recover their values, or keep them out of the "
+            "launch."
+        },
+    ),
     "undeclared_censoring": _Templates(
         "{outcome!r} may be a censored time, as {column!r} looks like its event flag. Taken as it "
         "is, a row that was watched for less time counts as one that lasted less, and leaving "
@@ -410,6 +432,17 @@ _TEMPLATES: dict[Kind, _Templates] = {
             "too_few_units": "There are too few such groups to analyse as clusters: "
             "{treated_units:,} treated and {control_units:,} control, where each arm needs at "
             "least {fewest}, one for each fold. A sound test has to assign more of them.",
+        },
+    ),
+    "unequal_cluster_sizes": _Templates(
+        "The number of rows per {column!r} differs between the arms beyond chance: it is "
+        "{treated:.4g} with treatment and {control:.4g} in control ({p}), and a mean over rows "
+        "misses that effect.",
+        {
+            "mean_of_clusters": "Only if you want the mean over each one's own rows, however many "
+            "it has, pass {fix}.",
+            "lost_rows": "If treatment cannot change that number, rows were lost from one arm: "
+            "check the logging.",
         },
     ),
     "crossover": _Templates(

@@ -27,6 +27,8 @@ class ComparisonRows:
     has_missing_outcomes: bool
     # These are the group's rows that have a label, but not that of either arm.
     other_arms: int
+    # These rows were dropped for lack of an outcome or a label.
+    dropped: int
 
     def observed(self, plan: DecodingPlan) -> Parts[Rows]:
         """Return the rows of both arms that have an outcome."""

@@ -1,6 +1,8 @@
 """Strata: each row's propensity from its stratum, and small strata as clusters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -49,7 +51,9 @@ class Strata:
 
 
 def find_strata(rows: Parts[Rows], options: StudyOptions) -> Strata:
-    table = _summed(rows.reduce(lambda part: [_tally(part)], _merge, "Counting strata"))
+    table = _summed(
+        rows.reduce(lambda part: [_tally(part)], partial(merge_tables, _summed), "Counting strata")
+    )
     clustered = "cluster" in table.columns
     # A cluster that spans strata ties them together, so they cannot stand in for it.
     nested = not clustered or table["cluster"].n_unique() == table.height
@@ -77,10 +81,14 @@ def _tally(rows: Rows) -> pl.DataFrame:
     return _summed([pl.DataFrame(keys | dict(zip(_SUMS, values, strict=True)))])
 
 
-def _merge(left: list[pl.DataFrame], right: list[pl.DataFrame]) -> list[pl.DataFrame]:
+def merge_tables(
+    summed: Callable[[list[pl.DataFrame]], pl.DataFrame],
+    left: list[pl.DataFrame],
+    right: list[pl.DataFrame],
+) -> list[pl.DataFrame]:
     """Regroups only when the rest outgrow the first, so millions of pairs cost linear time."""
     tables = left + right
-    return [_summed(tables)] if sum(map(len, tables[1:])) > len(tables[0]) else tables
+    return [summed(tables)] if sum(map(len, tables[1:])) > len(tables[0]) else tables
 
 
 def _summed(tables: list[pl.DataFrame]) -> pl.DataFrame:

@@ -54,7 +54,9 @@ def _fit(
         fitted = _cross_fit(study, comparison, known, trainers, shared, variances)
     except TooSmallError as error:
         return replace(comparison, findings=[too_small_finding(study, comparison, error)])
-    findings = check_comparison(fitted, study.plan, pending.rows, assigned, censoring, count)
+    findings = check_comparison(
+        fitted, study.plan, pending.rows, assigned, censoring, count, study.result_kind
+    )
     return replace(comparison, rows=fitted.counts.total, fitted=fitted, findings=findings)
 
 

@@ -76,14 +76,17 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
     for key, found in looks.items():
         for outcome, arm in _pairs(plan):
             counts = found.arm_counts[outcome.key, arm]
-            lost = any(found.bad_values["null", outcome.key, code] for code in (0, arm))
+            lost = sum(found.bad_values["null", outcome.key, code] for code in (0, arm))
+            unlabelled = found.bad_values["null", plan.roles.treatment.key, 0]
             # A flat amount may be asked for the bounds of a 0/1 outcome, but is not taken for one.
             binary = study.binary[outcome.key] and not is_flat_amount(bad_values, outcome)
             comparison = _unfitted(study, key, outcome, arm, binary, counts)
             others = sum(
                 n for code, n in found.arm_rows.items() if code not in (0, arm, UNLABELLED)
             )
-            rows = ComparisonRows(groups[key], key, outcome, arm, counts, lost, others)
+            rows = ComparisonRows(
+                groups[key], key, outcome, arm, counts, lost > 0, others, lost + unlabelled
+            )
             pending.append(Pending(comparison, rows))
     comparisons = [item.rows for item in pending]
     findings = check_study(options, plan, comparisons, states_direction=request.states_direction)

@@ -65,6 +65,6 @@ def test_equal_controls_seldom_draw_the_warning(monkeypatch, cluster):
         }
         columns |= {roles.optional["cluster"].key: school} if cluster else {}
         batches = LocalParts.of(pl.DataFrame(columns))
-        rows = ComparisonRows(batches, (), roles.outcomes[0], 1, None, False)
+        rows = ComparisonRows(batches, (), roles.outcomes[0], 1, None, False, 0, 0)
         alarms += controls.check_pooled_controls(study.options, study.plan, rows) is not None
     assert 0 < alarms <= most_misses(runs, rate)

@@ -1,0 +1,93 @@
+"""The check for a segment of which `missing="drop"` leaves hardly any rows, in both arms."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from tecvar_frames.checks.check_score import CheckScore, approximate_z
+from tecvar_frames.checks.conditions import check_axes
+from tecvar_frames.checks.findings import Finding, Reading
+from tecvar_frames.checks.score_test import Assignment
+from tecvar_frames.columns.arms import UNLABELLED
+from tecvar_frames.columns.plan import DecodingPlan
+from tecvar_frames.columns.resolver import ColumnRef
+from tecvar_frames.comparison.rows import ComparisonRows
+from tecvar_frames.core.arrays import Floats
+from tecvar_frames.core.parts import LocalParts, collect
+from tecvar_frames.features.encoder_fitting import fit_encoder
+from tecvar_frames.features.rows import Rows, concat_rows, select_rows
+from tecvar_frames.parsing.hashing import scramble
+from tecvar_frames.rules.condition import Segment, column_names, members
+from tecvar_frames.search.candidates import Candidates
+
+_SAMPLED_ROWS, _SAMPLED_VALUES = 50_000, 5_000_000
+# A segment is dropped if it keeps at most this part of the share that the other rows keep.
+_HARDLY_ANY = 0.2
+_SMALLEST_SHARE, _MOST_SEGMENTS = 0.01, 3
+_CUT_SHARES = np.arange(1, 50) / 50
+
+
+def check_dropped_segments(plan: DecodingPlan, source: ComparisonRows) -> Finding | None:
+    """Search a sample of all rows, as those that were fitted may lack the segment altogether."""
+    total = source.counts.total + source.dropped
+    if source.dropped < (1 - _HARDLY_ANY) * _SMALLEST_SHARE * total or not plan.covariates:
+        return None
+    part = min(_SAMPLED_ROWS, _SAMPLED_VALUES / len(plan.covariates)) / total
+    sample = partial(_sample, plan=plan, outcome=source.outcome, arm=source.arm, part=part)
+    rows = concat_rows(collect(source.batches.map(sample), "Checking"))
+    axes = check_axes(fit_encoder(rows, plan.covariates), rows, _CUT_SHARES)
+    segments: list[Segment] = []
+    outside = np.ones(len(rows), bool)
+    while len(segments) < _MOST_SEGMENTS:
+        if (segment := _clearest(rows.take(np.flatnonzero(outside)), axes, len(rows))) is None:
+            break
+        segments.append(segment)
+        outside &= ~members(segment, rows)
+    if not segments:
+        return None
+    evidence = {
+        "segments": segments,
+        "share": 1 - outside.mean(),
+        "dropped": rows.outcome[~outside].mean(),
+        "dropped_elsewhere": rows.outcome[outside].mean(),
+        "outcome": source.outcome.name,
+    }
+    names = list(dict.fromkeys(name for own in segments for name in column_names(own)))
+    return Finding("dropped_segment", names, evidence, [Reading("not_covered")])
+
+
+def _sample(
+    batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm: int, part: float
+) -> Rows:
+    """Return some rows of both arms or of none, with an outcome of 1 where they were dropped."""
+    treatment = pl.col(plan.roles.treatment.key)
+    is_dropped = pl.col(outcome.key).fill_nan(None).is_null() | (treatment == UNLABELLED)
+    batch = batch.with_columns(is_dropped.cast(pl.Float64), treatment.replace(UNLABELLED, 0))
+    rows = select_rows(batch, plan, outcome, arm)
+    chance = scramble(rows.input_positions().astype(np.uint64) + np.uint64(1)) / 2.0**64
+    return replace(rows.take(np.flatnonzero(chance < part)), given={}).compact()
+
+
+def _clearest(rows: Rows, axes: list[Candidates], sampled: int) -> Segment | None:
+    statistic = partial(_z, smallest=_SMALLEST_SHARE * sampled)
+    score = CheckScore(Assignment(LocalParts.of(rows), clustered=False), _values, statistic)
+    best, clearest = 0.0, None
+    for scan in score.scans(axes):
+        if (z := scan.z.max()) > max(best, scan.limit):
+            best, clearest = z, scan.segment(int(scan.z.argmax()))
+    return clearest
+
+
+def _values(rows: Rows) -> list[Floats]:
+    return [np.ones(len(rows)), 1 - rows.outcome]
+
+
+def _z(sums: Floats, totals: Floats, smallest: float) -> Floats:
+    """Return the z of each segment's shortfall in kept rows, if it is large and hardly any stay."""
+    (rows, kept), (all_rows, all_kept) = sums, totals
+    share = all_kept / all_rows
+    z = approximate_z(share * rows - kept, share * (1 - share) * rows * (1 - rows / all_rows))
+    is_dropped = kept * (all_rows - rows) <= _HARDLY_ANY * (all_kept - kept) * rows
+    return np.where(is_dropped & (rows >= smallest), z, 0)
