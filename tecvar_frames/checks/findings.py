@@ -118,7 +118,7 @@ class Reading:
     estimate: float | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Finding:
     """A doubt about a study that the data support."""
 

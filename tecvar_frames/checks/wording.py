@@ -318,10 +318,10 @@ _TEMPLATES: dict[Kind, _Templates] = {
         {"wrong_option": "Leave out percent=True."},
     ),
     "percent_ignored": _Templates(
-        "The option for percentages has no effect, as a margin such as '{margin:g}%' is always a "
+        "percent=True has no effect, as a margin such as '{margin:g}%' is always a "
         "percentage of each group's own control mean.",
         {
-            "percent_of_own_mean": "If you meant that, leave out percent=True.",
+            "percent_of_own_mean": "If you meant that, leave percent out.",
             "percent_of_overall_mean": "If you meant everyone's control mean, pass {fix}.",
         },
     ),

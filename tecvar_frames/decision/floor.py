@@ -61,10 +61,9 @@ class Floor:
 
 
 def find_floor(
-    fitted: FittedComparison, criteria: Criteria, averages: list[Effects], covered: Covered | None
+    fitted: FittedComparison, criteria: Criteria, average: Effects, covered: Covered | None
 ) -> Floor:
-    """Each of `averages` is an estimate for all rows, and counts for every share."""
-    parts, tails, thin_share = list(averages), None, 0.0
+    parts, tails, thin_share = [average], None, 0.0
     shares: list[Floats] = [np.zeros(0)]
     if covered or _ranking_varies(fitted):
         tails = ranking_tails(fitted, _PERCENTS, criteria.scale).effects[np.arange(99)]
@@ -78,7 +77,7 @@ def find_floor(
     limits = effects.limit(BELOW, criteria.safety_quantile(fitted.enrolled), searched=False)
     if fitted.binary and fitted.options["higher_is_better"]:
         limits = limits.clip(min=-criteria.scale.largest_loss)
-    counts_up_to = np.append(np.ones(len(averages)), np.concatenate(shares).clip(max=_NEARLY_ALL))
+    counts_up_to = np.append(1.0, np.concatenate(shares).clip(max=_NEARLY_ALL))
     return Floor(effects, limits, counts_up_to, tails, thin_share)
 
 

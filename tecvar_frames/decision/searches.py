@@ -70,7 +70,8 @@ class Searched:
     @cached_property
     def averages(self) -> list[Intervals]:
         """The average, and then any unadjusted one. A claim must hold for both."""
-        return [self._with_limits(effects) for effects in self._average_effects]
+        plain = self.unadjusted_effect
+        return [self.average, self._with_limits(plain)] if plain else [self.average]
 
     @property
     def lowest_average(self) -> float:
@@ -79,11 +80,7 @@ class Searched:
 
     def rests_on_adjustment(self, level: float) -> bool:
         """Return whether the average is shown to exceed `level` only with the covariates."""
-        return bool(self.lowest_average <= level < self.average.ci_low[0])
-
-    @property
-    def _average_effects(self) -> list[Effects]:
-        return [self.average_effect, *filter(None, [self.unadjusted_effect])]
+        return bool(self.average.ci_low[0] > level >= self.lowest_average)
 
     def _with_limits(self, effects: Effects) -> Intervals:
         z = self.criteria.safety_quantile(self.fitted.enrolled)
@@ -96,16 +93,20 @@ class Searched:
 
     @cached_property
     def limits(self) -> Floor:
-        return find_floor(self.fitted, self.criteria, self._average_effects, self.covered)
+        return find_floor(self.fitted, self.criteria, self.average_effect, self.covered)
 
     @property
     def floor(self) -> float | None:
         """The floor at `min_share`, or None if the rows are too few for any limit."""
-        return self.limits.at(self.criteria.min_share)[0] if self.everyone else None
+        if not self.everyone:
+            return None
+        floor = self.limits.at(self.criteria.min_share)[0]
+        is_adjusted = self.rests_on_adjustment(-self.criteria.margin)
+        return min(floor, self.lowest_average) if is_adjusted else floor
 
     def cleared_share(self, margin: float) -> float | None:
         """Return the smallest share from which on every group is within this margin."""
-        if not self.everyone:
+        if not self.everyone or self.rests_on_adjustment(-margin):
             return None
         shares = [group.share for group in (*self.ranked, *self.shapes) if self.is_harmed(group)]
         if self.segments:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from tecvar_frames.checks.wording import describe
+from tecvar_frames.checks.wording import describe, describe_doubt
 from tecvar_frames.comparison.unadjusted import looks_randomized
 from tecvar_frames.core.errors import in_a_row, keys_label, listing
 from tecvar_frames.core.options import estimates_propensity
@@ -120,12 +120,11 @@ def warning_texts(
 ) -> list[str]:
     """Return the warnings that no verdict has already given as its reason."""
     general = [finding for finding in (*study.findings, *asked.findings) if not finding.withholds]
-    is_general = set(map(id, general)).__contains__
-    by_comparison = gather(
-        (own.comparison.label, [item for item in own.verdict.doubts if not is_general(id(item))])
-        for own in all_metrics(decided)
-    )
-    return [*study.warnings, *map(describe, general), *by_comparison]
+    specific = [
+        (metric.comparison.label, [own for own in metric.verdict.doubts if own not in general])
+        for metric in all_metrics(decided)
+    ]
+    return [*study.warnings, *map(describe, general), *gather(specific, describe_doubt)]
 
 
 def summarise(

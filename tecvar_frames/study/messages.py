@@ -1,11 +1,13 @@
 """Joins the warnings of many comparisons into a few messages."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from tecvar_frames.checks.findings import Finding
 from tecvar_frames.checks.wording import describe
 from tecvar_frames.core.errors import TecvarError, TooSmallError, listing, warn
 from tecvar_frames.study.study import Comparison, Study
+
+Words = Callable[[Finding], str]
 
 
 class Messages:
@@ -17,9 +19,11 @@ class Messages:
     def add(self, label: str, kind: str, text: str) -> None:
         self._labels.setdefault(kind, {}).setdefault(text, []).append(label)
 
-    def add_findings(self, label: str, findings: Iterable[Finding]) -> None:
+    def add_findings(
+        self, label: str, findings: Iterable[Finding], words: Words = describe
+    ) -> None:
         for finding in findings:
-            self.add(label, finding.kind, describe(finding))
+            self.add(label, finding.kind, words(finding))
 
     def texts(self) -> list[str]:
         return [
@@ -28,11 +32,11 @@ class Messages:
         ]
 
 
-def gather(findings: Iterable[tuple[str, Sequence[Finding]]]) -> list[str]:
+def gather(findings: Iterable[tuple[str, Sequence[Finding]]], words: Words = describe) -> list[str]:
     """Return the messages for findings that are listed under their comparisons' labels."""
     messages = Messages()
     for label, own in findings:
-        messages.add_findings(label, own)
+        messages.add_findings(label, own, words)
     return messages.texts()
 
 
