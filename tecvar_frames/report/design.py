@@ -1,6 +1,9 @@
 """What a summary says of a comparison's design: its arms, its strata and its horizon."""
 
 from tecvar_frames.checks.strata import unequal_strata_shares
+from tecvar_frames.columns.roles import Roles
+from tecvar_frames.core.errors import in_a_row
+from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.study.study import Comparison, Study
 
 
@@ -28,3 +31,25 @@ def design_sentences(study: Study, comparison: Comparison) -> list[str]:
     if censored := fitted.enrolled - fitted.counts.total:
         sentences.append(f"The others stand for the {censored:,} rows censored before it.")
     return sentences
+
+
+def assumptions(study: Study) -> list[str]:
+    """State what the call declared and no data can confirm, as a pasted option may have done."""
+    roles, options, claims = study.roles, study.options, []
+    if not estimates_propensity(options):
+        cluster = roles.optional.get("cluster")
+        whole = f" to each {cluster.name!r} as a whole" if cluster else ""
+        claims.append(f"treatment was assigned at random{whole}, {_chance(roles)}")
+    if roles.covariates_named and roles.covariates:
+        claims.append("the named covariates were measured before treatment")
+    return [f"This assumes that {', and that '.join(claims)}."] if claims else []
+
+
+def _chance(roles: Roles) -> str:
+    if (share := roles.numbers.get("propensity")) is not None:
+        return f"with a chance of {100 * share:.4g}%"
+    if column := roles.optional.get("propensity"):
+        return f"with the chance in {column.name!r}"
+    if roles.strata:
+        return f"within each {in_a_row([repr(ref.name) for ref in roles.strata], 'and')}"
+    return "with the same chance for all"

@@ -20,6 +20,7 @@ from tecvar_frames.decision.leading_arm import Lead, leads
 from tecvar_frames.decision.metric import Metric
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.report.advice import Advice
+from tecvar_frames.report.design import assumptions
 from tecvar_frames.study.messages import gather
 from tecvar_frames.study.study import Study
 
@@ -98,7 +99,7 @@ def study_notes(study: Study, metrics: Sequence[Metric]) -> list[str]:
             f"{listing(names, _LISTED_COVARIATES)}; any that was measured after treatment biases "
             "the result, so name the rest with covariates=[...]."
         )
-    return notes + study.notes
+    return notes + assumptions(study) + study.notes
 
 
 def _estimated_propensity(metrics: Sequence[Metric]) -> str:

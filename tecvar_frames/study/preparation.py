@@ -51,7 +51,6 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
     looks = {key: parts.reduce(look, add, "Checking") for key, parts in groups.items()}
     bad_values = reduce(add, (found.bad_values for found in looks.values()))
     dropped = refuse_bad_values(bad_values, plan, drop_missing=options["missing"] == "drop")
-    blank = f"Wholly blank rows were ignored: {stats.blank_rows:,}."
     study = Study(
         options,
         plan,
@@ -64,7 +63,7 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
             for ref in plan.roles.outcomes
         },
         ranked_levels(source),
-        [f"{text} These rows were dropped." for text in dropped] + [blank] * bool(stats.blank_rows),
+        [f"{text} These rows were dropped." for text in dropped] + _unused_rows(stats),
         [plan.skipped] if plan.skipped else [],
         [],
         source.dask is not None,
@@ -92,6 +91,13 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
     findings = check_study(options, plan, comparisons, states_direction=request.states_direction)
     study = replace(study, findings=findings)
     return with_horizons(study, pending, warn=not request.is_kept), pending
+
+
+def _unused_rows(stats: ColumnStats) -> list[str]:
+    notes = [f"Wholly blank rows were ignored: {stats.blank_rows:,}."] * bool(stats.blank_rows)
+    if unweighted := stats.rows - stats.weighted_rows:
+        notes.append(f"Rows with a weight of 0 were left out, and are not covered: {unweighted:,}.")
+    return notes
 
 
 def _load(request: Request, store: SpillStore, progress: Progress) -> Loaded:
