@@ -4,8 +4,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from benchmarks import checks
-from benchmarks.checks import FAULTS, Case, first_fix
+from benchmarks import faults
+from benchmarks.faults import FAULTS
+from benchmarks.pasting import Case, first_fix
 from tecvar_frames import TecvarWarning
 from tests.support.inputs import bounds, fit, noise, to_polars
 from tests.support.studies import assert_near
@@ -29,7 +30,7 @@ def test_the_first_fix_gives_the_true_effect(name):
 
 
 def test_lost_rows_come_first_and_strata_last():
-    reason, fix = pasted(checks.lost_rows(noise()))
+    reason, fix = pasted(faults.lost_rows(noise()))
     places = [reason.index(part) for part in ("safari", "lost", "Only if you designed", "strata=")]
     assert places == sorted(places)
     assert set(fix) == {"weights", "propensity"}
@@ -55,14 +56,14 @@ def test_rows_lost_by_any_kind_of_column_are_left_out(where):
 
 
 def test_leaving_out_a_column_does_not_hide_rows_lost_everywhere():
-    frame = checks.adherence(noise()).frame
+    frame = faults.adherence(noise()).frame
     case = Case(frame.filter((pl.col("a") == 0) | (pl.col("y") > -1.5)))
     fix = first_fix(case.run()[0]["reason"])
     assert "Sample-ratio" in case.run(fix)[0]["reason"]
 
 
 def test_strata_are_not_offered_for_a_record_of_who_took_it():
-    case = checks.take_up(noise())
+    case = faults.take_up(noise())
     frame = case.frame.rename({"a": "b", "z": "a"})
     reason, fix = pasted(Case(frame, case.effect))
     assert "strata" not in reason
@@ -70,7 +71,7 @@ def test_strata_are_not_offered_for_a_record_of_who_took_it():
 
 
 def test_an_assignment_in_words_gets_its_arms_named(convert):
-    frame = checks.take_up(noise(), 2_000).frame
+    frame = faults.take_up(noise(), 2_000).frame
     frame = frame.with_columns(pl.col("z").replace_strict({0: "B", 1: "A"}))
     with pytest.warns(TecvarWarning, match="treatment='z', control='B', treated='A'"):
         fit(convert(frame))
@@ -86,7 +87,7 @@ def test_a_strong_confounder_is_not_taken_for_the_assignment(name):
 
 
 def test_a_named_and_balanced_covariate_is_no_event_flag():
-    frame = checks.churn(noise(), 3_000).frame.rename({"y": "duration", "paid": "heart_failure"})
+    frame = faults.churn(noise(), 3_000).frame.rename({"y": "duration", "paid": "heart_failure"})
     fit(frame.drop("churned"), outcome="duration", covariates=["heart_failure"])
 
 
@@ -113,7 +114,7 @@ def test_a_rule_of_eligibility_is_not_taken_for_the_assignment():
 )
 @pytest.mark.parametrize("options", [{}, {"covariates": ["x"]}])
 def test_an_event_is_read_the_right_way_round(flag, options):
-    original = checks.churn(noise(), 3_000).frame
+    original = faults.churn(noise(), 3_000).frame
     frame = original.with_columns(flag).drop("churned")
     fix = first_fix(Case(frame, options=options).run()[0]["reason"])
     event = fix["event"]
@@ -122,12 +123,12 @@ def test_an_event_is_read_the_right_way_round(flag, options):
 
 def test_an_event_flag_is_seen_on_every_source(any_source):
     with pytest.warns(TecvarWarning, match="event='churned'"):
-        fitted = fit(any_source(checks.churn(noise(), 2_000).frame))
+        fitted = fit(any_source(faults.churn(noise(), 2_000).frame))
     assert to_polars(fitted.verdict())["verdict"].item() == "withheld"
 
 
 def test_a_flag_beside_an_amount_or_a_whole_window_is_no_censoring():
-    frame = checks.churn(noise(), 3_000).frame
+    frame = faults.churn(noise(), 3_000).frame
     fit(frame.rename({"y": "revenue"}), outcome="revenue", covariates=["x"])
     whole = frame.with_columns(days=pl.col("y").clip(0, 10), churned=pl.col("y") < 10)
     fit(whole, outcome="days", covariates=["x"])  # A warning would be an error.
@@ -139,4 +140,4 @@ def test_zeros_are_offered_for_gaps_only_where_none_are_logged():
     spend = np.where(rng.random(count) < 0.3 - 0.1 * a, rng.uniform(5, 15, count), np.nan)
     frame = pl.DataFrame({"a": a, "y": spend})
     pasted(Case(frame, -1, {"missing": "drop"}))
-    assert first_fix(checks.gaps(noise(), 12_000).run()[0]["reason"]) is None
+    assert first_fix(faults.gaps(noise(), 12_000).run()[0]["reason"]) is None

@@ -11,8 +11,8 @@ import pytest
 from sklearn.linear_model import Ridge
 
 import tecvar_frames
-from benchmarks import checks
-from benchmarks.checks import Case
+from benchmarks import faults
+from benchmarks.pasting import Case
 from tecvar_frames.checks.findings import Kind, Reading, passing
 from tecvar_frames.checks.run import check_design, check_harmed_group, check_percent
 from tecvar_frames.checks.wording import describe
@@ -25,7 +25,7 @@ from tests.support.studies import trial
 ROWS = 4_000
 TRIAL, ROW, ARM = trial(0, ROWS), pl.int_range(ROWS), pl.col("a")
 OBSERVED = {"randomized": False}
-CHURN = checks.churn(noise(), ROWS).frame
+CHURN = faults.churn(noise(), ROWS).frame
 TOOK = TRIAL.with_columns(took=(ARM == 1) & (pl.col("x1") > 0)).drop("x1")
 
 
@@ -73,25 +73,25 @@ STUDIES = {
         TRIAL.with_columns(a=pl.when(ARM == 1).then(2).otherwise(ROW % 2), y=pl.col("y") + ROW % 2),
         options={"control": [0, 1]},
     ),
-    "unequal_missing_outcomes": checks.gaps(noise(), 12_000),
+    "unequal_missing_outcomes": faults.gaps(noise(), 12_000),
     "undeclared_censoring": Case(CHURN),
-    "unequal_follow_up": checks.churn_as_flag(noise()),
+    "unequal_follow_up": faults.churn_as_flag(noise()),
     "informative_censoring": Case(censored_by_plan(), options={"event": "churned", "horizon": 12}),
     "extreme_censoring_weights": Case(CHURN, options={"event": "churned", "horizon": 35}),
     "dependent_rows": Case(USERS),
     "crossover": Case(
         USERS.with_columns(a=(ARM + (ROW % 100 == 0)) % 2), options={"cluster": "user_id"}
     ),
-    "take_up_as_treatment": checks.take_up(noise(), ROWS),
+    "take_up_as_treatment": faults.take_up(noise(), ROWS),
     "sample_ratio_mismatch": Case(TRIAL, options={"propensity": 0.4}),
-    "segment_sample_ratio": checks.lost_rows(noise()),
-    "varying_treated_share": checks.ramp_up(noise(), ROWS),
-    "covariate_imbalance": checks.adherence(noise(), ROWS),
+    "segment_sample_ratio": faults.lost_rows(noise()),
+    "varying_treated_share": faults.ramp_up(noise(), ROWS),
+    "covariate_imbalance": faults.adherence(noise(), ROWS),
     "covariate_reveals_arm": Case(TOOK),
-    "by_group_sample_ratio": checks.moved_plan(noise(), ROWS, by="plan"),
+    "by_group_sample_ratio": faults.moved_plan(noise(), ROWS, by="plan"),
     "harmed_group_sample_ratio": Case(safari_lost_conversions()),
     "unusual_sample_ratio": Case(put(TRIAL, a=np.arange(ROWS) < 0.55 * ROWS)),
-    "unequal_strata": checks.ramp_up(noise(), ROWS, strata="day"),
+    "unequal_strata": faults.ramp_up(noise(), ROWS, strata="day"),
     "one_armed_strata": Case(TRIAL.with_columns(site=ROW // 4), options={"strata": "site"}),
     "poor_overlap": Case(confounded(3.5).drop("e"), options=OBSERVED),
     "poor_overlap_from_column": Case(TOOK, options=OBSERVED),
@@ -166,4 +166,4 @@ def test_a_finding_holds_its_columns_its_evidence_and_each_readings_fix():
 
 def test_braces_in_a_name_are_not_taken_for_a_template():
     with pytest.warns(tecvar_frames.TecvarWarning, match=r"^The arms differ in '\{fix\}'"):
-        fit(checks.adherence(noise(), ROWS).frame.rename({"course": "{fix}"}))
+        fit(faults.adherence(noise(), ROWS).frame.rename({"course": "{fix}"}))

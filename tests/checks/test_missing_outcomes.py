@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import tecvar_frames
-from benchmarks import checks
+from benchmarks import faults
 from tecvar_frames import TecvarWarning
 from tests.support.inputs import fit, noise, to_polars
 
@@ -31,7 +31,7 @@ def exact(control_rate, treated_rate):
 
 
 def test_gaps_that_cannot_matter_leave_the_verdict_and_say_so(any_source):
-    fitted = gappy(any_source(checks.harmless_gaps(noise()).frame))
+    fitted = gappy(any_source(faults.harmless_gaps(noise()).frame))
     row = verdict(fitted, 0.02)
     assert row["verdict"] == "within_margin"
     assert "too few to change this verdict" in row["reason"]
@@ -39,7 +39,7 @@ def test_gaps_that_cannot_matter_leave_the_verdict_and_say_so(any_source):
 
 
 def test_gaps_in_one_segment_are_named(any_scale):
-    fitted = gappy(any_scale(checks.gaps(noise(), 12_000).frame), "where device is tablet")
+    fitted = gappy(any_scale(faults.gaps(noise(), 12_000).frame), "where device is tablet")
     assert verdict(fitted, 0.25)["verdict"] == "withheld"
 
 
@@ -73,14 +73,14 @@ def test_an_open_verdict_stands_if_it_would_stay_open():
 
 
 def test_the_split_is_judged_before_the_gaps():
-    frame = checks.harmless_gaps(noise(), 40_000).frame
+    frame = faults.harmless_gaps(noise(), 40_000).frame
     assert verdict(gappy(frame, propensity=0.5), 0.02)["verdict"] == "within_margin"
     with pytest.warns(TecvarWarning, match="Sample-ratio"):
         assert verdict(gappy(frame, propensity=0.4), 0.02)["verdict"] == "withheld"
 
 
 def test_harmless_gaps_do_not_excuse_another_fault():
-    frame = checks.harmless_gaps(noise()).frame.with_columns(x=pl.col("x") + pl.col("a") / 2)
+    frame = faults.harmless_gaps(noise()).frame.with_columns(x=pl.col("x") + pl.col("a") / 2)
     with pytest.warns(TecvarWarning, match="differ in 'x'"):
         assert "differ in 'x'" in verdict(gappy(frame), 0.02)["reason"]
 

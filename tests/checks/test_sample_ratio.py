@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import tecvar_frames
-from benchmarks import checks
+from benchmarks import faults, sound_studies
 from tecvar_frames import TecvarWarning
 from tests.support.inputs import fit, noise, to_polars
 
@@ -72,20 +72,20 @@ def test_a_pair_of_conditions_is_searched(any_scale):
 
 def test_clusters_are_the_units_of_a_segments_split():
     for seed in range(5):
-        case = checks.sound(noise(seed), 3_000, stores=40)
+        case = sound_studies.sound(noise(seed), 3_000, stores=40)
         frame = case.frame.with_columns(region=pl.format("r{}", pl.col("store") % 8))
         fit(frame, cluster="store", covariates=["region", "x0"])  # A warning would be an error.
 
 
 def test_groups_whose_shares_differ_draw_a_warning_and_keep_their_verdicts(any_source):
     with pytest.warns(TecvarWarning, match="share differs between the groups of 'plan'"):
-        fitted = fit(any_source(checks.moved_plan(noise(), 4_000).frame), by="plan")
+        fitted = fit(any_source(faults.moved_plan(noise(), 4_000).frame), by="plan")
     assert "withheld" not in to_polars(fitted.verdict())["verdict"]
     assert "share differs between the groups of 'plan'" in fitted.summary()
 
 
 def test_groups_whose_shares_the_design_explains_draw_none():
-    frame = checks.ramp_up(noise(), 4_000).frame
+    frame = faults.ramp_up(noise(), 4_000).frame
     early = pl.col("day") < 4
     frame = frame.with_columns(
         market=early ^ (pl.int_range(4_000) % 5 == 0), e=pl.when(early).then(0.1).otherwise(0.5)

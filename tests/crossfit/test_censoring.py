@@ -9,7 +9,7 @@ from statsmodels.datasets import heart
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import tecvar_frames
-from benchmarks.checks import churn, churn_effect
+from benchmarks.faults import churn, churn_effect
 from tecvar_frames import TecvarError, TecvarWarning
 from tests.support.inputs import assert_same, bounds, fit, noise, to_polars
 from tests.support.studies import assert_near
