@@ -1,9 +1,10 @@
 """The checks on a study: faults caught, fixes pasted, sound studies withheld, and censored times.
 
-A fix is pasted as the first code in the reason, whatever condition stands before it.
+Two fixes are pasted: the code under the true reading, and the first code, whatever its condition.
 """
 
 import argparse
+import re
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -14,9 +15,9 @@ import polars as pl
 
 import tecvar_frames
 from benchmarks.faults import FAULTS, churn, churn_effect
-from benchmarks.pasting import CALL, Case, first_fix
+from benchmarks.pasting import CALL, Case, first_fix, true_fix
 from benchmarks.pools import print_table, single_threaded_pool
-from benchmarks.sound_studies import SOUND, shuffled
+from benchmarks.sound_studies import REAL, SOUND, shuffled
 
 CENSORED = {
     "No effect": {"ratio": 1.0, "horizon": 15},
@@ -29,16 +30,34 @@ CENSORED = {
 def one_fault(make: Callable[..., Case], seed: list[int]) -> dict:
     case = make(np.random.default_rng(seed))
     row, warned = case.run()
-    withheld = row["verdict"] == "withheld"
-    fix = first_fix(row["reason"]) if withheld else None
-    verdict = case.run(fix)[0]["verdict"] if fix else row["verdict"]
-    caught = withheld or ("by" in case.options and bool(warned))
-    return {"Caught": caught, "Wrong after the fix": bool(fix) and case.is_wrong(verdict)}
+    text = " ".join(warned)
+
+    def is_wrong(fix: dict | None) -> bool:
+        """Without a fix, only a silent verdict is wrong. A fix that raises is always wrong."""
+        after = case.run(fix)[0] if fix else row
+        if fix and "raised" in after:
+            return True
+        return case.is_wrong(after["verdict"]) and bool(fix or not warned)
+
+    first, true = first_fix(text, case.frame), true_fix(text, case)
+    wrong = is_wrong(true)
+    return {
+        "Caught": bool(warned),
+        "Wrong after the true fix": wrong,
+        "Wrong after the first fix": wrong if str(first) == str(true) else is_wrong(first),
+    }
 
 
 def one_sound(make: Callable[..., Case], seed: list[int]) -> dict:
-    row, warned = make(np.random.default_rng(seed)).run()
-    return {"Withheld": row["verdict"] == "withheld", "Warned": bool(warned)}
+    case = make(np.random.default_rng(seed))
+    row, warned = case.run()
+    assert "raised" not in row, row["reason"]
+    verdict = row["verdict"]
+    return {
+        "Withheld": verdict == "withheld",
+        "Warned": bool(warned),
+        "Wrong": case.is_wrong(verdict),
+    }
 
 
 def one_censored(design: dict, seed: list[int]) -> dict:
@@ -57,19 +76,23 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="folder with the real studies")
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="a pattern for the names of the studies to run")
     parser.add_argument("--jobs", type=int)
     args = parser.parse_args()
-    real = ("behaghel", "hillstrom", "bruhn2016")
+    real = {name: partial(shuffled, folder=args.data, name=name) for name in REAL}
+    real["hillstrom, not declared randomized"] = partial(real["hillstrom"], randomized=False)
     one, studies = {
         "faults": (one_fault, FAULTS),
         "sound": (one_sound, SOUND),
-        "real": (one_sound, {own: partial(shuffled, folder=args.data, name=own) for own in real}),
+        "real": (one_sound, real),
         "censored": (one_censored, CENSORED),
     }[args.table]
     with single_threaded_pool(args.jobs) as pool:
 
         def rows():
             for number, (name, study) in enumerate(studies.items()):
+                if not re.search(args.only, name):
+                    continue
                 seeds = [[args.seed, number, run] for run in range(args.runs)]
                 found = pl.DataFrame(list(pool.map(partial(one, study), seeds, chunksize=5)))
                 yield {"Study": name} | (found.mean() * 100).row(0, named=True)
