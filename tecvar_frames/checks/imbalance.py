@@ -21,14 +21,14 @@ from tecvar_frames.checks.score_test import ScoreTest, allocation_scores
 from tecvar_frames.checks.stratified import effect_outside, membership, stratified_effect
 from tecvar_frames.checks.take_up import check_take_up
 from tecvar_frames.core.arrays import Floats, Ints
-from tecvar_frames.inference.intervals import p_values
+from tecvar_frames.inference.intervals import critical, p_values
 from tecvar_frames.rules.condition import Segment, column_names
 
 _FEW_ROWS_PER_LEVEL, _MOST_STRATA = 3, 100
 # In standard errors, a treated share fits the plan within the first, and is off it past the second.
 _FITS, _OFF = 3.0, 2.0
-# A segment below this z did not raise the alarm, and is not quoted as its evidence.
-_CLEAR_Z = 4.0
+# If the search of one column would find such a segment more often, it did not raise the alarm.
+_CLEAR_P_VALUE = 1e-3
 
 Evidence = dict[str, Any]
 
@@ -67,19 +67,23 @@ def _finding(
     evidence: Evidence,
 ) -> Finding:
     moved, post_treatment = _as_post_treatment(checked, names)
-    kind: Kind = "covariate_imbalance"
-    if lead is not None and lead.gives_arm_away:
-        # Strata are not offered: those with one arm would be dropped, which biases the rest.
-        kind, readings = "covariate_reveals_arm", [Reading("assigned_as_unit"), post_treatment]
-        if not lead.one_armed.all():
-            rest = _judging_the_rest(checked, allocation)
-            readings = [*rest, post_treatment, Reading("eligibility")]
-    else:
+    everyone = checked.assignment.score_test((), allocation_scores).inside
+    distance = distance_from_plan(everyone, checked.fitted.options)
+    rest = _judging_the_rest(checked, allocation)
+    # A column that treatment moved leaves all rows together at the planned share. Where they are
+    # off it, leaving the column out may hide the fault, so that is not the first code.
+    early, late = (rest, []) if distance > _OFF else ([], rest)
+    kind: Kind = "covariate_reveals_arm"
+    if lead is None or not lead.gives_arm_away:
         both = [post_treatment, _as_designed(checked, lead, allocation)]
-        # A column that treatment moved leaves all rows together at the planned share.
-        if lead is not None and _distance_of_all_rows(checked) > _FITS:
+        if lead is not None and distance > _FITS:
             both.reverse()
-        readings = [Reading("lost_rows"), *_judging_the_rest(checked, allocation), *both]
+        kind, readings = "covariate_imbalance", [Reading("lost_rows"), *early, *both, *late]
+    elif lead.one_armed.all():
+        readings = [Reading("assigned_as_unit"), post_treatment]
+    else:
+        # Strata are not offered: those with one arm would be dropped, which biases the rest.
+        readings = [*early, post_treatment, Reading("eligibility")]
     evidence = checked.effect_evidence | evidence | {"moved": moved}
     return Finding(kind, names, evidence, readings, withholds=True)
 
@@ -92,10 +96,8 @@ def _as_post_treatment(checked: CheckedRows, names: list[str]) -> tuple[list[str
 
 
 def _judging_the_rest(checked: CheckedRows, allocation: SegmentAllocation | None) -> list[Reading]:
-    """Offer the other rows only if they have the planned share, and all rows together do not."""
-    if allocation is None or _distance_of_all_rows(checked) < _OFF:
-        return []
-    if distance_from_plan(allocation.test.outside, allocation.options) > _FITS:
+    """Offer the other rows if they have the planned share."""
+    if not allocation or distance_from_plan(allocation.test.outside, allocation.options) > _FITS:
         return []
     estimate = effect_outside(checked.fitted, allocation.segment)
     return [replace(allocation.as_lost_in_segment(), estimate=estimate)]
@@ -113,11 +115,6 @@ def _as_designed(
         return Reading("designed")
     estimate = stratified_effect(fitted, membership(allocation.segment))
     return replace(allocation.as_designed(), estimate=estimate)
-
-
-def _distance_of_all_rows(checked: CheckedRows) -> float:
-    everyone = checked.assignment.score_test((), allocation_scores).inside
-    return distance_from_plan(everyone, checked.fitted.options)
 
 
 def _mismatched_segment(checked: CheckedRows) -> tuple[Segment, ScoreTest] | None:
@@ -149,7 +146,8 @@ def _clearest_allocation(checked: CheckedRows, name: str) -> SegmentAllocation |
         return min(distance_from_plan(side.test.outside, options), _FITS), side.test.inside.weight
 
     sides = [own for own in sides if own.test.inside.weight and own.test.outside.weight]
-    return min((own for own in sides if abs(own.test.z) > _CLEAR_Z), key=order, default=None)
+    limit = critical(_CLEAR_P_VALUE / len(size), np.inf)
+    return min((own for own in sides if abs(own.test.z) > limit), key=order, default=None)
 
 
 def _is_a_measurement(levels: Levels) -> bool:

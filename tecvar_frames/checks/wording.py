@@ -70,6 +70,7 @@ def _fields(finding: Finding) -> Fields:
         "column": columns[0] if columns else None,
         "columns": listing(columns),
         "count": len(columns),
+        "where": words(finding.evidence.get("segment") or ()),
         "p": _p_text(finding.evidence.get("p_value", math.nan)),
         "moved_columns": in_a_row(suspects, "and"),
         "suspects": f"{in_a_row(suspects, 'and')} {'was' if len(suspects) == 1 else 'were'}",
@@ -284,15 +285,16 @@ _COMMON_READINGS: dict[Cause, str] = {
     "assigned_as_unit": "If each such group was assigned as a whole, pass {fix}.",
     "post_treatment": "If {suspects} measured after treatment{then} leave {them} out, and any "
     "other column that was, with {fix}.",
-    "lost_rows_in_segment": "If the other rows are sound{then} judge them alone with {fix}.",
+    "lost_rows_in_segment": "If only the rows where {where} are at fault{then} judge the others "
+    "alone with {fix}.",
     "designed": "If you designed the shares to differ{then} pass {fix}.",
     "lost_outcomes": "The arms may have lost different people to gaps in {outcome!r}. " + _RECOVER,
     "missing_means_zero": "Only if a gap means that nothing happened, pass {fix}.",
 }
 # These replace the readings above where the fix cannot be written as code.
 _WITHOUT_A_FIX: dict[Cause, str] = {
-    "lost_rows_in_segment": "If the other rows are sound{then} filter these out, and judge the "
-    "others alone.",
+    "lost_rows_in_segment": "If only the rows where {where} are at fault{then} filter those out, "
+    "and judge the others alone.",
     "designed": "If you designed the shares to differ{then} give each row's chance of treatment "
     "as the propensity.",
     "assigned_as_unit": "If each such group was assigned as a whole, parse the times, and pass a "

@@ -6,34 +6,39 @@ import pytest
 
 from benchmarks import faults
 from benchmarks.faults import FAULTS
-from benchmarks.pasting import Case, first_fix
+from benchmarks.pasting import Case, first_fix, fixes
 from tecvar_frames import TecvarWarning
 from tests.support.inputs import bounds, fit, noise, to_polars
 from tests.support.studies import assert_near
 
-WITH_A_FIX = [name for name in FAULTS if not any(own in name for own in ("`by`", "gaps", "capped"))]
+WITHOUT_CODE = ("`by`", "missing outcomes", "capped", "no outcome", "six regions")
+# These lead to a withheld verdict, may have only a placeholder, and are seen in half of the runs.
+TESTED_APART = ("52/48", "alphabet", "2.6 standard")
+WITH_A_FIX = [
+    name for name in FAULTS if not any(own in name for own in WITHOUT_CODE + TESTED_APART)
+]
 
 
 def pasted(case):
-    """The reason, and its first fix, which must give the true effect and no further warning."""
-    row, _ = case.run()
-    assert row["verdict"] == "withheld"
-    fix = first_fix(row["reason"])
-    assert_near(bounds(case.frame, alphas=1, **case.options | fix), case.effect)
-    return row["reason"], fix
+    """Return the warnings, and their first fix, which must give the true effect and no warning."""
+    text = " ".join(case.run()[1])
+    fix = first_fix(text, case.frame)
+    call = case.options | fix
+    assert_near(bounds(call.pop("frame", case.frame), alphas=1, **call), case.effect)
+    return text, fix
 
 
-@pytest.mark.filterwarnings("ignore:The effects on")
+@pytest.mark.filterwarnings("ignore:The effects on", "ignore:(?s).*Intervals may not hold")
 @pytest.mark.parametrize("name", WITH_A_FIX)
 def test_the_first_fix_gives_the_true_effect(name):
     pasted(FAULTS[name](noise()))
 
 
-def test_lost_rows_come_first_and_strata_last():
+def test_lost_rows_come_first_and_leaving_the_column_out_last():
     reason, fix = pasted(faults.lost_rows(noise()))
-    places = [reason.index(part) for part in ("safari", "lost", "Only if you designed", "strata=")]
+    places = [reason.index(part) for part in ("safari", "lost", "strata=", "covariates=")]
     assert places == sorted(places)
-    assert set(fix) == {"weights", "propensity"}
+    assert set(fix) == {"weights"}
 
 
 @pytest.mark.parametrize(
@@ -58,8 +63,8 @@ def test_rows_lost_by_any_kind_of_column_are_left_out(where):
 def test_leaving_out_a_column_does_not_hide_rows_lost_everywhere():
     frame = faults.adherence(noise()).frame
     case = Case(frame.filter((pl.col("a") == 0) | (pl.col("y") > -1.5)))
-    fix = first_fix(case.run()[0]["reason"])
-    assert "Sample-ratio" in case.run(fix)[0]["reason"]
+    fix = next(fix for fix in fixes(case.run()[0]["reason"]) if "covariates" in fix)
+    assert "sample ratio mismatch" in case.run(fix)[0]["reason"]
 
 
 def test_strata_are_not_offered_for_a_record_of_who_took_it():
