@@ -22,7 +22,7 @@ from tecvar_frames.inference.intervals import p_values
 from tecvar_frames.inference.sums import Sums, sum_phi
 
 # The chance of a false alarm in one comparison, and in all of a study's comparisons together.
-_P_VALUE, _P_VALUE_OF_ALL = 0.02, 0.04
+_P_VALUE, _P_VALUE_OF_ALL = 0.02, 0.025
 
 
 def check_adjustment(checked: CheckedRows) -> Finding | None:
