@@ -71,12 +71,15 @@ def _sample(
 
 
 def _clearest(rows: Rows, axes: list[Candidates], sampled: int) -> Segment | None:
-    statistic = partial(_z, smallest=_SMALLEST_SHARE * sampled)
-    score = CheckScore(Assignment(LocalParts.of(rows), clustered=False), _values, statistic)
+    """Return the segment that most clearly keeps fewer rows, among those that keep hardly any."""
+    score = CheckScore(Assignment(LocalParts.of(rows), clustered=False), _values, _shortfall)
     best, clearest = 0.0, None
     for scan in score.scans(axes):
-        if (z := scan.z.max()) > max(best, scan.limit):
-            best, clearest = z, scan.segment(int(scan.z.argmax()))
+        (size, kept), (all_rows, all_kept) = scan.sums, scan.totals
+        is_dropped = kept * (all_rows - size) <= _HARDLY_ANY * (all_kept - kept) * size
+        z = np.where(is_dropped & (size >= _SMALLEST_SHARE * sampled), scan.z, 0)
+        if z.max() > max(best, scan.limit):
+            best, clearest = z.max(), scan.segment(int(z.argmax()))
     return clearest
 
 
@@ -84,10 +87,8 @@ def _values(rows: Rows) -> list[Floats]:
     return [np.ones(len(rows)), 1 - rows.outcome]
 
 
-def _z(sums: Floats, totals: Floats, smallest: float) -> Floats:
-    """Return the z of each segment's shortfall in kept rows, if it is large and hardly any stay."""
-    (rows, kept), (all_rows, all_kept) = sums, totals
+def _shortfall(sums: Floats, totals: Floats) -> Floats:
+    """Return the z of how many fewer rows each segment keeps than the other rows do."""
+    (size, kept), (all_rows, all_kept) = sums, totals
     share = all_kept / all_rows
-    z = approximate_z(share * rows - kept, share * (1 - share) * rows * (1 - rows / all_rows))
-    is_dropped = kept * (all_rows - rows) <= _HARDLY_ANY * (all_kept - kept) * rows
-    return np.where(is_dropped & (rows >= smallest), z, 0)
+    return approximate_z(share * size - kept, share * (1 - share) * size * (1 - size / all_rows))

@@ -1,0 +1,65 @@
+"""Segments of which `missing="drop"` leaves hardly any rows."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from tecvar_frames import TecvarWarning
+from tests.support.inputs import fit, noise, put, to_polars
+from tests.support.studies import trial
+
+ROWS = 4_000
+ROW = pl.int_range(ROWS)
+FRAME = put(
+    trial(0, ROWS, ate=0.5, slope=0).drop("x1"),
+    new=np.arange(ROWS) % 5 == 0,
+    tenure=noise().permutation(ROWS) // 40,
+    country=noise(2).choice(list("abcdefgh"), ROWS),
+)
+
+
+def without(where, column="y"):
+    return FRAME.with_columns(pl.when(~where).then(column))
+
+
+def reason(data, **options):
+    with pytest.warns(TecvarWarning, match="are not covered"):
+        fitted = fit(data, missing="drop", **options)
+    return to_polars(fitted.decide(0.2))["reason"].item()
+
+
+def test_the_decision_says_who_was_dropped(any_source):
+    text = reason(any_source(without(pl.col("new") & (ROW >= 40))))
+    assert "new is true (20% of all) are not covered by the result for 'y': 99.0% of them" in text
+
+
+@pytest.mark.parametrize(
+    ("where", "words"),
+    [
+        (pl.col("new"), ["new is true"]),
+        (pl.col("tenure") < 18, ["tenure is at most 1"]),
+        (pl.col("country").is_in(["b", "g"]), ["country is b", "country is g"]),
+        (pl.col("new") & (pl.col("country") == "c"), ["new is true", "country is c"]),
+    ],
+    ids=["all of a flag", "an end", "two levels", "a pair"],
+)
+@pytest.mark.parametrize("column", ["y", "a"])
+def test_any_kind_of_segment_is_named(where, words, column):
+    text = reason(without(where, column))
+    assert all(part in text for part in words)
+
+
+def test_an_observational_study_is_told_too():
+    assert "new is true" in reason(without(pl.col("new")), randomized=False)
+
+
+def test_a_segment_is_dropped_if_it_keeps_a_fifth_of_what_the_others_keep():
+    assert "80.0% of them" in reason(without(pl.col("new") & (ROW >= 800)))
+    assert (
+        fit(without(pl.col("new") & (ROW >= 805)), missing="drop").decide(0.2)["reason"].item()
+        is None
+    )
+
+
+def test_outcomes_that_are_missing_everywhere_draw_nothing():
+    fit(without(pl.Series(noise().random(ROWS) < 0.85)), missing="drop")  # A warning is an error.
