@@ -102,9 +102,13 @@ def _periods(
     order = known[np.lexsort((checked.chance[some][known], seconds[known], group[known]))]
     seconds, group, treated = seconds[order], group[order], treated[order]
     share = float(treated.mean()) if len(order) > 1 else 0.0
-    together, switches = np.diff(group) == 0, np.diff(treated)
-    if (together & switches).sum() >= _FEW_SWITCHES * 2 * share * (1 - share) * together.sum():
+    together = np.diff(group) == 0
+    switches = np.flatnonzero(together & np.diff(treated))
+    by_chance = 2 * share * (1 - share) * together.sum()
+    # Arms that were only logged one after the other never switch back.
+    if len(switches) >= _FEW_SWITCHES * by_chance or len(np.unique(treated[switches])) < 2:
         return None
+    moments = (seconds[switches] + seconds[switches + 1] + clock.step) / 2
 
     def cut(period: int, offset: int) -> Levels:
         is_same = together & (np.diff((seconds - offset) // period) == 0)
@@ -114,7 +118,7 @@ def _periods(
         (period, offset)
         for period in _PERIODS
         if period >= clock.step and (clock.step < 1 or not period % clock.step)
-        for offset in dict.fromkeys([0, _offset(seconds[1:][together & switches], period, clock)])
+        for offset in dict.fromkeys([0, _offset(moments, period, clock)])
     ]
     mixing = np.array([cut(*own).mixing(share) for own in tried])
     period, offset = tried[int(np.argmax(mixing <= mixing.min() + _AS_GOOD))]
