@@ -115,9 +115,10 @@ def names_a_control(label: str) -> bool:
     """Return whether an arm's label says that it is the baseline, as `old_page` does."""
     words = (
         r"control|ctrl|ctl|baseline|hold ?(out|back)|old|legacy|original|current|existing|"
-        r"status quo|placebo|sham|psa|usual care|wait ?list|untreated|unexposed|"
-        r"^(default|none|off|disabled)$"
+        r"status quo|placebo|sham|psa|usual care|wait ?list|untreated|unexposed"
     )
+    if label.strip().lower() in ("default", "none", "off", "disabled"):
+        return True
     negation, spaced = "(no|not|non|without)", _spaced(label)
     # 'no e-mail' is a baseline, and 'no holdout' and 'new control' may be either.
     if re.match(rf"{negation}\b", spaced):
