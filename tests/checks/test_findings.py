@@ -1,7 +1,8 @@
-"""Every kind of finding is raised by some study, and is told in the same words everywhere."""
+"""Every kind of finding is raised by some study, and reaches every place where a user may look."""
 
 import html
 import io
+import re
 import warnings
 from typing import get_args
 
@@ -13,12 +14,10 @@ from sklearn.linear_model import Ridge
 import tecvar_frames
 from benchmarks import faults
 from benchmarks.pasting import Case
-from tecvar_frames.checks.findings import Kind, Reading, passing
-from tecvar_frames.checks.run import check_design, check_harmed_group, check_percent
-from tecvar_frames.checks.wording import describe
+from tecvar_frames.checks.findings import Kind, passing
+from tecvar_frames.checks.wording import describe, describe_briefly
 from tecvar_frames.core.options import DecisionOptions
-from tecvar_frames.decision.own_mean import own_mean_findings
-from tecvar_frames.decision.verdict import find_verdict
+from tecvar_frames.decision.metric import each_metric
 from tests.support.inputs import fit, noise, put
 from tests.support.studies import trial
 
@@ -66,7 +65,13 @@ STUDIES = {
     "in_sample_ranking": Case(TRIAL, options={"cross_fit": "none"}),
     "too_small": Case(TRIAL.with_columns(few=ROW >= 4), options={"by": "few"}),
     "percent_undefined": Case(TRIAL),
-    "harm_on_own_mean": Case(LOW_SPENDERS, margin=5),
+    "percent_ignored": Case(TRIAL.with_columns(pl.col("y") + 50), margin="20%"),
+    "margin_beyond_range": Case(TRIAL.with_columns(pl.col("y") > 0), margin=5),
+    "harm_on_own_mean": Case(LOW_SPENDERS, options={"covariates": ["low"]}, margin=5),
+    "unstated_direction": Case(TRIAL.rename({"y": "latency"}), options={"outcome": "latency"}),
+    "adjustment_moves_estimate": faults.later_metrics(noise(), ROWS, fall=0.6),
+    "dropped_segment": faults.dropped_segment(noise(), ROWS),
+    "unequal_cluster_sizes": faults.events(noise(), 2_000),
     "constant_outcome": Case(TRIAL.with_columns(y=2.5)),
     "outcome_leak": Case(TRIAL.with_columns(later="y")),
     "unequal_controls": Case(
@@ -84,18 +89,15 @@ STUDIES = {
     ),
     "take_up_as_treatment": faults.take_up(noise(), ROWS),
     "sample_ratio_mismatch": Case(TRIAL, options={"propensity": 0.4}),
-    "segment_sample_ratio": faults.lost_rows(noise()),
-    "varying_treated_share": faults.ramp_up(noise(), ROWS),
     "covariate_imbalance": faults.adherence(noise(), ROWS),
     "covariate_reveals_arm": Case(TOOK),
     "by_group_sample_ratio": faults.moved_plan(noise(), ROWS, by="plan"),
     "harmed_group_sample_ratio": Case(safari_lost_conversions()),
     "unusual_sample_ratio": Case(put(TRIAL, a=np.arange(ROWS) < 0.55 * ROWS)),
-    "unequal_strata": faults.ramp_up(noise(), ROWS, strata="day"),
     "one_armed_strata": Case(TRIAL.with_columns(site=ROW // 4), options={"strata": "site"}),
     "poor_overlap": Case(confounded(3.5).drop("e"), options=OBSERVED),
     "poor_overlap_from_column": Case(TOOK, options=OBSERVED),
-    "extreme_given_propensity": Case(confounded(3.5), options={"propensity": "e"}),
+    "extreme_given_propensity": Case(confounded(2.2), options={"propensity": "e"}),
     "no_overlap": Case(TRIAL.with_columns(x1=ROW % 14, a=ARM * (ROW % 14 != 5)), options=OBSERVED),
     "unmodelled_confounding": Case(by_site(), options=OBSERVED),
     "pooled_levels": Case(
@@ -103,64 +105,86 @@ STUDIES = {
         options=OBSERVED | {"outcome_learner": Ridge()},
     ),
 }
-IN_PERCENT = {"percent_undefined", "harm_on_own_mean"}
-# These are mentioned in the summary and on the page, and draw no warning.
-UNWARNED = {"unusual_sample_ratio", "unequal_strata", "harmed_group_sample_ratio"}
+IN_PERCENT = {"percent_undefined", "percent_ignored", "harm_on_own_mean"}
+# These are found only beside a result, so they need their own margin. The others get a wide one.
+OWN_MARGIN = {*IN_PERCENT, "margin_beyond_range", "harmed_group_sample_ratio"}
+OWN_MARGIN |= {"unequal_missing_outcomes"}
 
 
-def all_findings(fitted, margin, options):
-    """Those of the fit, and those that the decision and the summary add."""
+def finding_of(kind, fitted, margin, options):
     asked = fitted._criteria(margin, options, DecisionOptions)
-    yield from fitted._study.findings
-    for comparison in fitted._comparisons:
-        yield from comparison.findings
-        if comparison.fitted is None:
-            continue
-        yield from check_design(comparison.fitted, comparison.findings)
-        if options and (finding := check_percent(comparison.fitted)):
-            yield finding
-            continue
-        verdict = find_verdict(comparison.fitted, asked.of(comparison))
-        yield from own_mean_findings(verdict)
-        if group := verdict.group:
-            yield check_harmed_group(comparison.fitted, group.conditions, group.share)
+    metrics = list(each_metric(*fitted._fit, asked))
+    known = [*fitted._study.findings, *asked.findings]
+    known += [own for metric in metrics for own in metric.comparison.findings]
+    known += [own for metric in metrics for own in metric.verdict.new_findings]
+    return next(finding for finding in known if finding.kind == kind)
 
 
 @pytest.mark.parametrize("kind", get_args(Kind))
-def test_a_finding_has_the_same_words_everywhere(kind, monkeypatch):
+def test_a_finding_reaches_the_warning_the_reason_the_summary_and_the_page(kind, monkeypatch):
     monkeypatch.setattr("tecvar_frames.report.figures.svg", lambda *_, **__: b"")
     case, options = STUDIES[kind], {"percent": True} if kind in IN_PERCENT else {}
+    margin = case.margin if kind in OWN_MARGIN else 10
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fitted = fit(case.frame, **case.options)
-        reasons = fitted.verdict(case.margin, **options)["reason"].fill_null("").str.join().item()
+        decided = fitted.decide(margin, **options)
         warned = " ".join(str(item.message) for item in caught)
-        summary = fitted.summary(case.margin, **options)
-        page = fitted.report(io.BytesIO(), case.margin, **options).getvalue().decode()
+        verdicts, summary = fitted.verdict(margin, **options), fitted.summary(margin, **options)
+        page = fitted.report(io.BytesIO(), margin, **options).getvalue().decode()
         loaded = tecvar_frames.load(fitted.save(io.BytesIO()), trust=True)
-        assert loaded.summary(case.margin, **options) == summary
-        findings = list(filter(None, all_findings(fitted, case.margin, options)))
-    [finding] = [item for item in findings if item.kind == kind]
+        assert loaded.summary(margin, **options) == summary
+        assert loaded.decide(margin, **options).equals(decided)
+        finding = finding_of(kind, fitted, margin, options)
     text = describe(finding)
-    assert text in summary
-    assert text in html.unescape(page)
-    assert (text in warned) == (kind not in UNWARNED)
-    assert (text in reasons) == finding.withholds
+    reasons = [" ".join(table["reason"].drop_nulls()) for table in (decided, verdicts)]
+    for place in (warned, *reasons, summary, html.unescape(page)):
+        assert text in place
+    if finding.withholds:
+        assert "withheld" in decided["decision"]
+        return
+    assert set(decided["decision"]) == {"ship"}
+    first, second, *_ = re.split(r"(?<=\.)\s+", summary)
+    if decided.height == 1:
+        assert "with a doubt" in first or "doubts" in first
+        assert describe_briefly(finding) in summary.partition("\n")[0]
+        assert not re.search(r"\w=", first)
+    else:
+        assert "There is a doubt" in second
+
+
+def test_the_second_sentence_of_any_decision_gives_the_doubt():
+    frame = TRIAL.rename({"y": "churned"})
+    with pytest.warns(tecvar_frames.TecvarWarning, match="lower is better"):
+        fitted = fit(frame, outcome="churned")
+    decisions = set()
+    for margin in (0, 0.5, 1, 1.5, 10):
+        decisions.add(fitted.decide(margin)["decision"].item())
+        assert re.split(r"(?<=\.)\s+", fitted.summary(margin))[1].startswith("A rise in 'churned'")
+    assert {"ship", "open"} < decisions
+
+
+def test_a_withheld_decision_gives_the_reason_of_every_outcome():
+    frame = TRIAL.with_columns(flat=2.5, copy="y")
+    with pytest.warns(tecvar_frames.TecvarWarning):
+        reason = fit(frame, outcome=["y", "flat"]).decide()["reason"].item()
+    assert "'flat' is 2.5 in every row" in reason
+    assert "'copy' gives the outcome 'y' away" in reason
 
 
 def test_a_finding_holds_its_columns_its_evidence_and_each_readings_fix():
-    frame = STUDIES["segment_sample_ratio"].frame
+    frame = faults.lost_rows(noise()).frame
     with pytest.warns(tecvar_frames.TecvarWarning):
         [finding] = fit(frame)._comparisons[0].findings
     shares = frame.group_by(safari=pl.col("browser") == "safari").agg(ARM.mean()).sort("safari")
     assert finding.columns == ["browser"]
     assert finding.evidence["planned_share"] == pytest.approx(shares["a"][0])
     assert finding.evidence["treated_share"] == pytest.approx(shares["a"][1])
-    others = passing(weights="pl.col('browser').ne_missing('safari')", propensity="0.5")
-    assert finding.readings == [
-        Reading("lost_rows"),
-        Reading("lost_rows_in_segment", others),
-        Reading("designed", passing(strata="'browser'")),
+    assert [(reading.cause, reading.fix) for reading in finding.readings] == [
+        ("lost_rows", None),
+        ("lost_rows_in_segment", passing(weights="pl.col('browser').ne_missing('safari')")),
+        ("designed", passing(strata="'browser'")),
+        ("post_treatment", passing(covariates="[]")),
     ]
 
 

@@ -75,7 +75,7 @@ def test_an_open_verdict_stands_if_it_would_stay_open():
 def test_the_split_is_judged_before_the_gaps():
     frame = faults.harmless_gaps(noise(), 40_000).frame
     assert verdict(gappy(frame, propensity=0.5), 0.02)["verdict"] == "within_margin"
-    with pytest.warns(TecvarWarning, match="Sample-ratio"):
+    with pytest.warns(TecvarWarning, match="Sample ratio"):
         assert verdict(gappy(frame, propensity=0.4), 0.02)["verdict"] == "withheld"
 
 

@@ -1,11 +1,13 @@
-"""Splits that are off within a segment or between groups, and what the summary says of a split."""
+"""Sample ratio mismatches in all rows, within a segment and between groups."""
 
 import numpy as np
 import polars as pl
 import pytest
+from scipy import stats
 
 import tecvar_frames
 from benchmarks import faults, sound_studies
+from benchmarks.pasting import Case
 from tecvar_frames import TecvarWarning
 from tests.support.inputs import fit, noise, to_polars
 
@@ -32,14 +34,17 @@ def verdict(fitted, margin=0):
 @pytest.mark.parametrize("gain", [0, 0.05], ids=["everyone", "a segment"])
 def test_harm_that_lost_rows_could_explain_is_not_named(gain, any_scale):
     # 320 conversions are gone, which is too few for a search to notice.
-    row = verdict(fit(any_scale(safari(3_680, 880 / 3_680, gain))))
+    fitted = fit(any_scale(safari(3_680, 880 / 3_680, gain)))
+    with pytest.warns(TecvarWarning, match="look harmed"):
+        row = verdict(fitted)
     assert row["verdict"] == "withheld"
     assert "where browser is safari look harmed, but 47.9% of them are treated" in row["reason"]
 
 
 def test_a_loaded_fit_tests_the_segment_too(tmp_path):
     fitted = fit(safari(3_680, 880 / 3_680))
-    assert verdict(tecvar_frames.load(fitted.save(tmp_path / "fit.tecvar"))) == verdict(fitted)
+    with pytest.warns(TecvarWarning, match="look harmed"):
+        assert verdict(tecvar_frames.load(fitted.save(tmp_path / "fit.tecvar"))) == verdict(fitted)
 
 
 @pytest.mark.parametrize(("rows", "rate"), [(4_000, 0.24), (3_680, 0.05)], ids=["even", "too deep"])
@@ -96,20 +101,49 @@ def test_groups_whose_shares_the_design_explains_draw_none():
     fit(frame, by="market", propensity="e", covariates=[])
 
 
+def split(**rows):
+    labels = np.repeat(list(rows), list(rows.values()))
+    return pl.DataFrame({"a": labels, "y": noise().normal(size=len(labels))})
+
+
+def is_flagged(fitted):
+    return to_polars(fitted.diagnostics()).filter(check="sample_ratio")["flag"].any()
+
+
+def test_an_unusual_split_is_a_warning_a_flag_and_a_reason(any_source):
+    with pytest.warns(TecvarWarning, match="52.0% of rows are treated.*pass propensity=0.5"):
+        fitted = fit(any_source(split(control=4_800, treated=5_200)))
+    row = to_polars(fitted.decide(0.2)).row(0, named=True)
+    assert (row["decision"], is_flagged(fitted)) == ("ship", True)
+    assert "52.0%" in row["reason"]
+    assert "5,200 treated and 4,800 control rows" in fitted.summary(0.2)
+
+
+@pytest.mark.parametrize(("treated", "is_off"), [(5_164, False), (5_165, True)])
+def test_the_planned_share_withholds_where_the_usual_one_warns(treated, is_off):
+    assert (stats.norm.sf((treated - 5_000) / 50) < 0.0005) == is_off
+    frame = split(control=10_000 - treated, treated=treated)
+    row, warned = Case(frame).run()
+    assert (bool(warned), row["verdict"] == "withheld") == (is_off, False)
+    assert (Case(frame).run({"propensity": 0.5})[0]["verdict"] == "withheld") == is_off
+
+
 @pytest.mark.parametrize(
-    ("treated", "options", "hinted"),
+    ("rows", "options"),
     [
-        (5_300, {}, True),
-        (5_050, {}, False),
-        (2_000, {}, False),
-        (5_300, {"propensity": 0.53}, False),
+        ({"control": 8_000, "treated": 2_000}, {}),
+        ({"control": 4_700, "treated": 5_300}, {"propensity": 0.53}),
+        ({"A": 32_000, "B": 4_000, "C": 4_000}, {"control": "A", "treated": "B"}),
+        ({"A": 4_000, "B": 18_000, "C": 18_000}, {"control": "A", "treated": ["B", "C"]}),
     ],
 )
-def test_the_summary_gives_the_arms_and_doubts_an_unusual_split(treated, options, hinted):
-    frame = pl.DataFrame({"a": np.arange(10_000) < treated, "y": noise().normal(size=10_000)})
-    text = fit(frame, **options).summary()
-    assert f"{treated:,} treated and {10_000 - treated:,} control rows" in text
-    assert ("propensity=0.5 " in text) == hinted
+def test_a_usual_or_a_planned_split_draws_nothing(rows, options):
+    assert not is_flagged(fit(split(**rows), **options))  # A warning would be an error.
+
+
+def test_a_mismatch_among_three_arms_is_seen():
+    with pytest.warns(TecvarWarning, match="not the 50.0%"):
+        fit(split(A=9_300, B=10_000, C=10_000), control="A", treated="B")
 
 
 def test_the_summary_says_that_unequal_strata_are_taken_as_designed():

@@ -125,5 +125,5 @@ def test_the_same_percentage_for_each_person_is_no_harm_beyond_it():
 
 
 def test_percent_true_beside_a_margin_in_text_draws_a_warning():
-    with pytest.warns(TecvarWarning, match="percent=True has no effect.*margin=5 with"):
+    with pytest.warns(TecvarWarning, match="percent=True has no effect.*margin=5, percent=True"):
         assert fit(spend(0.25)).verdict("5%", percent=True)["verdict"].item() == "harm"

@@ -53,7 +53,7 @@ def test_a_covariate_that_differs_between_arms_is_flagged_and_named():
 
 def test_a_sample_ratio_mismatch_is_flagged():
     frame = trial(0, 4_000)
-    with pytest.warns(tecvar_frames.TecvarWarning, match="Sample-ratio"):
+    with pytest.warns(tecvar_frames.TecvarWarning, match="Sample ratio"):
         fit = frame.tecvar.fit("a", "y", propensity=0.4, learner="linear")
     row = check(fit, "sample_ratio", "treated_share")
     assert (row["value"], row["flag"]) == (pytest.approx(frame["a"].mean()), True)

@@ -33,7 +33,7 @@ def test_it_opens_with_what_to_do_and_ends_with_the_next_step(fit):
     assert third.startswith(f"By the estimate it falls by {-row['estimate']:.3g}, from")
     assert "inflated" in third
     assert rest[-1].startswith("Next: fix the change")
-    assert len(rest) <= 5
+    assert len(rest) <= 6
 
 
 def test_it_gives_both_arms_means(trial):
@@ -71,7 +71,7 @@ def test_rows_are_asked_for_only_up_to_ten_times_those_in_hand_or_the_plan(monke
     for most, is_advised in [(needed / 2_000, True), (needed / 2_001, False)]:
         monkeypatch.setattr(next_step, "MOST_ADVISED_GROWTH", most)
         assert (advice in fit.summary(0.2)) == is_advised
-    assert "Next: gather about" in fit.summary(1, planned_rows=10**6)
+    assert "Next: gather about" in fit.summary(0.2, planned_rows=10**6)
 
 
 def test_a_result_that_shows_nothing_says_to_wait():

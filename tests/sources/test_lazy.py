@@ -29,7 +29,7 @@ def plan(lazy, treatment="a", outcome="y", **options):
     "covariates", [["x0", "x1"], cs.matches("x[01]"), cs.matches("x[01]") * 2], ids=str
 )
 def test_nothing_is_read_before_collect_and_then_only_the_columns_in_use(frame, covariates):
-    lazy, readings = watched(frame)
+    lazy, readings = watched(frame.rename({"region": "colour"}))
     result = plan(lazy, covariates=covariates)
     result.collect_schema(), result.explain()
     assert readings == []

@@ -42,9 +42,11 @@ def test_brazilian_schools_need_a_clustered_error(data_file):
     clustered = frame.tecvar.cvar_bounds(
         "treatment", "outcome.test.score", cluster="school", **options
     )
-    naive = frame.drop("school").tecvar.cvar_bounds(
-        "treatment", "outcome.test.score", learner="linear", **options
-    )
+    # Without the schools, 51.4% of the pupils are too many for an even split.
+    with pytest.warns(tecvar_frames.TecvarWarning, match="sample ratio mismatch"):
+        naive = frame.drop("school").tecvar.cvar_bounds(
+            "treatment", "outcome.test.score", learner="linear", **options
+        )
     # grf's guide gives 4.35 with an error of 0.52, from other models.
     assert clustered["estimate"][0] == pytest.approx(4.35, abs=0.26)
     assert clustered["se"][0] == pytest.approx(0.52, rel=0.15)
