@@ -11,7 +11,7 @@ from unicodedata import normalize
 import numpy as np
 import polars as pl
 
-from tecvar_frames.columns.telling_names import names_a_control, names_a_treatment
+from tecvar_frames.columns.telling_names import control_among
 from tecvar_frames.core.errors import TecvarError, listing
 from tecvar_frames.parsing.text import LABEL_GAPS
 
@@ -175,20 +175,13 @@ def match_arms(
 def _hint(found: Mapping[str, Any], rest: list[str], control: Any, treated: Any) -> str:
     """Suggest a control only if the words settle it, as the wrong order turns harm into gain."""
     if control is None:
-        if (base := _control_by_words([found[text] for text in rest])) is None:
+        if (place := control_among([str(found[text]) for text in rest])) is None:
             other = "<the changed arm>" if treated is None else repr(treated)
             return (
                 ", as the labels do not show which is the baseline: pass control=<the unchanged "
                 f"arm>, treated={other}"
             )
-        control, rest = base, [text for text in (*rest, *found) if found[text] is not base]
+        base = rest[place]
+        control, rest = found[base], [text for text in (*rest, *found) if text != base]
     other = found[rest[0]] if treated is None else treated
     return f", for example control={control!r}, treated={other!r}"
-
-
-def _control_by_words(labels: list[Any]) -> Any:
-    """Return the one label that names a control, or the other of two if one names a treatment."""
-    controls = [own for own in labels if spelling(own) == "0" or names_a_control(str(own))]
-    if not controls and len(labels) == 2:
-        controls = [own for own in labels if not names_a_treatment(str(own))]
-    return controls[0] if len(controls) == 1 else None

@@ -1,6 +1,7 @@
 """What a column's name suggests about its part in the study. No estimate depends on these."""
 
 import re
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -27,6 +28,12 @@ _REVERSING_WORDS = (
     r"to|until|till|before|between|since|profit|margin"
 )
 _AMOUNT_WORDS = "value|revenue|spend|spent|sales|profit|amount|orders|purchases|count|points|score"
+_CONTROL_WORDS = (
+    r"control|ctrl|ctl|baseline|hold ?(out|back)|old|legacy|original|current|existing|status quo|"
+    r"placebo|sham|psa|usual care|as usual|wait ?list|untreated|unexposed"
+)
+_USUAL_WORDS = "standard|base|regular|default|normal|usual|classic"
+_TREATED_LABEL = r"(treat(ed|ment)?|exposed|intervention|experimental|challenger)( (\w|group|arm))?"
 _EARLIER_WORDS = "prior|prev(ious(ly)?)?|past|before|baseline|pre|ever|last"
 _MOMENT_WORDS = "at|on|ts|timestamp|datetime|date|dt|time"
 _PERIOD_WORDS = "minute|hour|day|week|period|slot|window|interval"
@@ -111,20 +118,22 @@ def names_a_harm(name: str) -> bool:
     return _has(name, _HARM_WORDS) and not _has(name, _REVERSING_WORDS)
 
 
-def names_a_control(label: str) -> bool:
-    """Return whether an arm's label says that it is the baseline, as `old_page` does."""
-    words = (
-        r"control|ctrl|ctl|baseline|hold ?(out|back)|old|legacy|original|current|existing|"
-        r"status quo|placebo|sham|psa|usual care|wait ?list|untreated|unexposed"
-    )
-    if label.strip().lower() in ("default", "none", "off", "disabled"):
+def control_among(labels: Sequence[str]) -> int | None:
+    """Return the place of the arm that the words show to be the baseline, or None if they do not."""
+    places = range(len(labels))
+    found = [i for i in places if _names_a_control(labels[i], [*labels[:i], *labels[i + 1 :]])]
+    if not found and len(labels) == 2:
+        found = [i for i in places if not re.fullmatch(_TREATED_LABEL, _spaced(labels[i]))]
+    # Beside 'standard', a label such as 'parental_control' may well be the change.
+    rivals = [i for i in places if i not in found and _has(labels[i], _USUAL_WORDS)]
+    return found[0] if len(found) == 1 and not rivals else None
+
+
+def _names_a_control(label: str, others: Sequence[str]) -> bool:
+    if label.strip().lower() in ("0", "0.0", "false", "no", "default", "none", "off", "disabled"):
         return True
-    negation, spaced = "(no|not|non|without)", _spaced(label)
-    # 'no e-mail' is a baseline, and 'no holdout' and 'new control' may be either.
-    if re.match(rf"{negation}\b", spaced):
-        return not _has(label, words)
-    return _has(label, words) and not _has(label, f"new|{negation}")
-
-
-def names_a_treatment(label: str) -> bool:
-    return _has(label, "treat(ed|ment)?|exposed|intervention|experimental|challenger")
+    # 'No E-Mail' is the baseline of 'Mens E-Mail', but 'no fee' and 'no holdout' may be either.
+    if lacks := re.fullmatch(r"(?:no|not|non|without) (.+)", _spaced(label)):
+        is_offered = all(lacks[1] in _spaced(other) for other in others)
+        return (is_offered or lacks[1] == "treatment") and not _has(label, _CONTROL_WORDS)
+    return _has(label, _CONTROL_WORDS) and not _has(label, "new|no|not|non|without")
