@@ -19,15 +19,18 @@ _HARM_WORDS = (
     r"unsubs?|opt(ed)? ?outs?|drop(ped)? ?(off|out)s?|attrition|latency|latencies|lag|ttfb|lcp|"
     r"(load|loading|response|wait|waiting|render|startup|delivery|handle|handling) "
     r"(times?|ms|seconds|minutes)|downtime|fraud|spam|defaulted|default rate|delinquen(t|cy)|"
-    r"deaths?|died|dead|mortality|adverse|pain|unemployed|costs?|returned items|return rate"
+    r"deaths?|died|dead|mortality|adverse|pain|unemployed|costs?|returned items|return rate|"
+    r"no ?shows?|loan defaults?|(is|was|paid|arrived|delivered) late|support tickets|^p ms$"
 )
-# With one of these, more of it may well be better, as in crash_free and revenue_after_refunds.
-_REVERSING_WORDS = (
-    r"no|not|non|never|free|without|less|minus|net|after|excl\w*|neg\w*|inverse|avoided|prevented|"
-    r"saved|savings?|reduction|relief|recover\w*|resolved|fixed|blocked|caught|detected|"
-    r"to|until|till|before|between|since|profit|margin"
+# With one of these before or after it, more may be better, as in days_to_churn and crash_free.
+_REVERSING_BEFORE = (
+    r"no|not|non|never|without|neg\w*|inverse|recover\w*|resolved|profit|margin|"
+    r"\w+ (to|until|till|before|between|since|after|less|minus|net|excl\w*)"
 )
-_AMOUNT_WORDS = "value|revenue|spend|spent|sales|profit|amount|orders|purchases|count|points|score"
+_REVERSING_AFTER = (
+    r"free|avoided|prevented|saved|savings?|reduction|relief|recover\w*|resolved|fixed|blocked|"
+    r"caught|detected"
+)
 _CONTROL_WORDS = (
     r"control|ctrl|ctl|baseline|hold ?(out|back)|old|legacy|original|current|existing|status quo|"
     r"placebo|sham|psa|usual care|as usual|wait ?list|untreated|unexposed"
@@ -64,10 +67,9 @@ def names_no_event(name: str) -> bool:
 def names_a_time(name: str) -> bool:
     """A time until something happens, and not time_on_site or lifetime_value."""
     alone = rf"(fu)?time|duration|week|day|month|{_UNITS_OF_TIME}"
-    within = rf"tenure|lifetime|survival|follow ?up|(time|{_UNITS_OF_TIME}) (to|until|till)"
+    lasting = rf"(tenure|lifetime|survival|follow ?up)( (in )?(time|{_UNITS_OF_TIME}))?$"
+    within = rf"{lasting}|(time|{_UNITS_OF_TIME}) (to|until|till)"
     spent = rf"(time|{_UNITS_OF_TIME}) (active|subscribed|retained|observed|survived|alive)"
-    if _has(name, _AMOUNT_WORDS):
-        return False
     return bool(re.fullmatch(alone, _spaced(name))) or _has(name, f"{within}|{spent}")
 
 
@@ -115,7 +117,10 @@ def seconds_in_a_unit(name: str) -> int | None:
 
 def names_a_harm(name: str) -> bool:
     """Return whether less of it is usually better, as of `churned`, but not of `days_to_churn`."""
-    return _has(name, _HARM_WORDS) and not _has(name, _REVERSING_WORDS)
+    turned = (
+        rf"({_REVERSING_BEFORE})\b.*\b({_HARM_WORDS})|({_HARM_WORDS})\b.*\b({_REVERSING_AFTER})"
+    )
+    return _has(name, _HARM_WORDS) and not _has(name, turned)
 
 
 def control_among(labels: Sequence[str]) -> int | None:

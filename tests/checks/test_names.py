@@ -15,7 +15,8 @@ from tests.support.studies import trial
 FRAME = trial(0, 2_000, ate=0.5, slope=0)
 HARMS = (
     "churned churn_30d is_churn latency_ms p95Latency errors error_rate crashed refunds cancelled "
-    "cancellation unsubscribed bounce_rate complaints page_load_time failures readmission cost"
+    "cancellation unsubscribed bounce_rate complaints page_load_time failures readmission cost "
+    "churned_after_30d net_churn failed_to_pay no_show loan_default is_late support_tickets p95_ms"
 )
 OTHERS = (
     "y revenue retained days_to_churn not_churned crash_free_sessions revenue_after_refunds "
@@ -64,7 +65,8 @@ def test_an_expression_that_turns_the_outcome_around_draws_nothing():
 
 @pytest.mark.parametrize("tier_adds", [0, 2])
 @pytest.mark.parametrize(
-    ("outcome", "warnings"), [("lifetime_value", 0), ("y", 0), ("tenure", 1), ("duration", 1)]
+    ("outcome", "warnings"),
+    [("lifetime_value", 0), ("customer_lifetime_gmv", 0), ("y", 0), ("tenure", 1), ("duration", 1)],
 )
 def test_a_tier_named_status_withholds_nothing(outcome, warnings, tier_adds):
     frame = put(FRAME, status=noise().integers(2, size=2_000))
