@@ -23,7 +23,7 @@ from tecvar_frames.questions.answers import RESULT, bounds_table
 from tecvar_frames.questions.query import make_query
 from tecvar_frames.sources.polars_frames import unique_mark
 from tecvar_frames.storage.fits import read_fit
-from tecvar_frames.study.fitting import fit_comparisons
+from tecvar_frames.study.fitting import fit_comparisons, with_joint_advice
 from tecvar_frames.study.messages import fit_warnings, warn_all
 from tecvar_frames.study.preparation import prepare
 from tecvar_frames.study.request import Request, make_request
@@ -158,7 +158,7 @@ def fit(
     try:
         with progress.call(), single_threaded_blas():
             study, pending = prepare(request, store, progress)
-            comparisons = list(fit_comparisons(study, pending))
+            comparisons = with_joint_advice(list(fit_comparisons(study, pending)))
         warn_all(fit_warnings(study, comparisons))
         return RiskFit((study, comparisons))
     except BaseException:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tecvar_frames.checks.balance import Assigned, balance
 from tecvar_frames.checks.conditions import check_axes
-from tecvar_frames.checks.findings import Fix, passing
+from tecvar_frames.checks.findings import Fix
 from tecvar_frames.checks.score_test import Assignment
 from tecvar_frames.columns.plan import Covariate, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
@@ -30,7 +30,6 @@ from tecvar_frames.search.candidates import Candidates
 # A sound study draws the warning of one check with at most this chance.
 FAR_BEYOND_CHANCE = 1e-5
 _CHECKED_ROWS, _CHECKED_VALUES = 30_000, 5_000_000
-_MOST_COVARIATES_IN_A_FIX = 15
 
 
 def beyond_chance(estimates: Estimates) -> Bools:
@@ -145,11 +144,13 @@ class CheckedRows:
 
     def without(self, names: Collection[str]) -> Fix:
         """Return the fix that leaves these covariates out."""
-        names = {*names, *self.leaks}
-        rest = [own.name for own in self.covariates if not (own.hidden or own.name in names)]
-        if len(rest) <= _MOST_COVARIATES_IN_A_FIX:
-            return passing(covariates=repr(rest))
-        return Fix(drop=sorted(names))
+        roles, drop = self.roles, [*names, *self.leaks]
+        lists = {"covariates": [own.name for own in self.covariates if not own.hidden]}
+        if roles.effect_covariates is not None:
+            lists["effect_covariates"] = [ref.name for ref in roles.effect_covariates]
+        # A list of names cannot restate an expression.
+        is_plain = all(ref.expression is None or ref.name in drop for ref in roles.covariates)
+        return Fix(drop=drop, lists=lists if is_plain else {})
 
 
 def _labels(key: str, by_day: bool, rows: Rows) -> pl.Series:

@@ -1,7 +1,7 @@
 """What a check found, as data. `wording.py` turns a finding into sentences."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 Kind = Literal[
@@ -89,17 +89,18 @@ Shift = tuple[float, float]
 
 @dataclass(frozen=True)
 class Fix:
-    """A change to the call: options with their values as code, and columns to drop."""
+    """A change to the call: options with their values as code, and columns to leave out."""
 
     options: Mapping[str, str] = field(default_factory=dict)
     drop: Sequence[str] = ()
+    # These options list columns by name, and are to be passed again without those in `drop`.
+    lists: Mapping[str, Sequence[str]] = field(default_factory=dict)
     # This is the code for a frame that takes the place of the user's, which it calls `frame`.
     frame: str | None = None
 
     def __or__(self, other: "Fix") -> "Fix":
-        return Fix(
-            {**self.options, **other.options}, (*self.drop, *other.drop), other.frame or self.frame
-        )
+        options, lists = {**self.options, **other.options}, {**self.lists, **other.lists}
+        return Fix(options, (*self.drop, *other.drop), lists, other.frame or self.frame)
 
 
 def passing(**options: str) -> Fix:
@@ -137,3 +138,23 @@ class Finding:
     # A saved fit keeps a finding's words in place of its evidence and its readings.
     saved_text: str | None = None
     saved_observation: str | None = None
+
+
+def with_joint_fixes(findings: Sequence[Sequence[Finding]]) -> list[list[Finding]]:
+    """Make each comparison's fix leave out the suspects of all, as they share their covariates."""
+
+    def left_out(reading: Reading) -> Sequence[str]:
+        # Only the readings of a randomized study have estimates. Elsewhere it may be a confounder.
+        return reading.fix.drop if reading.fix and reading.estimate is not None else ()
+
+    readings = [reading for own in findings for finding in own for reading in finding.readings]
+    suspects = Fix(drop=[name for reading in readings for name in left_out(reading)])
+
+    def joined(finding: Finding) -> Finding:
+        own = [
+            replace(item, fix=item.fix | suspects) if item.fix and left_out(item) else item
+            for item in finding.readings
+        ]
+        return replace(finding, readings=own)
+
+    return [list(map(joined, own)) for own in findings]

@@ -18,7 +18,8 @@ from tecvar_frames.core.arrays import Floats
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import critical
 
-# This is the chance that a covariate which was not moved is left out for its imbalance alone.
+# A sound covariate is left out for its imbalance alone with this chance: among all terms, or with
+# several outcomes for each term.
 _IMBALANCED_P_VALUE = 0.02
 # The remaining covariates may move the estimate by this many standard errors of that move, or by
 # this part of the estimate's own standard error.
@@ -36,7 +37,8 @@ def leave_out_moved(checked: CheckedRows, known: Collection[str]) -> tuple[list[
     if not (looks_randomized(checked.fitted) and checked.features.width):
         return moved, Reading("post_treatment", checked.without(moved))
     adjustment = _LinearAdjustment.of(checked)
-    moved += [name for name in adjustment.imbalanced() if name not in moved]
+    is_shared = len(checked.roles.outcomes) > 1
+    moved += [name for name in adjustment.imbalanced(is_shared=is_shared) if name not in moved]
     direction = float(np.sign(checked.fitted.scored[0].ate - adjustment.unadjusted))
     for _ in range(_MOST_STEPS):
         if (name := adjustment.next_suspect(moved, direction)) is None:
@@ -82,10 +84,14 @@ class _LinearAdjustment:
             fitted.scored[0].ate_se,
         )
 
-    def imbalanced(self) -> list[str]:
-        """Return the covariates whose means differ between the arms, with the clearest first."""
+    def imbalanced(self, *, is_shared: bool) -> list[str]:
+        """Return the covariates whose means differ between the arms, with the clearest first.
+
+        Covariates that other outcomes share may bias those unseen, so they are held more strictly.
+        """
         size = np.abs(self.imbalance.mean / self.imbalance.se)
-        limit = critical(_IMBALANCED_P_VALUE / (2 * len(size)), self.imbalance.freedom)
+        p_value = _IMBALANCED_P_VALUE / (1 if is_shared else len(size))
+        limit = critical(p_value / 2, self.imbalance.freedom)
         clearest = np.argsort(-size, kind="stable")
         return list(dict.fromkeys(self.names[clearest[size[clearest] > limit]]))
 

@@ -86,8 +86,9 @@ def _finding(checked: CheckedRows, name: str, arms: pl.DataFrame) -> Finding:
         fix |= passing(control="None", treated="None")
     if estimates_propensity(options):
         fix |= passing(randomized="True")
-    # The column becomes the treatment, so it must not be dropped from the frame.
-    fix |= Fix(checked.without([name]).options)
+    # The column becomes the treatment, so it must leave the covariates and stay in the frame.
+    if (without := checked.without([name])).lists:
+        fix |= without
     evidence = {"treatment": treatment, "lowest": lowest, "highest": highest}
     readings = [Reading("assigned_at_random", fix), Reading("post_treatment", Fix(drop=[name]))]
     return Finding("take_up_as_treatment", [name], evidence, readings, withholds=True)

@@ -14,7 +14,7 @@ from tecvar_frames.core.errors import in_a_row, listing
 from tecvar_frames.rules.words import words
 
 _SMALLEST_P_VALUE = 1e-9
-_MOST_SUSPECTS = 8
+_MOST_SUSPECTS, _MOST_LISTED_COVARIATES = 8, 60
 _MISSING_OUTCOMES = ("lost_outcomes", "missing_means_zero")
 
 
@@ -90,8 +90,14 @@ def _template(reading: Reading, own: Mapping[Cause, str]) -> str:
 def _code(fix: Fix | None) -> str:
     if fix is None:
         return ""
+    kept = {
+        option: [name for name in names if name not in fix.drop]
+        for option, names in fix.lists.items()
+    }
     parts = [f"{name}={value}" for name, value in fix.options.items()]
-    if fix.drop:
-        parts.append(f"{list(fix.drop)!r} dropped from the frame and from any list of covariates")
+    if kept and len(kept["covariates"]) <= _MOST_LISTED_COVARIATES:
+        parts += [f"{option}={names!r}" for option, names in kept.items()]
+    elif fix.drop:
+        parts.append(f"{sorted(set(fix.drop))!r} dropped from the frame and from the covariates")
     options = ", ".join(parts)
     return options if fix.frame is None else f"{fix.frame}{' and then ' * bool(parts)}{options}"

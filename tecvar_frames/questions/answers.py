@@ -1,6 +1,7 @@
 """Asks each comparison a question, and stacks the answers with their warnings."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from tecvar_frames.core.errors import TooSmallError, listing
 from tecvar_frames.questions import curves
 from tecvar_frames.questions.query import Query
 from tecvar_frames.questions.row_scores import SCORES, row_scores
+from tecvar_frames.study.fitting import with_joint_advice
 from tecvar_frames.study.messages import Messages, fit_warnings, too_small_finding
 from tecvar_frames.study.study import Comparison, Study
 
@@ -56,10 +58,10 @@ def tabulate(
     first_time: bool = False,
 ) -> Answer:
     """Stack every comparison's table in one frame. `first_time` adds the fit's own warnings."""
-    keys, tables, messages = [], [], Messages()
+    keys, tables, messages, checked = [], [], Messages(), []
     for comparison in comparisons:
         fitted, label = comparison.fitted, comparison.label
-        messages.add_findings(label, comparison.findings * first_time)
+        checked.append(replace(comparison, fitted=None))
         try:
             if percent and fitted and (finding := check_percent(fitted)):
                 messages.add_findings(label, [finding])
@@ -75,8 +77,8 @@ def tabulate(
             found = found.with_columns(n=pl.lit(comparison.rows, pl.Int64))
         keys.append(comparison.keys)
         tables.append(found)
-    warnings = fit_warnings(study) * first_time + messages.texts()
-    return stack(study.schema(columns), keys, tables), warnings
+    warnings = fit_warnings(study, with_joint_advice(checked)) if first_time else []
+    return stack(study.schema(columns), keys, tables), warnings + messages.texts()
 
 
 def check_outcomes(study: Study, query: Query) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from tecvar_frames.checks.findings import with_joint_fixes
 from tecvar_frames.checks.run import check_comparison
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TooSmallError
@@ -104,3 +105,8 @@ def _cross_fit(
     return FittedComparison(
         splits, counts, options, binary, offset, comparison.outcome.name, population.left_out
     )
+
+
+def with_joint_advice(comparisons: Sequence[Comparison]) -> list[Comparison]:
+    joint = with_joint_fixes([comparison.findings for comparison in comparisons])
+    return [replace(own, findings=found) for own, found in zip(comparisons, joint, strict=True)]

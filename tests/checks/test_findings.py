@@ -180,12 +180,11 @@ def test_a_finding_holds_its_columns_its_evidence_and_each_readings_fix():
     assert finding.columns == ["browser"]
     assert finding.evidence["planned_share"] == pytest.approx(shares["a"][0])
     assert finding.evidence["treated_share"] == pytest.approx(shares["a"][1])
-    assert [(reading.cause, reading.fix) for reading in finding.readings] == [
-        ("lost_rows", None),
-        ("lost_rows_in_segment", passing(weights="pl.col('browser').ne_missing('safari')")),
-        ("designed", passing(strata="'browser'")),
-        ("post_treatment", passing(covariates="[]")),
-    ]
+    causes, fixes = zip(*((own.cause, own.fix) for own in finding.readings), strict=True)
+    assert causes == ("lost_rows", "lost_rows_in_segment", "designed", "post_treatment")
+    others = passing(weights="pl.col('browser').ne_missing('safari')")
+    assert fixes[:3] == (None, others, passing(strata="'browser'"))
+    assert set(fixes[3].drop) == {"browser"}
 
 
 def test_braces_in_a_name_are_not_taken_for_a_template():

@@ -10,7 +10,7 @@ import pytest
 
 import tecvar_frames
 from benchmarks import faults, sound_studies
-from benchmarks.pasting import Case, first_fix
+from benchmarks.pasting import Case, first_fix, fixes
 from tecvar_frames import TecvarWarning
 from tecvar_frames.checks import adjustment
 from tecvar_frames.comparison.unadjusted import unadjusted
@@ -75,6 +75,37 @@ def test_no_goal_rests_on_the_adjustment_alone():
 def test_one_fix_leaves_out_every_later_metric(fall, shared):
     case = faults.later_metrics(noise(), metrics=3, fall=fall, shared=shared)
     assert first_fix(" ".join(case.run()[1])) == {"covariates": ["age", "before"]}
+
+
+@pytest.mark.parametrize("call", [fit, bounds])
+def test_every_fix_leaves_out_what_any_arm_moved(call):
+    frame = moved(0.8, 4_000).with_columns(other=pl.col("sessions").reverse())
+    one, other = (
+        frame.filter(a=1).with_columns(a=pl.lit(arm, pl.Int64), **columns)
+        for arm, columns in (
+            (1, {"other": frame.filter(a=0)["other"]}),
+            (
+                2,
+                {
+                    "sessions": frame.filter(a=0)["sessions"],
+                    "other": frame.filter(a=0)["other"] - 0.4,
+                },
+            ),
+        )
+    )
+    frame = pl.concat([frame.filter(a=0), one, other])
+    frame = frame.with_columns(y=pl.col("sessions") + pl.col("other") + noise().normal(size=6_000))
+    with pytest.warns(TecvarWarning, match="(?s)'sessions' was.*'other' was") as caught:
+        call(frame, control=0, treated=[1, 2])
+    assert list(fixes(str(caught[0].message))) == [{"covariates": ["age"]}] * 2
+
+
+def test_the_fix_also_narrows_the_effect_covariates_and_restates_no_expression():
+    case = Case(moved(3), options={"effect_covariates": ["age", "sessions"]})
+    assert first_fix(case.run()[1][0]) == {"covariates": ["age"], "effect_covariates": ["age"]}
+    logged = {"covariates": [pl.col("age").log().alias("log_age"), "sessions"]}
+    [text] = Case(moved(3), options=logged).run()[1]
+    assert "['sessions'] dropped from the frame and from the covariates" in text
 
 
 def test_a_column_that_treatment_only_spreads_out_is_not_left_in():
