@@ -71,6 +71,14 @@ def observational(rng, count=4_000):
     return Case(frame, options={"randomized": False})
 
 
+def skewed_clusters(rng, clusters=500):
+    cluster = np.repeat(np.arange(clusters), 1 + rng.lognormal(1.5, 1.5, clusters).astype(int))
+    before = rng.normal(size=clusters)[cluster] + rng.normal(size=len(cluster)) / 2
+    columns = {"a": arms(rng, clusters, 0.1)[cluster], "account": cluster, "before": before}
+    frame = pl.DataFrame(columns | {"y": before + rng.normal(size=len(cluster))})
+    return Case(frame, options={"cluster": "account"})
+
+
 def steady_events(rng):
     case = events(rng, 3_000, ratio=1, share=0.1)
     return Case(case.frame, 0.05, case.options)
@@ -120,6 +128,7 @@ SOUND: dict[str, Callable[..., Case]] = {
     "Times, regions, `status` and `lifetime_value`": extract,
     "The same, with named covariates": partial(extract, covariates=["status"]),
     "A row per event, 10% treated": steady_events,
+    "Clusters of very unequal size, 10% treated": skewed_clusters,
     "Three arms, 80/10/10": three_arms,
     "An observational study": observational,
 }

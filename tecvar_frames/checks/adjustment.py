@@ -18,7 +18,7 @@ from tecvar_frames.comparison.unadjusted import (
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.estimates import Estimates, from_sums
-from tecvar_frames.inference.intervals import p_values
+from tecvar_frames.inference.intervals import p_beyond
 from tecvar_frames.inference.sums import Sums, sum_phi
 
 # The chance of a false alarm in one comparison, and in all of a study's comparisons together.
@@ -31,8 +31,11 @@ def check_adjustment(checked: CheckedRows) -> Finding | None:
     if not (adjusts_for_unnamed_columns(fitted) and looks_randomized(fitted)):
         return None
     both = _both_averages(fitted)
-    difference = both.contrast(np.array([[1.0, -1.0]]))
-    p_value, (adjusted, plain) = float(p_values(difference)[0]), both.mean.tolist()
+    difference = both.contrast(np.array([[1.0, -1.0, 0.0]]))
+    # A rare arm may lack the largest clusters or values, so that the observed error is too small.
+    se = max(difference.se[0], both.se[2] * (fitted.options["strata"] is None), 1e-300)
+    adjusted, plain, _ = both.mean.tolist()
+    p_value = 2 * p_beyond(abs(difference.mean[0]) / se, both.freedom)
     limit = min(_P_VALUE, _P_VALUE_OF_ALL / checked.comparisons)
     if not (p_value < limit and abs(adjusted - plain) > both.se[0]):
         return None
@@ -50,10 +53,12 @@ def check_adjustment(checked: CheckedRows) -> Finding | None:
 
 
 def _both_averages(fitted: FittedComparison) -> Estimates:
+    """Estimate both averages, and a mean whose error is the one that the design implies for them."""
     clusters = fitted.clusters
 
     def sums(adjusted: Scores, plain: Scores) -> Sums:
-        phi = ungrouped([adjusted.dr_score, plain.dr_score])
+        gap, chance = plain.policy * (adjusted.pooled_mean - plain.pooled_mean), plain.propensity
+        phi = ungrouped([adjusted.dr_score, plain.dr_score, gap / np.sqrt(chance * (1 - chance))])
         return sum_phi(phi, adjusted.weight, adjusted.cluster, clusters)
 
     parts = fitted.splits[0].scores.zip(unadjusted(fitted).splits[0].scores, sums)
