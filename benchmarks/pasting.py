@@ -48,9 +48,11 @@ class Case:
 def fixes(text: str, frame: pl.DataFrame | None = None) -> Iterator[dict]:
     """Yield each piece of code in a message as options. A new frame is the option `frame`."""
     for sentence in re.split(r"(?<=\.)\s+(?=[A-Z'\[])", text.replace(" and then ", ", ")):
-        if (start := re.search(r"\b\w+=[^\s.,]|frame\.group", sentence)) is None:
+        if (
+            start := re.search(r"\b\w+=[^\s.,]|(pl\.DataFrame\()?frame\)?\.group", sentence)
+        ) is None:
             continue
-        code = re.sub(r"^(?=frame\.)", "frame=", sentence[start.start() :])
+        code = re.sub(r"^(?=frame\.|pl\.DataFrame)", "frame=", sentence[start.start() :])
         for end in reversed(list(re.finditer(r"\.$|, which| to compare", code))):
             with suppress(SyntaxError):
                 call = ast.parse(f"dict({code[: end.start()]})", mode="eval")

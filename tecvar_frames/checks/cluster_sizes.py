@@ -17,6 +17,7 @@ from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.strata import merge_tables
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import p_beyond
+from tecvar_frames.parsing.text import is_text
 
 _P_VALUE = 1e-3
 # Where clusters are very many, a random part of them with about this many rows is tallied.
@@ -43,10 +44,12 @@ def check_cluster_sizes(
     readings = [Reading("rows_are_events", _roll_up(checked, library)), Reading("lost_rows")]
     if fitted.options["weights"] is None and cluster.expression is None:
         fix = passing(weights=f"1 / pl.len().over({cluster.name!r})")
-        readings.insert(1, Reading("mean_of_clusters", fix))
+        # Fewer rows lower any sum, which would flatter an outcome where lower is better.
+        readings.insert(fitted.options["higher_is_better"], Reading("mean_of_clusters", fix))
+    evidence = found | {"library": "pandas" if library == "pandas" else "Polars"}
     # Without randomization, larger clusters may simply be more likely to be treated.
     withholds = not estimates_propensity(fitted.options)
-    return Finding("unequal_cluster_sizes", [cluster.name], found, readings, withholds)
+    return Finding("unequal_cluster_sizes", [cluster.name], evidence, readings, withholds)
 
 
 def _compared(assigned: Parts[Rows], every: int) -> dict[str, float] | None:
@@ -102,6 +105,8 @@ def _roll_up(checked: CheckedRows, library: str) -> Fix | None:
     needed = [roles.treatment, *roles.by, *roles.strata, *roles.optional.values()]
     if checked.is_censored or any(ref.expression is not None for ref in needed + roles.outcomes):
         return None
+    if any(is_text(ref.dtype) for ref in roles.outcomes):
+        return None
     units = pl.Series("unit", checked.units)
     steady = [
         ref.name
@@ -118,9 +123,10 @@ def _roll_up(checked: CheckedRows, library: str) -> Fix | None:
     summed = [ref.name for ref in roles.outcomes]
     if library == "pandas":
         how = dict.fromkeys(kept, "first") | dict.fromkeys(summed, "sum")
-        code = f"frame.groupby({cluster.name!r}, as_index=False, observed=True).agg({how!r})"
+        code = f"frame.groupby({cluster.name!r}, observed=True).agg({how!r}).reset_index()"
     else:
         firsts, sums = f"pl.col({kept!r}).first()", f"pl.col({summed!r}).sum()"
-        code = f"frame.group_by({cluster.name!r}).agg({firsts}, {sums})"
+        frame = "pl.DataFrame(frame)" if library == "arrow" else "frame"
+        code = f"{frame}.group_by({cluster.name!r}).agg({firsts}, {sums})"
     is_narrowed = roles.covariates_named and len(steady) < len(roles.covariates)
     return Fix({"covariates": repr(steady)} if is_narrowed else {}, frame=code)

@@ -21,14 +21,14 @@ class _Templates(NamedTuple):
 _TRIM = "pass {fix} to compare only the rows that could have been in either arm."
 _CHECK_THE_LOGGING = "No option repairs lost rows: check the logging."
 _ROLL_UP = (
-    "If each row is an event, roll up to one row per {column!r} with the sum of the outcome, and "
-    "with 0 for any that has no row"
+    "If the outcome adds up over the rows, as revenue does, roll up to one row per {column!r} with "
+    "its sum, and with 0 for any that has no row"
 )
 _RECOVER = "No option repairs that: recover the missing outcomes if you can."
 
 COMMON_READINGS: dict[Cause, str] = {
     "lost_rows": _CHECK_THE_LOGGING,
-    "rows_are_events": f"{_ROLL_UP}: {{fix}}.",
+    "rows_are_events": f"{_ROLL_UP}. In {{library}} that is {{fix}}.",
     "assigned_as_unit": "If each such group was assigned as a whole, pass {fix}.",
     "post_treatment": "If {suspects} measured after treatment{then} leave {them} out, and any "
     "other column that was, with {fix}.",
@@ -191,8 +191,8 @@ TEMPLATES: dict[Kind, _Templates] = {
         "{treated:.4g} with treatment and {control:.4g} in control ({p}), and a mean over rows "
         "misses that effect.",
         {
-            "mean_of_clusters": "Only if you want the mean over each one's own rows, however many "
-            "it has, pass {fix}.",
+            "mean_of_clusters": "If only the outcome's mean within each {column!r} matters, as for "
+            "latency, and not the number of rows, pass {fix}.",
             "lost_rows": "If treatment cannot change that number, rows were lost from one arm: "
             "check the logging.",
         },

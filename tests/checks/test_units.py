@@ -111,9 +111,9 @@ def test_fewer_events_withhold_on_every_source(any_source):
 @pytest.mark.parametrize(
     "options", [{}, {"covariates": ["age", "page"]}, {"propensity": 0.5}], ids=str
 )
-@pytest.mark.parametrize("library", ["polars", "pandas"])
+@pytest.mark.parametrize("library", ["polars", "pandas", "arrow"])
 def test_rolling_up_shows_the_loss(library, options):
-    frame = EVENTS.frame if library == "polars" else EVENTS.frame.to_pandas()
+    frame = EVENTS.frame if library == "polars" else getattr(EVENTS.frame, f"to_{library}")()
     options = options | {"cluster": "user_id"}
     call = options | first_fix(advice(frame, UNEQUAL, **options), frame)
     rolled = call.pop("frame")
@@ -123,8 +123,10 @@ def test_rolling_up_shows_the_loss(library, options):
 
 def test_the_mean_of_each_users_own_rows_can_still_be_asked_for():
     reason = advice(EVENTS.frame, UNEQUAL, cluster="user_id")
-    fix = first_fix(reason[reason.index("Only if") :])
+    fix = first_fix(reason[reason.index("If only") :])
     assert_near(bounds(EVENTS.frame, alphas=1, cluster="user_id", **fix), 0.05)
+    lower = advice(EVENTS.frame, UNEQUAL, cluster="user_id", higher_is_better=False)
+    assert "weights" in first_fix(lower, EVENTS.frame)
 
 
 def test_clusters_too_many_to_list_are_compared_in_part(monkeypatch):
