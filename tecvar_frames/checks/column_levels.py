@@ -102,9 +102,9 @@ def _unused_levels(checked: CheckedRows, ref: ColumnRef, *, missing_alike: bool)
     name, column, treated = ref.name, checked.rows.column(ref.key), checked.rows.treated
     if column.dtype != pl.Datetime:
         code = _label_codes(column, missing_alike=missing_alike)
-        # Times have an order, so that arms that were only logged in turn are not taken for units.
-        is_time = names_a_moment(name, ref.dtype) and not names_a_design(name, ref.dtype)
-        kind: Literal["date", "identifier"] = "date" if is_time else "identifier"
+        kind: Literal["date", "number", "identifier"] = "identifier"
+        if names_a_moment(name, ref.dtype) and not is_text(ref.dtype):
+            kind = "number" if ref.dtype.is_numeric() else "date"
         return Levels(name, code, treated, kind, label_code(name, column))
     code = _label_codes(column.dt.date(), missing_alike=missing_alike)
     as_label = label_code(name, column, f"pl.col({name!r}).dt.date()")

@@ -107,6 +107,9 @@ def _as_designed(
     checked: CheckedRows, lead: Levels | None, allocation: SegmentAllocation | None
 ) -> Reading:
     fitted, is_pair = checked.fitted, allocation is not None and len(allocation.segment) > 1
+    # Strata with one arm would be left out, so they cannot be most of the design.
+    if lead and 2 * lead.sizes[lead.one_armed].sum() > len(lead.code) and lead.is_discrete:
+        return Reading("designed")
     if lead and not is_pair and (lead.kind != "number" or len(lead.sizes) <= _MOST_STRATA):
         fix = None if lead.as_label is None else strata_fix(fitted.options, lead.as_label)
         labels = checked.labels(lead.name, by_day=lead.kind == "timestamp")

@@ -7,6 +7,7 @@ hours of the day within dates.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -105,8 +106,7 @@ def _periods(
     together = np.diff(group) == 0
     switches = np.flatnonzero(together & np.diff(treated))
     by_chance = 2 * share * (1 - share) * together.sum()
-    # Arms that were only logged one after the other never switch back.
-    if len(switches) >= _FEW_SWITCHES * by_chance or len(np.unique(treated[switches])) < 2:
+    if not 0 < len(switches) < _FEW_SWITCHES * by_chance:
         return None
     moments = (seconds[switches] + seconds[switches + 1] + clock.step) / 2
 
@@ -126,7 +126,12 @@ def _periods(
     if code is not None and within:
         labels = ", ".join(str(levels.as_label) for levels in within)
         code = f"pl.concat_str([{labels}, {code}], separator='|')"
-    return replace(cut(period, offset), as_label=code, within=[levels.name for levels in within])
+    # A number such as a slot or an interval may be what the arms differ in, and no time at all.
+    kind: Literal["number", "period"] = (
+        "number" if clock.step > 1 and clock.dtype.is_numeric() else "period"
+    )
+    names = [levels.name for levels in within]
+    return replace(cut(period, offset), kind=kind, as_label=code, within=names)
 
 
 def _offset(switches: Floats, period: int, clock: _Clock) -> int:
@@ -144,13 +149,13 @@ def _clocks(checked: CheckedRows) -> Iterator[_Clock]:
             seconds = np.round(checked.rows.numbers(covariate.key) * _DAY, 3)
             yield _of_times(name, seconds, dtype, is_iso=covariate.layout is not None)
         elif dtype.is_numeric() and not covariate.categorical and names_a_moment(name, dtype):
-            yield _of_numbers(name, checked.rows.numbers(covariate.key), dtype)
+            yield from _of_numbers(name, checked.rows.numbers(covariate.key), dtype)
     for ref in (*checked.watched, *checked.identifiers):
         if not names_a_moment(ref.name, ref.dtype):
             continue
         column = checked.rows.column(ref.key)
         if column.dtype.is_numeric():
-            yield _of_numbers(ref.name, column.cast(pl.Float64).to_numpy(), column.dtype)
+            yield from _of_numbers(ref.name, column.cast(pl.Float64).to_numpy(), column.dtype)
         elif column.dtype in (pl.Date, pl.Datetime):
             yield _of_times(ref.name, _seconds(column), column.dtype, is_iso=True)
         elif is_text(column.dtype) and may_hold_dates(tidy(column.head(100))):
@@ -170,11 +175,11 @@ def _of_times(name: str, seconds: Floats, dtype: pl.DataType, *, is_iso: bool) -
     return _Clock(name, seconds, step, time_expression(name, dtype, is_iso=is_iso), dtype)
 
 
-def _of_numbers(name: str, values: Floats, dtype: pl.DataType) -> _Clock:
-    """A number that is not named for a unit of time, such as a slot, is cut as days are."""
-    step = float(seconds_in_a_unit(name) or _DAY)
-    if (largest := np.nanmax(np.abs(values), initial=0)) > _EPOCH_SECONDS:
-        step = 1_000.0 ** -int(np.log10(largest / _EPOCH_SECONDS) // 3)
-    return _Clock(
-        name, np.where(np.isfinite(values), values * step, np.nan), step, f"pl.col({name!r})", dtype
-    )
+def _of_numbers(name: str, values: Floats, dtype: pl.DataType) -> Iterator[_Clock]:
+    """Yield a clock if the number counts from 1970, or is named for a period."""
+    values = np.where(np.isfinite(values), values, np.nan)
+    step: float | None = seconds_in_a_unit(name)
+    if np.nanmin(values, initial=np.inf) > _EPOCH_SECONDS and not np.isnan(values).all():
+        step = 1_000.0 ** -int(np.log10(np.nanmax(values) / _EPOCH_SECONDS) // 3)
+    if step is not None:
+        yield _Clock(name, values * step, step, f"pl.col({name!r})", dtype)

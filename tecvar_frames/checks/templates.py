@@ -183,7 +183,8 @@ TEMPLATES: dict[Kind, _Templates] = {
             "the frame has none, pass {fix}.",
             "too_few_units": "There are too few such groups to analyse as clusters: "
             "{treated_units:,} treated and {control_units:,} control, where each arm needs at "
-            "least {fewest}, one for each fold. A sound test has to assign more of them.",
+            "least {fewest}, one for each fold. A sound test has to assign more of them. Only if "
+            "the arm itself decides {column!r}, drop that column from the frame.",
         },
     ),
     "unequal_cluster_sizes": _Templates(

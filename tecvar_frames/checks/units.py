@@ -7,13 +7,15 @@ from tecvar_frames.checks.findings import Cause, Finding, Fix, Reading, passing
 from tecvar_frames.checks.levels import DECISIVE, Levels
 from tecvar_frames.core.arrays import constant
 from tecvar_frames.core.errors import as_code
+from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.parsing.identifiers import names_a_place
 
 # Units were assigned whole if their rows differ in arm under this share of what chance would give.
 _NEARLY_NONE = 0.2
 # A unit counts as being in one arm if no more of its rows than this are in the other.
 _FEW_STRAY_ROWS = 0.1
-_FEWEST_UNITS_PER_ARM, _NEGLIGIBLE_REPEATS = 3, 0.05
+_FEWEST_UNITS_PER_ARM, _FEWEST_SWITCHES, _NEGLIGIBLE_REPEATS = 3, 3, 0.05
+_TIMES = ("date", "timestamp", "period")
 
 
 def check_dependent_rows(checked: CheckedRows, columns: list[Levels], bar: float) -> Finding | None:
@@ -23,17 +25,21 @@ def check_dependent_rows(checked: CheckedRows, columns: list[Levels], bar: float
         return None
     # Users may lie within stores, so the coarsest discrete unit is taken for the assigned one.
     unit = min(found, key=lambda levels: (not levels.is_discrete, len(levels.sizes)))
-    treated = int(np.count_nonzero(2 * unit.treated_sizes > unit.sizes))
+    arms = 2 * unit.treated_sizes > unit.sizes
+    if unit.kind in _TIMES and np.diff(arms).sum() < _FEWEST_SWITCHES:
+        # Days that never switch back were not assigned one by one, but in a few long phases.
+        arms = arms[np.append(True, np.diff(arms))]
+    treated, control = int(arms.sum()), int((~arms).sum())
     folds = checked.fitted.splits[0].context.splitter.count
     cause: Cause = "assigned_as_unit" if unit.is_discrete else "unit_not_named"
     reading = Reading(cause, _cluster_fix(checked, unit))
-    if min(treated, len(unit.sizes) - treated) < folds:
+    if min(treated, control) < folds:
         reading = Reading("too_few_units")
     evidence = {
-        "is_period": unit.kind in ("period", "timestamp"),
+        "is_period": unit.kind in _TIMES,
         "within": unit.within,
         "treated_units": treated,
-        "control_units": len(unit.sizes) - treated,
+        "control_units": control,
         "fewest": folds,
     }
     return Finding("dependent_rows", [unit.name, *unit.within], evidence, [reading], withholds=True)
@@ -43,13 +49,16 @@ def _was_assigned_whole(checked: CheckedRows, levels: Levels, bar: float) -> boo
     sizes, treated, sampled = levels.sizes, levels.treated_sizes, len(checked.rows)
     shared = (np.minimum(treated, sizes - treated) <= _FEW_STRAY_ROWS * sizes) & (sizes > 1)
     arms = 2 * treated[shared] > sizes[shared]
-    # Two places that each have one arm are a geo test. Two values of any other column restate it.
-    is_place = names_a_place(levels.name)
-    if min(arms.sum(), (~arms).sum()) < (1 if is_place else _FEWEST_UNITS_PER_ARM):
-        return False
-    # A rule such as age > 40 also gives levels of one arm, but their arms do not alternate.
-    is_ordered = not (is_place or levels.kind in ("identifier", "label"))
-    if is_ordered and np.count_nonzero(np.diff(arms)) < _FEWEST_UNITS_PER_ARM:
+    # Two places that each have one arm are a geo test, and two times compare before with after.
+    # Two values of any other column only restate the arm.
+    is_time = levels.kind in _TIMES and not estimates_propensity(checked.fitted.options)
+    if is_time or names_a_place(levels.name):
+        fewest_units, fewest_switches = 1, 0
+    else:
+        # A rule such as age > 40 also gives levels of one arm, but their arms do not alternate.
+        is_ordered = levels.kind not in ("identifier", "label")
+        fewest_units, fewest_switches = _FEWEST_UNITS_PER_ARM, _FEWEST_SWITCHES * is_ordered
+    if min(arms.sum(), (~arms).sum()) < fewest_units or np.diff(arms).sum() < fewest_switches:
         return False
     share, thinning = float(checked.rows.treated.mean()), checked.fitted.counts.total / sampled
     return bool(

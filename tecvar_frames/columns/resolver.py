@@ -150,7 +150,10 @@ class ColumnResolver:
             if position in self.needed or self.source.labels[position] in self._repeated:
                 continue
             # A type can be costly to find, so the name is asked first.
-            may_be_wanted = is_wanted(name, pl.Date()) or is_wanted(name, pl.Int64())
+            guesses = [pl.Date()] if position in self.source.times else [pl.String(), pl.Int64()]
+            # A pandas column of Python dates is not known as one until it is converted.
+            guesses += [pl.Date()] * names_a_design(name, pl.Date())
+            may_be_wanted = any(is_wanted(name, dtype) for dtype in guesses)
             if len(refs) < most and may_be_wanted and is_wanted(name, self.source.dtype(position)):
                 refs.append(self._column("watched", position))
         return refs

@@ -38,7 +38,7 @@ _CONTROL_WORDS = (
 _USUAL_WORDS = "standard|base|regular|default|normal|usual|classic"
 _TREATED_LABEL = r"(treat(ed|ment)?|exposed|intervention|experimental|challenger)( (\w|group|arm))?"
 _EARLIER_WORDS = "prior|prev(ious(ly)?)?|past|before|baseline|pre|ever|last"
-_MOMENT_WORDS = "at|on|ts|timestamp|datetime|date|dt|time"
+_MOMENT_WORDS = "at|on|ts|timestamp|datetime|date|dt|ds|time"
 _PERIOD_WORDS = "minute|hour|day|week|period|slot|window|interval"
 _SECONDS = {"minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 _UNITS_OF_TIME = "(second|minute|hour|day|week|month|year)s"
@@ -101,18 +101,23 @@ def names_take_up(name: str) -> bool:
 
 def names_a_moment(name: str, dtype: pl.DataType) -> bool:
     """Return whether the column may say when each row happened, as `ordered_at` does."""
-    if dtype in (pl.Date, pl.Datetime):
-        return _has(name, rf"{_MOMENT_WORDS}|{_PERIOD_WORDS}|t|start|begin|end|when|\w+ed")
-    if is_text(dtype):
-        return _has(name, f"{_MOMENT_WORDS}|{_PERIOD_WORDS}")
-    clock = rf"(\w+ )?(ts|timestamp|epoch|unix time|at)( (s|ms|us|ns|utc))?|time|{_PERIOD_WORDS}"
+    # The time at which a row was exported says nothing of its assignment.
+    if _has(name, "loaded|updated|modified|inserted|ingested|exported|synced|etl"):
+        return False
+    if dtype in (pl.Date, pl.Datetime) or is_text(dtype):
+        return not is_text(dtype) or _has(name, f"{_MOMENT_WORDS}|{_PERIOD_WORDS}")
+    clock = rf"(\w+ )?(ts|timestamp|epoch|time|at)( (s|ms|us|ns|utc))?|{_PERIOD_WORDS}"
     counted = rf"({clock})( (id|index|number|of (day|week)))?"
     return dtype.is_numeric() and bool(re.fullmatch(counted, _spaced(name)))
 
 
 def seconds_in_a_unit(name: str) -> int | None:
-    """Return the length of the unit that a number counts, if its name is that of one."""
-    return next((seconds for word, seconds in _SECONDS.items() if _has(name, word)), None)
+    """Return the length of the period that a number counts, if it is named for one.
+
+    A slot, which has no fixed length, counts as a day.
+    """
+    word = next((word for word in _PERIOD_WORDS.split("|") if _has(name, word)), None)
+    return None if word is None else _SECONDS.get(word, _SECONDS["day"])
 
 
 def names_a_harm(name: str) -> bool:

@@ -15,7 +15,7 @@ _UNIT_NAME = re.compile(r"(?i)user|customer|account|household|store|shop|school|
 _PLACE_WORDS = (
     "region|city|town|geo|dma|metro|market|country|state|province|county|district|zone|area|"
     "territory|zip|postcode|postal|location|branch|warehouse|store|shop|school|clinic|hospital|"
-    "village"
+    "village|hub|depot|restaurant|office"
 )
 _DESIGN_WORDS = "day|week|month|wave|phase|cohort|block|site|stratum"
 # What readers call the row numbers that pandas or R wrote into a file. Where the rows were sorted,
@@ -37,7 +37,7 @@ def names_a_place(name: str) -> bool:
     """As `city` and `sales_region_id` do. `order_state` is a status, and `market_value` money."""
     spaced = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip().lower()
     prefix = "((geo|test|sales|user|customer|home|delivery|shipping|billing) )?"
-    return bool(re.fullmatch(f"{prefix}({_PLACE_WORDS})( ?(id|code|name|key))?", spaced))
+    return bool(re.fullmatch(f"{prefix}({_PLACE_WORDS})\\d?( ?(id|code|name|key))?", spaced))
 
 
 def names_a_design(name: str, dtype: pl.DataType) -> bool:

@@ -78,7 +78,9 @@ def batched_source(
     def dtype(position: int) -> pl.DataType:
         return from_arrow("", pa.chunked_array([], types[position])).dtype
 
-    return Source(labels, names, dtype, read, levels=levels, ranked=ranked)
+    is_time = [pa.types.is_timestamp(kind) or pa.types.is_date(kind) for kind in types]
+    times = [position for position, found in enumerate(is_time) if found]
+    return Source(labels, names, dtype, read, times=times, levels=levels, ranked=ranked)
 
 
 def _dictionaries(array: Any) -> list[Any]:

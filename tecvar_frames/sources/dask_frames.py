@@ -13,7 +13,7 @@ import polars as pl
 from dask.dataframe.utils import UNKNOWN_CATEGORIES
 
 from tecvar_frames.core.spill import SpillStore
-from tecvar_frames.sources.pandas_frames import PandasExport, to_series
+from tecvar_frames.sources.pandas_frames import PandasExport, time_positions, to_series
 from tecvar_frames.sources.source import Source, common_schema, frame_of, note_levels, unique_names
 
 _HELD_BYTES = 200_000_000
@@ -55,6 +55,7 @@ def dask_source(data: Any) -> Source:
         export=PandasExport.like(meta),
         export_with_groups=functools.partial(PandasExport.like, meta),
         index=lambda: indexes[0].append(indexes[1:]),
+        times=time_positions(meta),
         levels=levels,
         ranked=ranked,
     )

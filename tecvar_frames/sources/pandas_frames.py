@@ -16,6 +16,10 @@ from tecvar_frames.sources.source import Source, frame_of, unique_names
 _NESTED = (list, tuple, dict, set, frozenset, np.ndarray, complex)
 
 
+def time_positions(data: pd.DataFrame) -> list[int]:
+    return [position for position, dtype in enumerate(data.dtypes) if dtype.kind == "M"]
+
+
 def pandas_source(data: pd.DataFrame, *, snapshot: bool) -> Source:
     labels, index = list(data.columns), data.index
     names = unique_names(labels)
@@ -43,6 +47,7 @@ def pandas_source(data: pd.DataFrame, *, snapshot: bool) -> Source:
         export=PandasExport.like(data),
         index=lambda: index,
         index_names=list(index.names),
+        times=time_positions(data),
         export_with_groups=partial(PandasExport.like, data),
     )
 

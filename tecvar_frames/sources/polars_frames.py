@@ -27,6 +27,7 @@ def polars_source(data: pl.DataFrame | pl.LazyFrame) -> Source:
             return iter([frame_of(data.to_series(position) for position in positions)])
         return stream(data.select(pl.nth(position) for position in positions))
 
+    times = [position for position, dtype in enumerate(dtypes) if dtype in (pl.Date, pl.Datetime)]
     if isinstance(data, pl.DataFrame):
-        return Source(names, names, dtypes.__getitem__, read, in_memory=True)
-    return Source(names, names, dtypes.__getitem__, read, lazy=data)
+        return Source(names, names, dtypes.__getitem__, read, in_memory=True, times=times)
+    return Source(names, names, dtypes.__getitem__, read, lazy=data, times=times)

@@ -26,6 +26,8 @@ class Source:
     export: Callable[[pl.DataFrame], Any] = lambda frame: frame
     index: Callable[[], Any] | None = None
     index_names: Sequence[Hashable] = ()
+    # These are the positions of the dates and times, which are known without converting a column.
+    times: Collection[int] = ()
     # By name, the levels of categories whose order their Polars type does not hold. A stream
     # fills this in as it is read. Those in `ranked` also compare by that order.
     levels: dict[str, list[str]] = field(default_factory=dict)

@@ -34,8 +34,9 @@ def switchback(**design):
 
 
 def test_a_switchback_on_every_source(any_source):
-    fix = first_fix(advice(any_source(switchback()), **NAMED))
-    assert clusters(any_source(switchback()), **NAMED | fix) == 72
+    frame = switchback().rename({"ordered_at": "pickup"})
+    fix = first_fix(advice(any_source(frame), **NAMED))
+    assert clusters(any_source(frame), **NAMED | fix) == 72
 
 
 @pytest.mark.parametrize("options", [NAMED, {}], ids=["named", "whole frame"])
@@ -48,14 +49,40 @@ def test_a_switchback_on_every_source(any_source):
         (10_080, [TIME.dt.date()]),
         (60, [TIME.dt.replace_time_zone("Asia/Kolkata")]),
         (60, [TIME.dt.strftime("%Y-%m-%dT%H:%M:%SZ")]),
+        (60, [TIME.alias("pickup")]),
+        (60, [TIME.dt.epoch("s").alias("pickup_time")]),
+        (1_440, [TIME.dt.strftime("%Y-%m-%d").alias("ds")]),
         (60, [TIME.dt.epoch("ms").alias("ts")]),
         (60, [TIME.dt.date().alias("date"), TIME.dt.hour().alias("hour")]),
     ],
-    ids=["quarters", "late start", "days", "weeks", "zone", "text", "epoch", "date and hour"],
+    ids=[
+        "quarters",
+        "late start",
+        "days",
+        "weeks",
+        "zone",
+        "text",
+        "any name",
+        "seconds",
+        "ds",
+        "epoch",
+        "date and hour",
+    ],
 )
 def test_the_periods_are_found_however_time_is_held(minutes, times, options):
     frame = switchback(minutes=minutes).select("a", "x", "y", *times)
     assert clusters(frame, **options | first_fix(advice(frame, **options))) == 72
+
+
+@pytest.mark.parametrize("options", [NAMED, {}], ids=["named", "whole frame"])
+@pytest.mark.parametrize("days", ["010011", "000111", "010", "0" * 90 + "1" * 90], ids=list("abcd"))
+def test_a_few_days_or_phases_get_no_code(days, options):
+    frame = switchback(periods=len(days), minutes=1_440)
+    day = TIME.dt.date().rank("dense") - 1
+    frame = frame.with_columns(a=day.replace_strict(dict(enumerate(map(int, days)))))
+    reason = advice(frame, **options)
+    assert "too few such groups" in reason
+    assert first_fix(reason) is None
 
 
 def test_each_city_may_switch_on_its_own():
