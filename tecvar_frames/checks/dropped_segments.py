@@ -1,5 +1,7 @@
 """The check for a segment of which `missing="drop"` leaves hardly any rows, in both arms."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +16,7 @@ from tecvar_frames.columns.arms import UNLABELLED
 from tecvar_frames.columns.plan import DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.comparison.rows import ComparisonRows
-from tecvar_frames.core.arrays import Floats
+from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.core.parts import LocalParts, collect
 from tecvar_frames.features.encoder_fitting import fit_encoder
 from tecvar_frames.features.rows import Rows, concat_rows, select_rows
@@ -92,3 +94,22 @@ def _shortfall(sums: Floats, totals: Floats) -> Floats:
     (size, kept), (all_rows, all_kept) = sums, totals
     share = all_kept / all_rows
     return approximate_z(share * size - kept, share * (1 - share) * size * (1 - size / all_rows))
+
+
+def check_dropped_groups(comparisons: Sequence[ComparisonRows]) -> list[Finding | None]:
+    """Compare each comparison's dropped rows with those of the other `by` groups."""
+    totals: dict[object, Ints] = defaultdict(lambda: np.zeros(2, np.int64))
+    for own in comparisons:
+        totals[own.outcome, own.arm] += (own.counts.total, own.dropped)
+    return [_dropped_group(own, totals[own.outcome, own.arm]) for own in comparisons]
+
+
+def _dropped_group(own: ComparisonRows, totals: Ints) -> Finding | None:
+    kept, dropped = (totals - (own.counts.total, own.dropped)).tolist()
+    if not (kept and own.dropped):
+        return None
+    share, elsewhere = own.dropped / (own.dropped + own.counts.total), dropped / (dropped + kept)
+    if 1 - share > _HARDLY_ANY * (1 - elsewhere):
+        return None
+    evidence = {"outcome": own.outcome.name, "dropped": share, "dropped_elsewhere": elsewhere}
+    return Finding("dropped_group", [], evidence, [Reading("not_covered")])

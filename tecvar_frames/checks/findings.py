@@ -20,6 +20,7 @@ Kind = Literal[
     "unequal_controls",
     "unequal_missing_outcomes",
     "dropped_segment",
+    "dropped_group",
     "undeclared_censoring",
     "unequal_follow_up",
     "informative_censoring",

@@ -28,6 +28,7 @@ _RECOVER = "No option repairs that: recover the missing outcomes if you can."
 
 COMMON_READINGS: dict[Cause, str] = {
     "lost_rows": _CHECK_THE_LOGGING,
+    "not_covered": "They could be harmed: recover their values, or keep them out of the launch.",
     "rows_are_events": f"{_ROLL_UP}. In {{library}} that is {{fix}}.",
     "assigned_as_unit": "If each such group was assigned as a whole, pass {fix}.",
     "post_treatment": "If {suspects} measured after treatment{then} leave {them} out, and any "
@@ -130,12 +131,10 @@ TEMPLATES: dict[Kind, _Templates] = {
     "unequal_missing_outcomes": _Templates(
         observations.unequal_missing_outcomes, {"lost_outcomes": _RECOVER}
     ),
-    "dropped_segment": _Templates(
-        observations.dropped_segment,
-        {
-            "not_covered": "They could be harmed: recover their values, or keep them out of the "
-            "launch."
-        },
+    "dropped_segment": _Templates(observations.dropped_segment),
+    "dropped_group": _Templates(
+        "Most of this group is not covered by the result for {outcome!r}: {dropped:.1%} of its "
+        "rows were dropped for a missing value, against {dropped_elsewhere:.1%} in the others."
     ),
     "undeclared_censoring": _Templates(
         "{outcome!r} may be a censored time, as {column!r} looks like its event flag. Taken as it "

@@ -54,11 +54,15 @@ def _fit(
         known = assigned if censoring is None else with_known_times(assigned, censoring, options)
         fitted = _cross_fit(study, comparison, known, trainers, shared, variances)
     except TooSmallError as error:
-        return replace(comparison, findings=[too_small_finding(study, comparison, error)])
+        return replace(
+            comparison, findings=[too_small_finding(study, comparison, error), *comparison.findings]
+        )
     findings = check_comparison(
         fitted, study.plan, pending.rows, assigned, censoring, count, study.result_kind
     )
-    return replace(comparison, rows=fitted.counts.total, fitted=fitted, findings=findings)
+    return replace(
+        comparison, rows=fitted.counts.total, fitted=fitted, findings=findings + comparison.findings
+    )
 
 
 def _population(study: Study, pending: Pending, trainer: Trainer) -> Population:

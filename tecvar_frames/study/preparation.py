@@ -7,6 +7,7 @@ from operator import add
 
 import polars as pl
 
+from tecvar_frames.checks.dropped_segments import check_dropped_groups
 from tecvar_frames.checks.run import check_study
 from tecvar_frames.columns.arms import UNLABELLED, label_list
 from tecvar_frames.columns.column_stats import ColumnStats
@@ -88,6 +89,10 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
             )
             pending.append(Pending(comparison, rows))
     comparisons = [item.rows for item in pending]
+    pending = [
+        replace(item, comparison=replace(item.comparison, findings=[found])) if found else item
+        for item, found in zip(pending, check_dropped_groups(comparisons), strict=True)
+    ]
     findings = check_study(options, plan, comparisons, states_direction=request.states_direction)
     study = replace(study, findings=findings)
     return with_horizons(study, pending, warn=not request.is_kept), pending

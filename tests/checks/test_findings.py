@@ -71,6 +71,10 @@ STUDIES = {
     "unstated_direction": Case(TRIAL.rename({"y": "latency"}), options={"outcome": "latency"}),
     "adjustment_moves_estimate": faults.later_metrics(noise(), ROWS, fall=0.6),
     "dropped_segment": faults.dropped_segment(noise(), ROWS),
+    "dropped_group": Case(
+        TRIAL.with_columns(ios=ROW % 2, y=pl.when((ROW % 2 == 0) | (ROW < 300)).then("y")),
+        options={"missing": "drop", "by": "ios"},
+    ),
     "unequal_cluster_sizes": faults.events(noise(), 2_000),
     "constant_outcome": Case(TRIAL.with_columns(y=2.5)),
     "outcome_leak": Case(TRIAL.with_columns(later="y")),
