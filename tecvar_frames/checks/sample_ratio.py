@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tecvar_frames.bounds.curve import ungrouped
-from tecvar_frames.checks.allocation import count_controls, equal_arms_share, uses_observed_share
+from tecvar_frames.checks.allocation import count_controls, equal_arms_share
 from tecvar_frames.checks.checked_rows import FAR_BEYOND_CHANCE
 from tecvar_frames.checks.findings import Finding, Reading, passing
+from tecvar_frames.checks.strata import unequal_strata_shares
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.option_checks import is_number
 from tecvar_frames.inference.intervals import p_beyond, p_values
@@ -34,17 +35,18 @@ def sample_ratio(fitted: FittedComparison) -> SampleRatio | None:
         excess = fitted.scored[0].estimate(lambda own: ungrouped([own.treated - own.propensity]))
         share = fitted.counts.treated_share
         return SampleRatio(share, share - excess.mean[0], p_values(excess)[0])
-    # Sampling weights may be there to undo an uneven allocation. Weights of 0 and 1 only filter.
-    is_weighted = not np.array_equal(fitted.counts.weight, fitted.counts.rows)
-    if not uses_observed_share(fitted.options) or (
-        fitted.options["weights"] is not None and is_weighted
-    ):
+    # Strata whose shares differ need not add up to any usual one.
+    if not fitted.options["randomized"] or unequal_strata_shares(fitted):
         return None
     share, units = float(fitted.enrolled_by_arm[1] / fitted.enrolled), float(fitted.enrolled)
     if (clusters := fitted.counts.clusters) is not None:
         sizes = clusters["size"].to_numpy().astype(float)
         units = sizes.sum() ** 2 / (sizes @ sizes)
     usual = min(_usual_shares(fitted), key=lambda usual: abs(usual - share))
+    # Sampling weights may be there to undo an uneven allocation.
+    is_undone = abs(fitted.counts.treated_share - share) > abs(share - usual) / 2
+    if is_undone and fitted.options["weights"] is not None:
+        return None
     z = abs(share - usual) / np.sqrt(usual * (1 - usual) / units)
     return SampleRatio(share, usual, 2 * float(p_beyond(z, np.inf)))
 

@@ -141,6 +141,14 @@ def test_a_usual_or_a_planned_split_draws_nothing(rows, options):
     assert not is_flagged(fit(split(**rows), **options))  # A warning would be an error.
 
 
+def test_equal_strata_and_unrelated_weights_do_not_hide_it():
+    frame = split(control=4_800, treated=5_200).with_columns(site=pl.int_range(10_000) % 4 + 1)
+    for options in ({"strata": "site"}, {"weights": "site"}):
+        with pytest.warns(TecvarWarning, match="52.0% of rows are treated"):
+            fit(frame, **options)
+    fit(frame, weights=pl.when(pl.col("a") == "control").then(52).otherwise(48))
+
+
 def test_a_mismatch_among_three_arms_is_seen():
     with pytest.warns(TecvarWarning, match="not the 50.0%"):
         fit(split(A=9_300, B=10_000, C=10_000), control="A", treated="B")
