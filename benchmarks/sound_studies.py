@@ -91,17 +91,22 @@ def real_study(folder: Path, name: str) -> Case:
         return Case(behaghel(folder), options=options)
     if name == "sipp1991":
         frame = pl.from_pandas(pd.read_stata(folder / "sipp1991.dta")).select(SIPP.split())
-        return Case(frame, options={"treatment": "e401", "outcome": "net_tfa"})
+        return _with_its_share(frame.rename({"e401": "a", "net_tfa": "y"}))
     if name == "acic2016":
         frame = pl.read_csv(folder / "acic2016_x.csv", infer_schema_length=None)
         drawn = pl.read_csv(folder / "acic2016_zymu_1.csv")
-        return Case(frame.with_columns(a=drawn["z"], y=drawn["y0"]))
+        return _with_its_share(frame.with_columns(a=drawn["z"], y=drawn["y0"]))
     frame = pl.read_csv(folder / f"{name}.csv", null_values="NA", infer_schema_length=None)
     if name == "hillstrom":
         frame = frame.drop("conversion", "spend").with_columns(pl.col("segment") != "No E-Mail")
         return Case(frame, options={"treatment": "segment", "outcome": "visit"})
     options = {"treatment": "treatment", "outcome": "outcome.test.score", "cluster": "school"}
     return Case(frame, options=options)
+
+
+def _with_its_share(frame: pl.DataFrame) -> Case:
+    """Nobody planned the treated share of an observational study, so it is not a usual one."""
+    return Case(frame, options={"treatment": "a", "propensity": frame["a"].mean()})
 
 
 def shuffled(rng, folder: Path, name: str, **options) -> Case:

@@ -53,7 +53,7 @@ def check_adjustment(checked: CheckedRows) -> Finding | None:
 
 
 def _both_averages(fitted: FittedComparison) -> Estimates:
-    """Estimate both averages, and a mean whose error is the one that the design implies for them."""
+    """Estimate both averages, and a mean with the error that the design gives their difference."""
     clusters = fitted.clusters
 
     def sums(adjusted: Scores, plain: Scores) -> Sums:

@@ -45,7 +45,9 @@ def check_cluster_sizes(
     if fitted.options["weights"] is None and cluster.expression is None:
         fix = passing(weights=f"1 / pl.len().over({cluster.name!r})")
         # Fewer rows lower any sum, which would flatter an outcome where lower is better.
-        readings.insert(fitted.options["higher_is_better"], Reading("mean_of_clusters", fix))
+        readings.insert(
+            1 if fitted.options["higher_is_better"] else 0, Reading("mean_of_clusters", fix)
+        )
     evidence = found | {"library": "pandas" if library == "pandas" else "Polars"}
     # Without randomization, larger clusters may simply be more likely to be treated.
     withholds = not estimates_propensity(fitted.options)

@@ -28,6 +28,8 @@ _SAMPLED_ROWS, _SAMPLED_VALUES = 50_000, 5_000_000
 # A segment is dropped if it keeps at most this part of the share that the other rows keep.
 _HARDLY_ANY = 0.2
 _SMALLEST_SHARE, _MOST_SEGMENTS = 0.01, 3
+# A pair of conditions is named only if it stands out this much more than any single one.
+_CLEARER_PAIR = 1.1
 _CUT_SHARES = np.arange(1, 50) / 50
 
 
@@ -82,6 +84,8 @@ def _clearest(rows: Rows, axes: list[Candidates], sampled: int) -> Segment | Non
         z = np.where(is_dropped & (size >= _SMALLEST_SHARE * sampled), scan.z, 0)
         if z.max() > max(best, scan.limit):
             best, clearest = z.max(), scan.segment(int(z.argmax()))
+        if not scan.parent:
+            best = _CLEARER_PAIR * scan.z.max()
     return clearest
 
 

@@ -43,9 +43,11 @@ def sample_ratio(fitted: FittedComparison) -> SampleRatio | None:
         sizes = clusters["size"].to_numpy().astype(float)
         units = sizes.sum() ** 2 / (sizes @ sizes)
     usual = min(_usual_shares(fitted), key=lambda usual: abs(usual - share))
-    # Sampling weights may be there to undo an uneven allocation.
+    # Sampling weights may undo an uneven allocation, and rows that need them have no round share.
     is_undone = abs(fitted.counts.treated_share - share) > abs(share - usual) / 2
-    if is_undone and fitted.options["weights"] is not None:
+    if fitted.options["weights"] is not None and (
+        is_undone or usual != equal_arms_share(fitted.options)
+    ):
         return None
     z = abs(share - usual) / np.sqrt(usual * (1 - usual) / units)
     return SampleRatio(share, usual, 2 * float(p_beyond(z, np.inf)))

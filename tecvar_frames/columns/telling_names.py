@@ -129,7 +129,7 @@ def names_a_harm(name: str) -> bool:
 
 
 def control_among(labels: Sequence[str]) -> int | None:
-    """Return the place of the arm that the words show to be the baseline, or None if they do not."""
+    """Return the place of the arm that the words show to be the baseline, if they show one."""
     places = range(len(labels))
     found = [i for i in places if _names_a_control(labels[i], [*labels[:i], *labels[i + 1 :]])]
     if not found and len(labels) == 2:

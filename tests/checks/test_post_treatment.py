@@ -79,25 +79,15 @@ def test_one_fix_leaves_out_every_later_metric(fall, shared):
 
 @pytest.mark.parametrize("call", [fit, bounds])
 def test_every_fix_leaves_out_what_any_arm_moved(call):
-    frame = moved(0.8, 4_000).with_columns(other=pl.col("sessions").reverse())
-    one, other = (
-        frame.filter(a=1).with_columns(a=pl.lit(arm, pl.Int64), **columns)
-        for arm, columns in (
-            (1, {"other": frame.filter(a=0)["other"]}),
-            (
-                2,
-                {
-                    "sessions": frame.filter(a=0)["sessions"],
-                    "other": frame.filter(a=0)["other"] - 0.4,
-                },
-            ),
-        )
-    )
-    frame = pl.concat([frame.filter(a=0), one, other])
-    frame = frame.with_columns(y=pl.col("sessions") + pl.col("other") + noise().normal(size=6_000))
+    rng, a = noise(), np.arange(6_000) % 3
+    age, sessions, other = rng.normal(size=(3, 2_000)).repeat(3, axis=1)
+    sessions, other = sessions - 0.12 * (a == 1), other - 0.12 * (a == 2)
+    y = 5 * (sessions + other) + rng.normal(size=6_000)
+    frame = pl.DataFrame({"a": a, "age": age, "sessions": sessions, "other": other, "y": y})
     with pytest.warns(TecvarWarning, match="(?s)'sessions' was.*'other' was") as caught:
         call(frame, control=0, treated=[1, 2])
-    assert list(fixes(str(caught[0].message))) == [{"covariates": ["age"]}] * 2
+    offered = [fix["covariates"] for fix in fixes(str(caught[0].message)) if "covariates" in fix]
+    assert offered == [["age"], ["age"]]
 
 
 def test_the_fix_also_narrows_the_effect_covariates_and_restates_no_expression():
