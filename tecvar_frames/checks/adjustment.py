@@ -5,7 +5,6 @@ from operator import add
 
 import numpy as np
 
-from tecvar_frames.bounds.curve import ungrouped
 from tecvar_frames.checks.checked_rows import CheckedRows
 from tecvar_frames.checks.findings import Finding, Fix, Reading, passing
 from tecvar_frames.checks.moved_covariates import leave_out_moved
@@ -15,11 +14,12 @@ from tecvar_frames.comparison.unadjusted import (
     looks_randomized,
     unadjusted,
 )
+from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.estimates import Estimates, from_sums
 from tecvar_frames.inference.intervals import p_beyond
-from tecvar_frames.inference.sums import Sums, sum_phi
+from tecvar_frames.inference.sums import Sums, sum_values
 
 # The chance of a false alarm in one comparison, and in all of a study's comparisons together.
 _P_VALUE, _P_VALUE_OF_ALL = 0.02, 0.025
@@ -57,9 +57,12 @@ def _both_averages(fitted: FittedComparison) -> Estimates:
     clusters = fitted.clusters
 
     def sums(adjusted: Scores, plain: Scores) -> Sums:
-        gap, chance = plain.policy * (adjusted.pooled_mean - plain.pooled_mean), plain.propensity
-        phi = ungrouped([adjusted.dr_score, plain.dr_score, gap / np.sqrt(chance * (1 - chance))])
-        return sum_phi(phi, adjusted.weight, adjusted.cluster, clusters)
+        def values(rows: slice) -> Floats:
+            first, second = adjusted.take(rows), plain.take(rows)
+            gap, chance = first.policy * (first.pooled_mean - second.pooled_mean), second.propensity
+            return np.array([first.dr_score, second.dr_score, gap / np.sqrt(chance * (1 - chance))])
+
+        return sum_values(values, adjusted.weight, adjusted.cluster, clusters)
 
     parts = fitted.splits[0].scores.zip(unadjusted(fitted).splits[0].scores, sums)
     return from_sums(parts.reduce(lambda part: part, add, "Checking"))

@@ -56,7 +56,7 @@ def check_cluster_sizes(
 
 def _compared(assigned: Parts[Rows], every: int) -> dict[str, float] | None:
     tables = assigned.reduce(partial(_tally, every), partial(merge_tables, _summed), "Checking")
-    table = _summed(tables)
+    table = tables[0] if len(tables) == 1 else _summed(tables)
     whole = table.filter((pl.col("treated") == 0) | (pl.col("treated") == pl.col("rows")))
     whole = whole.with_columns(arm=(pl.col("treated") > 0).cast(pl.Float64))
     if whole.height < _MOSTLY * table.height or whole["arm"].n_unique() < 2:
