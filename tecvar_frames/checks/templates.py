@@ -111,7 +111,7 @@ TEMPLATES: dict[Kind, _Templates] = {
     "adjustment_moves_estimate": _Templates(
         observations.adjustment_moves_estimate,
         {
-            "chance": "Only if every column was measured before treatment is this chance: then "
+            "chance": "If every column was measured before treatment, this is chance, and you can "
             "name them all as the covariates.",
             "assigned_at_random": "The estimated propensity is nearly constant, as in a randomized "
             "study. If it was one, and {suspects} measured after treatment{then} pass {fix}.",
@@ -255,8 +255,8 @@ TEMPLATES: dict[Kind, _Templates] = {
         "Possible sample ratio mismatch: {treated_share:.1%} of rows are treated, which is not "
         "the {planned_share:.1%} of the nearest usual split ({p}).",
         {
-            "lost_rows": "If that is what you planned, rows were lost from one arm and the result "
-            "may be biased: check the logging, and pass {fix}.",
+            "lost_rows": "If you planned {planned_share:.1%}, rows were lost from one arm and the "
+            "result may be biased: check the logging, and pass {fix}.",
             "designed": "If you planned another share, give that as the propensity.",
         },
     ),

@@ -42,7 +42,7 @@ def assumptions(study: Study) -> list[str]:
         claims.append(f"treatment was assigned at random{whole}, {_chance(roles)}")
     if roles.covariates_named and roles.covariates:
         claims.append("the named covariates were measured before treatment")
-    return [f"This assumes that {', and that '.join(claims)}."] if claims else []
+    return [f"The analysis assumes that {', and that '.join(claims)}."] if claims else []
 
 
 def _chance(roles: Roles) -> str:

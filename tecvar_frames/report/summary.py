@@ -111,7 +111,7 @@ def _estimated_propensity(metrics: Sequence[Metric]) -> str:
     if not (fits and all(map(looks_randomized, fits))):
         return note
     return (
-        f"{note} The estimate is nearly constant: if treatment was assigned at random, pass "
+        f"{note} That propensity is nearly constant: if treatment was assigned at random, pass "
         "randomized=True."
     )
 
