@@ -36,6 +36,8 @@ _AS_GOOD = 0.05
 _MOST_CLOCKS, _MOST_GROUPINGS = 3, 3
 # A number this large counts seconds since 1970, or a thousandth or a millionth of them.
 _EPOCH_SECONDS = 1e8
+# A spreadsheet counts days since 1900, and these lie in the years from 1982 to 2064.
+_SERIAL_DAYS = (30_000, 60_000)
 
 
 @dataclass(frozen=True)
@@ -176,10 +178,15 @@ def _of_times(name: str, seconds: Floats, dtype: pl.DataType, *, is_iso: bool) -
 
 
 def _of_numbers(name: str, values: Floats, dtype: pl.DataType) -> Iterator[_Clock]:
-    """Yield a clock if the number counts from 1970, or is named for a period."""
-    values = np.where(np.isfinite(values), values, np.nan)
+    """Yield a clock if the number counts from an epoch, or is named for a period."""
+    values, code = np.where(np.isfinite(values), values, np.nan), f"pl.col({name!r})"
+    if np.isnan(values).all():
+        return
+    lowest, highest = np.nanmin(values), np.nanmax(values)
     step: float | None = seconds_in_a_unit(name)
-    if np.nanmin(values, initial=np.inf) > _EPOCH_SECONDS and not np.isnan(values).all():
-        step = 1_000.0 ** -int(np.log10(np.nanmax(values) / _EPOCH_SECONDS) // 3)
+    if lowest > _EPOCH_SECONDS:
+        step = 1_000.0 ** -int(np.log10(highest / _EPOCH_SECONDS) // 3)
+    elif step is None and _SERIAL_DAYS[0] < lowest <= highest < _SERIAL_DAYS[1]:
+        values, code, step = values * _DAY, f"({code} * {_DAY}.0)", 1
     if step is not None:
-        yield _Clock(name, values * step, step, f"pl.col({name!r})", dtype)
+        yield _Clock(name, values * step, step, code, dtype)
