@@ -25,12 +25,14 @@ from tecvar_frames.parsing.text import is_text, tidy
 _MINUTE, _HOUR, _DAY = 60, 3_600, 86_400
 # These are the lengths that are tried, in seconds, with the longest first.
 _PERIODS = (
-    *(days * _DAY for days in (14, 7, 3, 2, 1)),
-    *(hours * _HOUR for hours in (12, 8, 6, 4, 3, 2)),
+    *(days * _DAY for days in (14, 7, 5, 4, 3, 2, 1)),
+    *(hours * _HOUR for hours in (12, 8, 6, 5, 4, 3, 2)),
     *(minutes * _MINUTE for minutes in (90, 60, 45, 40, 30, 20, 15, 10, 5, 2, 1)),
 )
 # Periods are sought only if neighbours in time switch arms at most this often, against chance.
 _FEW_SWITCHES = 0.9
+# Periods are not offered as clusters if they switch this many standard errors too seldom.
+_FEW_SWITCHES_Z = 3.0
 # A longer period, or one that starts on the hour, is preferred unless it is this much more mixed.
 _AS_GOOD = 0.05
 _MOST_CLOCKS, _MOST_GROUPINGS = 3, 3
@@ -124,7 +126,8 @@ def _periods(
     ]
     mixing = np.array([cut(*own).mixing(share) for own in tried])
     period, offset = tried[int(np.argmax(mixing <= mixing.min() + _AS_GOOD))]
-    code = clock.period_code(period, offset)
+    periods = cut(period, offset)
+    code = None if _are_too_short(periods, share) else clock.period_code(period, offset)
     if code is not None and within:
         labels = ", ".join(str(levels.as_label) for levels in within)
         code = f"pl.concat_str([{labels}, {code}], separator='|')"
@@ -133,7 +136,14 @@ def _periods(
         "number" if clock.step > 1 and clock.dtype.is_numeric() else "period"
     )
     names = [levels.name for levels in within]
-    return replace(cut(period, offset), kind=kind, as_label=code, within=names)
+    return replace(periods, kind=kind, as_label=code, within=names)
+
+
+def _are_too_short(periods: Levels, share: float) -> bool:
+    """Return whether neighbours still share their arm, as where the true periods are irregular."""
+    switches = np.diff(2 * periods.treated_sizes > periods.sizes)
+    by_chance = 2 * share * (1 - share) * len(switches)
+    return bool(switches.sum() < by_chance - _FEW_SWITCHES_Z * np.sqrt(by_chance))
 
 
 def _offset(switches: Floats, period: int, clock: _Clock) -> int:

@@ -45,8 +45,8 @@ WITHOUT_A_FIX: dict[Cause, str] = {
     "and judge the others alone.",
     "designed": "If you designed the shares to differ{then} give each row's chance of treatment "
     "as the propensity.",
-    "assigned_as_unit": "If each such group was assigned as a whole, parse the times, and pass a "
-    "column that labels the groups as cluster=.",
+    "assigned_as_unit": "If whole periods were assigned, add a column that labels each of them, "
+    "and pass its name as cluster=.",
     "rows_are_events": f"{_ROLL_UP}.",
     "missing_means_zero": "Only if a gap means that nothing happened, fill the gaps with 0.",
 }

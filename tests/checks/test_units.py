@@ -1,5 +1,6 @@
 """Switchbacks, geo tests, and rows that are events."""
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -84,6 +85,15 @@ def test_a_few_days_or_phases_get_no_code(days, options):
     frame = frame.with_columns(a=day.replace_strict(dict(enumerate(map(int, days)))))
     reason = advice(frame, **options)
     assert "too few such groups" in reason
+    assert first_fix(reason) is None
+
+
+def test_irregular_periods_get_no_code_for_clusters_that_are_too_fine():
+    frame, rng = switchback(), noise()
+    starts = np.sort(rng.choice(frame["ordered_at"].to_numpy(), 40, replace=False))
+    period = np.searchsorted(starts, frame["ordered_at"].to_numpy())
+    reason = advice(frame.with_columns(a=period % 2), **NAMED)
+    assert "add a column that labels each of them" in reason
     assert first_fix(reason) is None
 
 
