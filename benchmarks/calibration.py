@@ -27,7 +27,8 @@ def one_study(design: str, rows: int, options: dict, truths: Truth, run: int) ->
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = tecvar_frames.fit(draw.frame, "a", "y", **draw.options, **options)
-        alarm = any("cross-fitted" not in str(item.message) for item in caught)
+        alarms = [str(item.message) for item in caught if "cross-fitted" not in str(item.message)]
+        adjustment = [text.startswith("Adjusting for") for text in alarms]
         upper, highest, lowest, loose = fit.cvar_bounds(alphas=ALPHAS, bounds=BOUNDS).partition_by(
             "bound"
         )
@@ -45,7 +46,8 @@ def one_study(design: str, rows: int, options: dict, truths: Truth, run: int) ->
     columns = {
         "alpha": ALPHAS,
         "warned": warned,
-        "alarm": alarm,
+        "adjustment_alarm": any(adjustment),
+        "other_alarm": not all(adjustment),
         "upper": _below(upper, truths.upper),
         "upper_sharp": _below(highest, truths.highest),
         "lower_sharp": _above(lowest, truths.lowest),
@@ -90,7 +92,8 @@ def summarise(studies: pl.DataFrame, design: str) -> dict:
         "Tail": pl.col(tail).filter(trusted & inner).max() if tail else None,
         "Band": pl.col("band").first(),
         "ITE": worst("ite"),
-        "Alarms": pl.col("alarm").first(),
+        "Adjustment alarms": pl.col("adjustment_alarm").first(),
+        "Other alarms": pl.col("other_alarm").first(),
         "Slack": pl.max_horizontal(
             pl.col(f"{side}_slack") / pl.col(f"{side}_se") for side in ("upper", "lower")
         ).max(),

@@ -63,8 +63,11 @@ def test_intervals_hold_wherever_there_is_no_warning():
     assert set(trusted["design"]) == set(CALIBRATION)
     for keys, runs in trusted.group_by("design", "alpha"):
         assert not excesses(runs, rates, gross_limit), keys
-    # The checks on the study may raise a false alarm in about one run in a thousand.
-    assert not excesses(found.filter(alpha=1), {"alarm": 0.001}, gross_limit)
+    # The adjusted and the plain average are compared at p < 0.02. The other checks on the study
+    # may raise a false alarm in about one run in a thousand.
+    studies = found.filter(alpha=1)
+    assert not excesses(studies, {"adjustment_alarm": 0.02}, most_misses)
+    assert not excesses(studies, {"other_alarm": 0.001}, gross_limit)
 
 
 @unwarned
