@@ -24,7 +24,7 @@ def test_on_fresh_rows_the_threshold_spares_its_share_and_the_interval_holds(lea
     runs, fresh = 90, trial(1_000, 20_000)
     effect, shares, misses = 0.3 + 0.5 * fresh["x0"].to_numpy(), [], 0
     for seed in range(runs):
-        fitted = fit(trial(seed, 3_000), learner=learner)
+        fitted = fit(trial(seed, 3_000), covariates=["x0", "x1", "x2"], learner=learner)
         table = fitted.rollout(ALPHAS[:3], level=0.8)
         spared = fitted.predict(fresh)["cate"].to_numpy() <= table["threshold"].to_numpy()[:, None]
         gain = -(spared * effect).mean(axis=1)
