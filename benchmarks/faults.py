@@ -120,6 +120,15 @@ def later_metrics(rng, count=20_000, metrics=1, fall=0.3, shared=0.0, **options)
     return Case(frame, -fall, options, fall / 2, "covariates", min_share=1)
 
 
+def later_metric_in_a_segment(rng, count=20_000, share=0.2, fall=1.0, others=0.0, **options):
+    """iOS loses `fall` through `sessions`, and the rest gain `others`. The average is harmless."""
+    a, device = arms(rng, count), pick(rng, count, {"ios": share, "android": 1 - share})
+    sessions = rng.normal(10, 2.5, count) + a * np.where(device == "ios", -fall, others) / 2
+    columns = {"a": a, "age": rng.integers(18, 80, count), "device": device, "sessions": sessions}
+    frame = pl.DataFrame(columns | {"y": 2 * sessions + rng.normal(size=count)})
+    return Case(frame, -fall, options, fall / 2, "covariates")
+
+
 def later_step(rng, count=20_000):
     """Visits rise by 0.1, and purchases follow them. The call leaves out `randomized`."""
     a = arms(rng, count)
@@ -247,4 +256,6 @@ FAULTS: dict[str, Callable[..., Case]] = {
     "A geo test, with named covariates": partial(geo_test, covariates=["x"]),
     "The same, with six regions": partial(geo_test, regions=6, covariates=["x"]),
     "Shares that were designed to differ": designed_shares,
+    "A later metric erases a fifth's loss of 6.3 standard errors": later_metric_in_a_segment,
+    "The same, where the others gain as much": partial(later_metric_in_a_segment, others=0.25),
 }

@@ -17,6 +17,7 @@ from tecvar_frames.columns.plan import Covariate, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.roles import Roles
 from tecvar_frames.comparison.fitted import FittedComparison
+from tecvar_frames.comparison.subsets import within
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.parts import LocalParts
 from tecvar_frames.crossfit.population import Population
@@ -25,6 +26,7 @@ from tecvar_frames.features.encoding import Features
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.intervals import critical
+from tecvar_frames.rules.condition import Segment, members
 from tecvar_frames.search.candidates import Candidates
 
 # A sound study draws the warning of one check with at most this chance.
@@ -86,6 +88,20 @@ class CheckedRows:
             rows,
             scores.take(some),
             chance,
+        )
+
+    def within(self, segment: Segment) -> "CheckedRows | None":
+        """Return the rows of one segment, or None if they are too few."""
+        inside = np.flatnonzero(members(segment, self.rows))
+        if len(inside) < 2 or (fitted := within(self.fitted, segment)) is None:
+            return None
+        return replace(
+            self,
+            fitted=fitted,
+            assignment=self.assignment.within(segment),
+            rows=self.rows.take(inside),
+            scores=self.scores.take(inside),
+            chance=self.chance[inside],
         )
 
     @property

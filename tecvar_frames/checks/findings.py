@@ -17,6 +17,7 @@ Kind = Literal[
     "constant_outcome",
     "outcome_leak",
     "adjustment_moves_estimate",
+    "adjustment_moves_segment",
     "unequal_controls",
     "unequal_missing_outcomes",
     "dropped_segment",

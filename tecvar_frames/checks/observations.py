@@ -127,10 +127,11 @@ def outcome_leak(fields: Fields) -> str:
 
 
 def adjustment_moves_estimate(fields: Fields) -> str:
+    where = f" where {fields['where']}," if "segment" in fields else ""
     return (
         f"Adjusting for {fields['moved_columns']} moves the {effect_word(fields)} on "
-        f"{fields['outcome']!r} by more than chance, as a column measured after treatment would: "
-        f"it is {number(fields['adjusted'])} with every other column as a covariate, and "
+        f"{fields['outcome']!r} by more than chance, as a column measured after treatment would:"
+        f"{where} it is {number(fields['adjusted'])} with every other column as a covariate, and "
         f"{number(fields['unadjusted'])} with none ({fields['p']})."
     )
 

@@ -54,6 +54,17 @@ HARMLESS: dict[Kind, str] = {
     "unequal_missing_outcomes": "The arms lost unequal shares of the outcome, but too few to "
     "change this verdict.",
 }
+_ADJUSTMENT = _Templates(
+    observations.adjustment_moves_estimate,
+    {
+        "chance": "If every column was measured before treatment, this is chance, and you can "
+        "name them all as the covariates.",
+        "assigned_at_random": "The estimated propensity is nearly constant, as in a randomized "
+        "study. If it was one, and {suspects} measured after treatment{then} pass {fix}.",
+        "confounded": "If it was not, and every column was measured before treatment, name "
+        "them all as the covariates, and the adjusted estimate stands.",
+    },
+)
 
 TEMPLATES: dict[Kind, _Templates] = {
     "in_sample_ranking": _Templates(
@@ -108,17 +119,8 @@ TEMPLATES: dict[Kind, _Templates] = {
     "outcome_leak": _Templates(
         observations.outcome_leak,
     ),
-    "adjustment_moves_estimate": _Templates(
-        observations.adjustment_moves_estimate,
-        {
-            "chance": "If every column was measured before treatment, this is chance, and you can "
-            "name them all as the covariates.",
-            "assigned_at_random": "The estimated propensity is nearly constant, as in a randomized "
-            "study. If it was one, and {suspects} measured after treatment{then} pass {fix}.",
-            "confounded": "If it was not, and every column was measured before treatment, name "
-            "them all as the covariates, and the adjusted estimate stands.",
-        },
-    ),
+    "adjustment_moves_estimate": _ADJUSTMENT,
+    "adjustment_moves_segment": _ADJUSTMENT,
     "unequal_controls": _Templates(
         observations.unequal_controls,
         {

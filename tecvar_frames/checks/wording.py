@@ -73,7 +73,8 @@ def _then(estimate: float | None, fields: Fields) -> str:
     """Continue a reading's condition with its estimate, up to where its fix follows."""
     if estimate is None or not math.isfinite(estimate):
         return ","
-    return f", the {effect_word(fields)} is about {number(estimate)}:"
+    whole = " on all rows" * ("unadjusted" in fields and "segment" in fields)
+    return f", the {effect_word(fields)}{whole} is about {number(estimate)}:"
 
 
 def _p_text(p_value: float) -> str:

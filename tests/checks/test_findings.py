@@ -70,6 +70,7 @@ STUDIES = {
     "harm_on_own_mean": Case(LOW_SPENDERS, options={"covariates": ["low"]}, margin=5),
     "unstated_direction": Case(TRIAL.rename({"y": "latency"}), options={"outcome": "latency"}),
     "adjustment_moves_estimate": faults.later_metrics(noise(), ROWS, fall=0.6),
+    "adjustment_moves_segment": faults.later_metric_in_a_segment(noise(), ROWS, fall=2.5),
     "dropped_segment": faults.dropped_segment(noise(), ROWS),
     "dropped_group": Case(
         TRIAL.with_columns(ios=ROW % 2, y=pl.when((ROW % 2 == 0) | (ROW < 300)).then("y")),

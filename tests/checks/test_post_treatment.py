@@ -142,11 +142,65 @@ def test_a_sound_study_seldom_draws_the_warning(monkeypatch):
     assert 0 < alarms <= most_misses(runs, rate)
 
 
-def test_without_randomized_it_only_warns():
-    case = replace(faults.later_step(noise()), min_share=1)
-    row, [text] = case.run()
+def moved_in_a_segment(count=3_000):
+    """A fifth loses 3 through `sessions`. The others gain so much that the average is 0."""
+    ios = pl.int_range(count) // 2 % 5 == 0
+    change = pl.col("a") * pl.when(ios).then(-1.5).otherwise(0.375)
+    sessions, y = pl.col("sessions") + change, pl.col("y") + 2 * change
+    return moved(0, count).with_columns(sessions, y, ios=ios)
+
+
+def test_a_loss_that_is_hidden_in_one_segment_withholds(any_source):
+    frame = moved_in_a_segment()
+    with pytest.warns(TecvarWarning, match="^Adjusting for 'sessions' moves") as caught:
+        fitted = fit(any_source(frame))
+    [text] = [str(item.message) for item in caught]
+    quoted = re.search(r"where ios is true, it is (\S+) with .* and (\S+) with none", text)
+    assert float(quoted[1]) == pytest.approx(0, abs=0.3)
+    assert float(quoted[2]) == pytest.approx(difference(frame.filter("ios")), rel=5e-3)
+    assert to_polars(fitted.decide(1))["decision"].item() == "withheld"
+    assert first_fix(text) == {"covariates": ["age", "ios"]}
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"cluster": "user"}, {"strata": "ios"}, {"weights": "w"}], ids=str
+)
+def test_the_fix_for_a_segment_finds_its_harm(options, any_scale):
+    frame = put(moved_in_a_segment(), user=np.arange(3_000), w=noise().uniform(1, 2, 3_000))
+    frame = frame.drop({"user", "w"} - {*options.values()})
+    with pytest.warns(TecvarWarning, match="where ios is true") as caught:
+        fit(any_scale(frame), **options)
+    mended = fit(frame, **options | first_fix(str(caught[0].message)))
+    assert mended.verdict(1).row(0)[:3] == ("harm", "segment", '"ios" = TRUE')
+
+
+@pytest.mark.calibration
+@pytest.mark.parametrize("design", ["skewed", "clustered"])
+def test_a_sound_segment_seldom_withholds(design, monkeypatch):
+    """The rate is raised to one that can be measured. The effect itself differs by segment."""
+    runs, rate, alarms = 171, 0.1, 0
+    monkeypatch.setattr(adjustment, "_P_VALUE_OF_SEGMENTS", rate)
+    for seed in range(runs):
+        rng, unit = noise(seed), np.arange(1_000) // (10 if design == "clustered" else 1)
+        a, ios = (rng.random((2, 1_000)) < 0.25)[:, unit]
+        before = rng.lognormal(size=1_000)[unit]
+        y = 3 * before - 2.0 * a * ios + rng.normal(size=1_000)
+        frame = pl.DataFrame({"a": a, "ios": ios, "before": before, "y": y})
+        options = {"cluster": pl.int_range(pl.len()) // 10} if design == "clustered" else {}
+        with warnings.catch_warnings(action="ignore"):
+            findings = fit(frame, **options)._comparisons[0].findings
+        alarms += any(finding.kind == "adjustment_moves_segment" for finding in findings)
+    assert alarms <= most_misses(runs, rate)
+
+
+@pytest.mark.parametrize(
+    ("make", "sound"),
+    [(faults.later_step, ["x"]), (faults.later_metric_in_a_segment, ["age", "device"])],
+)
+def test_without_randomized_it_only_warns(make, sound):
+    row, [text] = replace(make(noise()), options={"randomized": False}, min_share=1).run()
     assert row["verdict"] == "within_margin"
-    assert first_fix(text) == {"covariates": ["x"], "randomized": True}
+    assert first_fix(text) == {"covariates": sound, "randomized": True}
 
 
 @pytest.mark.parametrize(("slope", "is_suggested"), [(0, True), (0.5, False)])
