@@ -35,7 +35,7 @@ _FEW_SWITCHES = 0.9
 _FEW_SWITCHES_Z = 3.0
 # A longer period, or one that starts on the hour, is preferred unless it is this much more mixed.
 _AS_GOOD = 0.05
-_MOST_CLOCKS, _MOST_GROUPINGS = 3, 3
+_MOST_CLOCKS, _MOST_GROUPINGS = 8, 3
 # A number this large counts seconds since 1970, or a thousandth or a millionth of them.
 _EPOCH_SECONDS = 1e8
 # A spreadsheet counts days since 1900, and these lie in the years from 1982 to 2064.
@@ -78,7 +78,8 @@ def _duration(seconds: int) -> str:
 
 def period_levels(checked: CheckedRows, columns: Sequence[Levels], some: Ints) -> list[Levels]:
     """Return the periods in which the rows at `some` come nearest to sharing their arm."""
-    clocks = list(_clocks(checked))[:_MOST_CLOCKS]
+    # A number that is named like a time, such as wait_time, must not displace a true one.
+    clocks = sorted(_clocks(checked), key=lambda clock: clock.dtype.is_numeric())[:_MOST_CLOCKS]
     places = {own.name: own for own in columns if names_a_place(own.name)}
     days = [_days(checked, clock) for clock in clocks if clock.step >= _DAY]
     groupings = [*days, *places.values()][:_MOST_GROUPINGS]
@@ -188,7 +189,7 @@ def _of_times(name: str, seconds: Floats, dtype: pl.DataType, *, is_iso: bool) -
 
 
 def _of_numbers(name: str, values: Floats, dtype: pl.DataType) -> Iterator[_Clock]:
-    """Yield a clock if the number counts from an epoch, or is named for a period."""
+    """Yield a clock if the number counts from an epoch, or counts periods."""
     values, code = np.where(np.isfinite(values), values, np.nan), f"pl.col({name!r})"
     if np.isnan(values).all():
         return
@@ -198,5 +199,7 @@ def _of_numbers(name: str, values: Floats, dtype: pl.DataType) -> Iterator[_Cloc
         step = 1_000.0 ** -int(np.log10(highest / _EPOCH_SECONDS) // 3)
     elif step is None and _SERIAL_DAYS[0] < lowest <= highest < _SERIAL_DAYS[1]:
         values, code, step = values * _DAY, f"({code} * {_DAY}.0)", 1
+    elif step is None and dtype.is_integer():
+        step = _DAY
     if step is not None:
         yield _Clock(name, values * step, step, code, dtype)

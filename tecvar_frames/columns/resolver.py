@@ -20,7 +20,7 @@ from tecvar_frames.sources.source import Source, is_instance
 PREDICTIONS = ("propensity", "cate", "mu0", "mu1", "var0", "var1", "residual_variance")
 # Functions of the covariates, so they may share a column with them and with each other.
 _DERIVED = {*PREDICTIONS, "policy", "covariates", "effect_covariates"}
-_MOST_WATCHED, _MOST_PLACES, _MOST_MOMENTS = 5, 3, 3
+_MOST_WATCHED, _MOST_PLACES, _MOST_TIMES, _MOST_COUNTERS = 5, 5, 5, 3
 # An expression for one of these keeps the columns it reads out of the default covariates.
 _HIDES_ITS_INPUTS = {"treatment", "outcome", "event", "weights", "cluster", "folds"}
 
@@ -138,10 +138,17 @@ class ColumnResolver:
         def is_a_place(name: str, dtype: pl.DataType) -> bool:
             return names_a_place(name) and (_is_a_label(dtype) or dtype.is_float())
 
+        def is_a_time(name: str, dtype: pl.DataType) -> bool:
+            return not dtype.is_numeric() and names_a_moment(name, dtype)
+
+        def counts_time(name: str, dtype: pl.DataType) -> bool:
+            return dtype.is_numeric() and names_a_moment(name, dtype)
+
         return [
             *self._unused(is_telling, _MOST_WATCHED),
             *self._unused(is_a_place, _MOST_PLACES),
-            *self._unused(names_a_moment, _MOST_MOMENTS),
+            *self._unused(is_a_time, _MOST_TIMES),
+            *self._unused(counts_time, _MOST_COUNTERS),
         ]
 
     def _unused(self, is_wanted: Callable[[str, pl.DataType], bool], most: int) -> list[ColumnRef]:

@@ -38,8 +38,9 @@ _CONTROL_WORDS = (
 _USUAL_WORDS = "standard|base|regular|default|normal|usual|classic"
 _TREATED_LABEL = r"(treat(ed|ment)?|exposed|intervention|experimental|challenger)( (\w|group|arm))?"
 _EARLIER_WORDS = "prior|prev(ious(ly)?)?|past|before|baseline|pre|ever|last"
-_MOMENT_WORDS = "at|on|ts|timestamp|datetime|date|dt|ds|time"
-_PERIOD_WORDS = "minute|hour|day|week|period|slot|window|interval"
+_MOMENT_WORDS = "at|on|ts|timestamp|epoch|datetime|date|dt|ds|time|created|start(ed)?|when"
+_PERIOD_WORDS = "minute|hour|day|week|period|slot|window|interval|block|shift"
+_COUNTING_WORDS = "id|key|index|idx|number|num|no|bin|bucket|start|of (day|week)|[mun]?s|utc|local"
 _SECONDS = {"minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 _UNITS_OF_TIME = "(second|minute|hour|day|week|month|year)s"
 
@@ -102,13 +103,14 @@ def names_take_up(name: str) -> bool:
 def names_a_moment(name: str, dtype: pl.DataType) -> bool:
     """Return whether the column may say when each row happened, as `ordered_at` does."""
     # The time at which a row was exported says nothing of its assignment.
-    if _has(name, "loaded|updated|modified|inserted|ingested|exported|synced|etl"):
+    is_export = _has(name, "loaded|updated|modified|inserted|ingested|exported|synced|etl")
+    if is_export or names_a_date_of_birth(name):
         return False
     if dtype in (pl.Date, pl.Datetime) or is_text(dtype):
         return not is_text(dtype) or _has(name, f"{_MOMENT_WORDS}|{_PERIOD_WORDS}")
-    clock = rf"(\w+ )?(ts|timestamp|epoch|time|at)( (s|ms|us|ns|utc))?|{_PERIOD_WORDS}"
-    counted = rf"({clock})( (id|index|number|of (day|week)))?"
-    return dtype.is_numeric() and bool(re.fullmatch(counted, _spaced(name)))
+    # A rate, as in orders_per_day, ends in the same words as order_day does.
+    clock = rf"((?!per )\w+ ){{0,2}}({_MOMENT_WORDS}|{_PERIOD_WORDS})( ({_COUNTING_WORDS}))*"
+    return dtype.is_numeric() and bool(re.fullmatch(clock, _spaced(name)))
 
 
 def seconds_in_a_unit(name: str) -> int | None:

@@ -13,10 +13,16 @@ _ID_NAME = re.compile(
 )
 _UNIT_NAME = re.compile(r"(?i)user|customer|account|household|store|shop|school|clinic|village")
 _PLACE_WORDS = (
-    "region|city|town|geo|dma|metro|market|country|state|province|county|district|zone|area|"
-    "territory|zip|postcode|postal|location|branch|warehouse|store|shop|school|clinic|hospital|"
-    "village|hub|depot|restaurant|office"
+    "region|city|town|geo(hash)?|dma|msa|cbsa|metro|market|country|province|county|district|"
+    "territory|zip|postcode|postal|village|neighbou?rhood|borough|municipality|prefecture|"
+    "warehouse|school|classroom|campus|clinic|hospital|depot|restaurant"
 )
+# After most words these mean something else, as in order_state, button_location and app_store.
+_LOOSE_PLACE_WORDS = (
+    "state|zone|area|location|branch|store|shop|hub|office|outlet|station|facility|cent(er|re)|"
+    "ward|practice"
+)
+_BEFORE_A_PLACE = "test|sales|service|user|customer|home|us|delivery|pickup|shipping|billing"
 _DESIGN_WORDS = "day|week|month|wave|phase|cohort|block|site|stratum"
 # What readers call the row numbers that pandas or R wrote into a file. Where the rows were sorted,
 # these give away the arm or the outcome.
@@ -36,8 +42,10 @@ def names_a_unit(name: str) -> bool:
 def names_a_place(name: str) -> bool:
     """As `city` and `sales_region_id` do. `order_state` is a status, and `market_value` money."""
     spaced = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip().lower()
-    prefix = "((geo|test|sales|user|customer|home|delivery|shipping|billing) )?"
-    return bool(re.fullmatch(f"{prefix}({_PLACE_WORDS})\\d?( ?(id|code|name|key))?", spaced))
+    # A flag such as is_test_city restates the arm.
+    plain = rf"((?!(is|in|treated|treatment|control) )\w+ ){{0,2}}({_PLACE_WORDS})"
+    loose = f"(({_BEFORE_A_PLACE}|{_PLACE_WORDS}) )?({_LOOSE_PLACE_WORDS})"
+    return bool(re.fullmatch(rf"({plain}|{loose})\d?( ?(id|code|name|key|number|no))?", spaced))
 
 
 def names_a_design(name: str, dtype: pl.DataType) -> bool:

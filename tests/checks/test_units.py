@@ -56,6 +56,12 @@ def test_a_switchback_on_every_source(any_source):
         (1_440, [TIME.dt.strftime("%Y-%m-%d").alias("ds")]),
         (60, [TIME.dt.epoch("ms").alias("ts")]),
         (60, [TIME.dt.date().alias("date"), TIME.dt.hour().alias("hour")]),
+        (60, [TIME.dt.date().alias("order_date"), TIME.dt.hour().alias("order_hour")]),
+        (1_440, [TIME.dt.strftime("%Y%m%d").cast(pl.Int32).alias("order_date")]),
+        (180, [(TIME.dt.epoch("s") // 10_800).alias("time_block")]),
+        (60, [TIME.dt.strftime("%Y-%m-%d %H:%M:%S").alias("created")]),
+        (60, [*(TIME.shuffle(seed).alias(f"step_{seed}_at") for seed in range(4)), TIME]),
+        (60, [*(pl.col("x").abs().alias(f"{name}_time") for name in "bcdefghi"), TIME]),
     ],
     ids=[
         "quarters",
@@ -70,6 +76,12 @@ def test_a_switchback_on_every_source(any_source):
         "ds",
         "epoch",
         "date and hour",
+        "with a prefix",
+        "date as a number",
+        "block",
+        "created",
+        "the fifth time",
+        "after durations",
     ],
 )
 def test_the_periods_are_found_however_time_is_held(minutes, times, options):
@@ -109,6 +121,18 @@ def test_a_geo_test_gets_its_regions_as_clusters(options):
     frame = faults.geo_test(noise(), 2_000).frame
     frame = frame.with_row_index("user") if "cluster" in options else frame
     assert clusters(frame, **options | first_fix(advice(frame, **options))) == 16
+
+
+@pytest.mark.parametrize("name", ["metro_area", "pickup_city", "Store Number", "dmaCode"])
+def test_a_place_is_known_by_many_names(name):
+    frame = faults.geo_test(noise(), 2_000).frame.rename({"region": name})
+    assert first_fix(advice(frame, **NAMED)) == {"cluster": name}
+
+
+@pytest.mark.parametrize("name", ["button_location", "is_test_city", "send_hour", "trial_period"])
+def test_a_column_that_describes_the_arm_is_no_place_or_period(name):
+    frame = faults.harmful(noise()).with_columns((7 + 7 * pl.col("a")).alias(name))
+    fit(frame, **NAMED)  # A warning would be an error.
 
 
 def test_a_few_rows_in_the_wrong_arm_do_not_hide_the_regions():
