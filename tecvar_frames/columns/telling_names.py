@@ -35,8 +35,10 @@ _CONTROL_WORDS = (
     r"control|ctrl|ctl|baseline|hold ?(out|back)|old|legacy|original|current|existing|status quo|"
     r"placebo|sham|psa|usual care|as usual|wait ?list|untreated|unexposed"
 )
+_NEUTRAL_WORDS = r"\w|the|group|arm|variant|variation|cell|bucket|exp(eriment)?|global|active|pure"
 _USUAL_WORDS = "standard|base|regular|default|normal|usual|classic"
 _TREATED_LABEL = r"(treat(ed|ment)?|exposed|intervention|experimental|challenger)( (\w|group|arm))?"
+_CHANGED_WORDS = "new|variant|test"
 _EARLIER_WORDS = "prior|prev(ious(ly)?)?|past|before|baseline|pre|ever|last"
 _MOMENT_WORDS = "at|on|ts|timestamp|epoch|datetime|date|dt|ds|time|created|start(ed)?|when"
 _PERIOD_WORDS = "minute|hour|day|week|period|slot|window|interval|block|shift"
@@ -136,7 +138,9 @@ def control_among(labels: Sequence[str]) -> int | None:
     found = [i for i in places if _names_a_control(labels[i], [*labels[:i], *labels[i + 1 :]])]
     if not found and len(labels) == 2:
         found = [i for i in places if not re.fullmatch(_TREATED_LABEL, _spaced(labels[i]))]
-    # Beside 'standard', a label such as 'parental_control' may well be the change.
+        if any(_has(label, _CHANGED_WORDS) for label in labels):
+            return None
+    # Beside 'standard', a label such as 'control_panel' may well be the change.
     rivals = [i for i in places if i not in found and _has(labels[i], _USUAL_WORDS)]
     return found[0] if len(found) == 1 and not rivals else None
 
@@ -148,4 +152,11 @@ def _names_a_control(label: str, others: Sequence[str]) -> bool:
     if lacks := re.fullmatch(r"(?:no|not|non|without) (.+)", _spaced(label)):
         is_offered = all(lacks[1] in _spaced(other) for other in others)
         return (is_offered or lacks[1] == "treatment") and not _has(label, _CONTROL_WORDS)
-    return _has(label, _CONTROL_WORDS) and not _has(label, "new|no|not|non|without")
+    if (word := re.search(rf"\b({_CONTROL_WORDS})\b", _spaced(label))) is None:
+        return False
+    # Any other word before it may change its meaning, as in cruise_control and remove_old_banner.
+    is_plain = all(
+        re.fullmatch(_NEUTRAL_WORDS, before) or all(_has(other, before) for other in others)
+        for before in _spaced(label)[: word.start()].split()
+    )
+    return is_plain and not _has(label, "new|no|not|non|without")
