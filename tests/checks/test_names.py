@@ -16,11 +16,13 @@ FRAME = trial(0, 2_000, ate=0.5, slope=0)
 HARMS = (
     "churned churn_30d is_churn latency_ms p95Latency errors error_rate crashed refunds cancelled "
     "cancellation unsubscribed bounce_rate complaints page_load_time failures readmission cost "
-    "churned_after_30d net_churn failed_to_pay no_show loan_default is_late support_tickets p95_ms"
+    "churned_after_30d net_churn failed_to_pay no_show loan_default is_late support_tickets p95_ms "
+    "queue_time request_duration_ms time_to_first_byte incidents lapsed length_of_stay input_lag"
 )
 OTHERS = (
     "y revenue retained days_to_churn not_churned crash_free_sessions revenue_after_refunds "
-    "cost_savings watch_time_ms errors_fixed failover_success lagoon painting returned costume"
+    "cost_savings watch_time_ms errors_fixed failover_success lagoon painting returned costume "
+    "revenue_lag_7 lag_revenue bugs_fixed session_duration days_between_incidents"
 )
 
 
