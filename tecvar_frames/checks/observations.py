@@ -121,8 +121,9 @@ def harm_on_own_mean(fields: Fields) -> str:
 def outcome_leak(fields: Fields) -> str:
     verb = "gives" if fields["count"] == 1 else "give"
     return (
-        f"{fields['columns']} {verb} the outcome {fields['outcome']!r} away, so it can show no "
-        "effect."
+        f"{fields['columns']} {verb} the outcome {fields['outcome']!r} away, in whole or in part, "
+        f"which can hide the {effect_word(fields)}: with the present covariates, it is "
+        f"{number(fields['adjusted'])}."
     )
 
 

@@ -212,6 +212,14 @@ def test_a_nearly_constant_propensity_suggests_randomized(slope, is_suggested):
     assert ("pass randomized=True" in summary) == is_suggested
 
 
+def test_a_later_step_of_the_funnel_gives_both_estimates():
+    frame = faults.later_step(noise()).frame
+    with pytest.warns(TecvarWarning, match="^'bought' gives|^The arms differ") as caught:
+        adjusted = bounds(frame, alphas=1)["estimate"].item()
+    quoted = re.search(r"it is (\S+)\. If .* is about (\S+):", str(caught[0].message))
+    assert list(map(float, quoted.groups())) == pytest.approx([adjusted, difference(frame)], 0.01)
+
+
 @pytest.mark.parametrize(("outcome", "effect"), [("visit", 0.0766), ("conversion", 0.0068)])
 def test_the_bare_call_on_the_emails_names_the_other_metrics(outcome, effect, data_file):
     frame = pl.read_csv(data_file("hillstrom.csv"), infer_schema_length=None)
