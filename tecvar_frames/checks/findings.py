@@ -65,6 +65,7 @@ Cause = Literal[
     "eligibility",
     "several_arms",
     "assigned_as_unit",
+    "assigned_in_groups",
     "unit_not_named",
     "too_few_units",
     "rows_are_events",

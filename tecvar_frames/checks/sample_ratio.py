@@ -62,13 +62,15 @@ def check_sample_ratio(fitted: FittedComparison, tests: int = 1) -> Finding | No
     )
     if (found := sample_ratio(fitted)) is None or not found.p_value < limit / tests:
         return None
+    # Units that were assigned whole move the share too, and their column may not have been read.
+    as_units = [Reading("assigned_in_groups")] * (fitted.options["cluster"] is None)
     if propensity is None:
         readings = [
             Reading("lost_rows", passing(propensity=f"{found.planned_share:.4g}")),
             Reading("designed"),
         ]
-        return Finding("unusual_sample_ratio", [], found._asdict(), readings)
-    readings = [Reading("lost_rows"), Reading("wrong_option")]
+        return Finding("unusual_sample_ratio", [], found._asdict(), readings + as_units)
+    readings = [Reading("lost_rows"), Reading("wrong_option"), *as_units]
     if fitted.options["treated"] is not None or count_controls(fitted.options) > 1:
         readings.append(Reading("several_arms"))
     return Finding("sample_ratio_mismatch", [], found._asdict(), readings, withholds=True)

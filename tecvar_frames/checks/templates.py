@@ -31,6 +31,8 @@ COMMON_READINGS: dict[Cause, str] = {
     "not_covered": "They could be harmed: recover their values, or keep them out of the launch.",
     "rows_are_events": f"{_ROLL_UP}. In {{library}} that is {{fix}}.",
     "assigned_as_unit": "If each such group was assigned as a whole, pass {fix}.",
+    "assigned_in_groups": "If whole users, places or periods were assigned, no rows need be lost: "
+    "name their column as the cluster.",
     "post_treatment": "If {suspects} measured after treatment{then} leave {them} out, and any "
     "other column that was, with {fix}.",
     "lost_rows_in_segment": "If only the rows where {where} are at fault{then} judge the others "

@@ -135,6 +135,14 @@ def test_a_column_that_describes_the_arm_is_no_place_or_period(name):
     fit(frame, **NAMED)  # A warning would be an error.
 
 
+@pytest.mark.parametrize("options", [{}, {"propensity": 0.5}], ids=str)
+def test_a_mismatch_mentions_clusters_where_the_unit_was_not_read(options):
+    frame = faults.geo_test(noise(), 8_000, regions=11).frame.rename({"region": "filiale"})
+    with pytest.warns(TecvarWarning, match="mismatch.*name their column as the cluster"):
+        fit(frame, **NAMED | options)
+    fit(frame, cluster="filiale", **NAMED | options)  # A warning would be an error.
+
+
 def test_a_few_rows_in_the_wrong_arm_do_not_hide_the_regions():
     frame = faults.geo_test(noise(), 4_000).frame
     frame = frame.with_columns(a=(pl.col("a") + (pl.int_range(4_000) % 40 == 0)) % 2)
