@@ -93,6 +93,11 @@ class Advice:
         return f", but with {'a doubt' if count == 1 else f'{count} doubts'}" * bool(count)
 
     @property
+    def _there(self) -> str | None:
+        """The word for the group just named, unless a doubt, which may name another, follows it."""
+        return None if self._doubts else "there"
+
+    @property
     def _provided(self) -> str:
         """What the first sentence must not be quoted without."""
         fitted, provisos = self.launch.deciding.comparison.fitted, ""
@@ -127,7 +132,7 @@ class Advice:
         assert launch.share is not None
         excluded = f"{any_segment_words(launch.rules)} ({share_text(launch.share)} of rows)"
         opening = f"Ship, except where {excluded}{self._provided}{self._doubted}."
-        place = "there" if len(launch.excluded) == 1 else None
+        place = self._there if len(launch.excluded) == 1 else None
         harms = (self._wording(own).harm(place=place) for own in launch.excluded[:MOST_RULES])
         return [opening, *chain.from_iterable(harms), *self._elsewhere()]
 
@@ -154,7 +159,7 @@ class Advice:
         yet = " yet" if launch.rows_needed else ""
         return [
             f"Do not ship{yet}{self._provided}{self._doubted}: {harms}.",
-            *wording.harm(place="there"),
+            *wording.harm(place=self._there),
             *self._all_rules(),
             *(wording.exception() if is_average else []),
             str(launch.reason),

@@ -65,7 +65,7 @@ class NextStep:
         if launch.decision == "withheld":
             return "put that right, and run the analysis again"
         if launch.decision == "ship_except":
-            return "roll it out without them, using rule() on the segment from decide()"
+            return "roll it out to the other rows, using rule() on the segment from decide()"
         if launch.decision == "ship":
             gains = any(metric.improves for metric in launch.metrics)
             return "roll it out" if gains else "roll it out if you want it, as no gain is shown"

@@ -63,3 +63,14 @@ def test_a_segment_is_dropped_if_it_keeps_a_fifth_of_what_the_others_keep():
 
 def test_outcomes_that_are_missing_everywhere_draw_nothing():
     fit(without(pl.Series(noise().random(ROWS) < 0.85)), missing="drop")  # A warning is an error.
+
+
+@pytest.mark.parametrize(("gain", "decision"), [(1, "ship_except"), (0, "hold")])
+def test_harm_is_not_said_to_lie_in_the_dropped_segment(gain, decision):
+    """The doubt stands between the sentence that names the harmed group and the one on its harm."""
+    change = pl.col("a") * pl.when(pl.col("country") == "a").then(-3).otherwise(gain - 0.5)
+    frame = without(pl.col("new")).with_columns(pl.col("y") + change)
+    with pytest.warns(TecvarWarning, match="not covered"):
+        fitted = fit(frame, missing="drop")
+    assert fitted.decide()["decision"].item() == decision
+    assert "Harm was found where country is a" in fitted.summary()
