@@ -23,6 +23,7 @@ _LOOSE_PLACE_WORDS = (
     "ward|practice"
 )
 _BEFORE_A_PLACE = "test|sales|service|user|customer|home|us|delivery|pickup|shipping|billing"
+_ENTRY_WORDS = "(?i)enrol|assign|randomi[sz]|allocat|bucket|expos|entry|entered|first.?seen"
 _DESIGN_WORDS = "day|week|month|wave|phase|cohort|block|site|stratum"
 # What readers call the row numbers that pandas or R wrote into a file. Where the rows were sorted,
 # these give away the arm or the outcome.
@@ -50,7 +51,7 @@ def names_a_place(name: str) -> bool:
 
 def names_a_design(name: str, dtype: pl.DataType) -> bool:
     """Strict, as a column such as order_day is measured after treatment."""
-    entry = dtype in (pl.Date, pl.Datetime) and re.search("(?i)enrol|assign|randomi[sz]", name)
+    entry = dtype in (pl.Date, pl.Datetime) and re.search(_ENTRY_WORDS, name)
     return bool(entry or re.fullmatch(f"(?i)date|{_DESIGN_WORDS}", name.strip()))
 
 

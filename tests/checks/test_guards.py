@@ -203,6 +203,8 @@ def test_naming_the_covariates_does_not_hide_the_design(any_scale):
         y=pl.col("y") + (day < 4),
     )
     assert_mended(frame, withheld(any_scale(frame), "enrolled_at", covariates=["x0"]), 0)
+    frame = frame.rename({"enrolled_at": "first_exposure"})
+    assert_mended(frame, withheld(frame, "first_exposure", covariates=["x0"]), 0)
 
 
 def test_unused_columns_that_follow_from_the_arm_are_left_alone():
