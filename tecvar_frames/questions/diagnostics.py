@@ -46,7 +46,9 @@ def diagnostics(fitted: FittedComparison | None) -> pl.DataFrame:
     else:
         checks = (_size, _covariates, _overlap, _sample_ratio, _balance, _model_fit, _cate_signal)
         rows = [row for check in checks for row in check(fitted)]
-    return pl.DataFrame([tuple(row) for row in rows], DIAGNOSTICS, orient="row")
+    # Polars 1.37 may fail on a NumPy boolean in a row.
+    plain = [tuple(row._replace(flag=bool(row.flag))) for row in rows]
+    return pl.DataFrame(plain, DIAGNOSTICS, orient="row")
 
 
 def _size(fitted: FittedComparison) -> Iterator[_Row]:
@@ -112,7 +114,7 @@ def _balance(fitted: FittedComparison) -> Iterator[_Row]:
         name, level = split.encoder.pooled.terms[index]
         if level is None or found.mean[index]:
             term = name if level is None else f"{name} = {level}"
-            yield _Row("balance", term, found.mean[index], p_value[index], bool(flags[index]), note)
+            yield _Row("balance", term, found.mean[index], p_value[index], flags[index], note)
 
 
 def _r_squared(target: Floats, prediction: Floats, weight: Floats) -> float | None:
