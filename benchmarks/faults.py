@@ -257,5 +257,7 @@ FAULTS: dict[str, Callable[..., Case]] = {
     "The same, with six regions": partial(geo_test, regions=6, covariates=["x"]),
     "Shares that were designed to differ": designed_shares,
     "A later metric erases a fifth's loss of 6.3 standard errors": later_metric_in_a_segment,
-    "The same, where the others gain as much": partial(later_metric_in_a_segment, others=0.25),
+    "The same, where the rest gain what the fifth loses": partial(
+        later_metric_in_a_segment, others=0.25
+    ),
 }

@@ -12,8 +12,9 @@ from tests.support.inputs import bounds, fit, noise, to_polars
 from tests.support.studies import assert_near
 
 WITHOUT_CODE = ("`by`", "missing outcomes", "capped", "no outcome", "six regions")
-# These lead to a withheld verdict, may have only a placeholder, and are seen in half of the runs.
-TESTED_APART = ("52/48", "alphabet", "2.6 standard")
+# These lead to a withheld verdict, may have only a placeholder, are seen in half of the runs, and
+# have their true effect in a segment.
+TESTED_APART = ("52/48", "alphabet", "2.6 standard", "fifth")
 WITH_A_FIX = [
     name for name in FAULTS if not any(own in name for own in WITHOUT_CODE + TESTED_APART)
 ]
