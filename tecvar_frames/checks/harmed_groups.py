@@ -96,8 +96,13 @@ def _effect_scores(average: float, rows: Rows) -> tuple[Floats, Floats]:
 def _strict_z(allocation: SegmentAllocation) -> float:
     """Test against the planned share if it is known, which has more power than the other rows."""
     test, options = allocation.test, allocation.options
-    if is_number(options["propensity"]) and abs(test.outside.z) < _LEEWAY:
-        return test.inside.z
-    if uses_observed_share(options) and abs(test.outside.z_at(EVEN)) < _LEEWAY:
-        return test.inside.z_at(EVEN) if test.outside.weight else 0.0
-    return test.z
+    if is_number(options["propensity"]):
+        inside, outside = test.inside.z, test.outside.z
+    elif uses_observed_share(options) and test.outside.weight:
+        inside, outside = test.inside.z_at(EVEN), test.outside.z_at(EVEN)
+    else:
+        return test.z
+    if abs(outside) < _LEEWAY:
+        return inside
+    # The other rows may be this far off by chance, which would inflate the comparison with them.
+    return min(inside, test.z, key=abs) if abs(outside) < 2 * _LEEWAY else test.z

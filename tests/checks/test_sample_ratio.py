@@ -160,3 +160,16 @@ def test_the_summary_says_that_unequal_strata_are_taken_as_designed():
         in fit(safari(3_143, 0.3), strata="browser").summary()
     )
     assert "as designed" not in fit(safari(4_000, 0.3), strata="browser").summary()
+
+
+@pytest.mark.parametrize("options", [{}, {"propensity": 0.5}], ids=str)
+@pytest.mark.parametrize(("treated", "verdict"), [(1_945, "harm"), (1_900, "withheld")])
+def test_other_rows_that_are_off_by_chance_do_not_tip_a_harmed_segment(treated, verdict, options):
+    """Chrome is 2.5 standard errors above half. Safari is 1.7 or 3.2 below it."""
+    cells = [("chrome", 0, 7_842, 0.3), ("chrome", 1, 8_158, 0.35)]
+    cells += [("safari", 0, 4_000 - treated, 0.3), ("safari", 1, treated, 0.23)]
+    frame = pl.concat(
+        pl.DataFrame({"browser": browser, "a": arm, "y": np.arange(rows) < rate * rows})
+        for browser, arm, rows, rate in cells
+    )
+    assert Case(frame, options=options).run()[0]["verdict"] == verdict
