@@ -175,7 +175,10 @@ def _clocks(checked: CheckedRows) -> Iterator[_Clock]:
             # The offered code reads the clock time as it is written, without its zone.
             text = column.cast(pl.String)
             is_iso = bool(text.str.contains(r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d|$)").all())
-            times = parse_dates(tidy(text.str.head(19) if is_iso else text), day_first=False)
+            text = tidy(text.str.head(19) if is_iso else text)
+            # Where both orders give a date, either keeps the rows of one day together.
+            readings = (parse_dates(text, day_first=order) for order in (False, True))
+            times = min(readings, key=pl.Series.null_count)
             yield _of_times(ref.name, _seconds(times), column.dtype, is_iso=is_iso)
 
 

@@ -109,6 +109,12 @@ def test_irregular_periods_get_no_code_for_clusters_that_are_too_fine():
     assert first_fix(reason) is None
 
 
+@pytest.mark.parametrize("layout", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%d.%m.%Y %H:%M:%S"])
+def test_times_in_other_layouts_get_advice_without_code(layout):
+    frame = switchback().with_columns((TIME + pl.duration(days=14)).dt.strftime(layout))
+    assert "add a column that labels each of them" in advice(frame, **NAMED)
+
+
 def test_each_city_may_switch_on_its_own():
     frame = switchback(periods=24, cities=4)
     assert clusters(frame, **NAMED | first_fix(advice(frame, **NAMED))) == 96
