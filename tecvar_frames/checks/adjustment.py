@@ -103,11 +103,11 @@ def _finding(
     kind: Kind, checked: CheckedRows, seen_in: CheckedRows, evidence: dict[str, Any]
 ) -> Finding:
     """Name the suspects of the rows that the difference was `seen_in`, and those of all rows."""
-    # If no straight line shows which columns carry the difference, any of them may.
-    suspects = leave_out_moved(seen_in, [])[0] or [
-        covariate.name for covariate in checked.covariates if not covariate.hidden
-    ]
-    names, moved = leave_out_moved(checked, suspects)
+    names, moved = leave_out_moved(seen_in, [])
+    if seen_in is not checked or not names:
+        # If no straight line shows which columns carry the difference, any of them may.
+        every = [covariate.name for covariate in checked.covariates if not covariate.hidden]
+        names, moved = leave_out_moved(checked, names or every)
     readings = [moved, Reading("chance")]
     if estimates_propensity(checked.fitted.options):
         fix = (moved.fix or Fix()) | passing(randomized="True")
