@@ -177,7 +177,8 @@ def _clocks(checked: CheckedRows) -> Iterator[_Clock]:
             is_iso = bool(text.str.contains(r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d|$)").all())
             text = tidy(text.str.head(19) if is_iso else text)
             # Where both orders give a date, either keeps the rows of one day together.
-            readings = (parse_dates(text, day_first=order) for order in (False, True))
+            orders = [False] if is_iso else [False, True]
+            readings = (parse_dates(text, day_first=order) for order in orders)
             times = min(readings, key=pl.Series.null_count)
             yield _of_times(ref.name, _seconds(times), column.dtype, is_iso=is_iso)
 
