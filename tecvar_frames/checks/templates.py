@@ -16,6 +16,8 @@ class _Templates(NamedTuple):
 
     observation: str | Callable[[Fields], str]
     readings: Mapping[Cause, str] = {}
+    # This says whose effect a reading estimates, if the observation speaks of other rows.
+    estimated_on: str = ""
 
 
 _TRIM = "pass {fix} to compare only the rows that could have been in either arm."
@@ -122,7 +124,7 @@ TEMPLATES: dict[Kind, _Templates] = {
         observations.outcome_leak,
     ),
     "adjustment_moves_estimate": _ADJUSTMENT,
-    "adjustment_moves_segment": _ADJUSTMENT,
+    "adjustment_moves_segment": _ADJUSTMENT._replace(estimated_on=" on all rows"),
     "unequal_controls": _Templates(
         observations.unequal_controls,
         {

@@ -64,6 +64,7 @@ def _fields(finding: Finding) -> Fields:
         "p": _p_text(finding.evidence.get("p_value", math.nan)),
         "moved_columns": in_a_row(suspects, "and"),
         "suspects": f"{in_a_row(suspects, 'and')} {'was' if len(suspects) == 1 else 'were'}",
+        "estimated_on": TEMPLATES[finding.kind].estimated_on,
         "them": "it" if len(suspects) == 1 else "them",
         **finding.evidence,
     }
@@ -73,8 +74,7 @@ def _then(estimate: float | None, fields: Fields) -> str:
     """Continue a reading's condition with its estimate, up to where its fix follows."""
     if estimate is None or not math.isfinite(estimate):
         return ","
-    whole = " on all rows" * ("unadjusted" in fields and "segment" in fields)
-    return f", the {effect_word(fields)}{whole} is about {number(estimate)}:"
+    return f", the {effect_word(fields)}{fields['estimated_on']} is about {number(estimate)}:"
 
 
 def _p_text(p_value: float) -> str:

@@ -159,6 +159,7 @@ def test_a_loss_that_is_hidden_in_one_segment_withholds(any_source):
     assert float(quoted[1]) == pytest.approx(0, abs=0.3)
     assert float(quoted[2]) == pytest.approx(difference(frame.filter("ios")), rel=5e-3)
     assert to_polars(fitted.decide(1))["decision"].item() == "withheld"
+    assert "the effect on all rows is about" in text
     assert first_fix(text) == {"covariates": ["age", "ios"]}
 
 
