@@ -117,6 +117,7 @@ def test_the_control_is_suggested_where_the_words_settle_it(labels):
         ("old control", "legacy"),
         ("standard_treatment", "new_drug"),
         ("no_shipping_fee", "checkout_v2"),
+        ("parental_control", "standard"),
         ("control_panel", "standard"),
         ("cruise_control", "manual"),
         ("remove_old_banner", "keep_banner"),
