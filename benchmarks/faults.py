@@ -180,6 +180,15 @@ def dropped_segment(rng, count=10_000):
     return Case(pl.DataFrame({"a": a, "tenure": tenure, "y": y}), -0.5, {"missing": "drop"}, 0.05)
 
 
+def dropped_country(rng, count=10_000):
+    """A quarter of the rows lose 0.5, and their country is no covariate. Few have an outcome."""
+    a, country = arms(rng, count), rng.choice(["de", "fr", "jp", "us"], count)
+    y = a * np.where(country == "jp", -0.5, 0.3) + rng.normal(size=count)
+    y[(country == "jp") & (rng.random(count) > 0.05)] = np.nan
+    frame = pl.DataFrame({"a": a, "country": country, "x": rng.normal(size=count), "y": y})
+    return Case(frame, -0.5, {"missing": "drop", "covariates": ["x"]}, 0.05)
+
+
 def uneven_split(rng, count=20_000):
     """Control loses 8% of its rows, all from below the median, which leaves a 52/48 split."""
     a, y = arms(rng, count), rng.normal(size=count)
@@ -260,4 +269,5 @@ FAULTS: dict[str, Callable[..., Case]] = {
     "The same, where the rest gain what the fifth loses": partial(
         later_metric_in_a_segment, others=0.25
     ),
+    "A country that is no covariate has no outcome": dropped_country,
 }

@@ -4,11 +4,13 @@ The checks run with every fit, so they use fewer cuts than the search for harm, 
 from a sample without another pass over the rows.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
+from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.parts import LocalParts
 from tecvar_frames.features.encoding import MAX_LEVELS, Encoder
@@ -23,8 +25,16 @@ _ROWS_FOR_CUTS = 5_000
 _MOST_CODES = 31
 
 
-def check_axes(encoder: Encoder, sample: Rows, shares: Floats = _CUT_SHARES) -> list[Candidates]:
-    """Return the conditions on each covariate that the encoder uses, with cuts at `shares`."""
+def check_axes(
+    encoder: Encoder,
+    sample: Rows,
+    shares: Floats = _CUT_SHARES,
+    values_only: Collection[Covariate] = (),
+) -> list[Candidates]:
+    """Return the conditions on each covariate that the encoder uses, with cuts at `shares`.
+
+    The covariates in `values_only` get no condition on being missing.
+    """
     levels = {
         category.covariate.key: category.levels[:MAX_LEVELS]
         for category in encoder.categories + encoder.large
@@ -34,9 +44,12 @@ def check_axes(encoder: Encoder, sample: Rows, shares: Floats = _CUT_SHARES) -> 
     every, found = 1 + len(sample) // _ROWS_FOR_CUTS, []
     for column in rule_columns(LocalParts.of(sample), used):
         if (key := column.covariate.key) in levels:
-            found.append(_on_levels(column, levels[key]))
+            conditions = _on_levels(column, levels[key])
         else:
-            found.append(_on_numbers(column, sample.numbers(key)[::every], shares))
+            conditions = _on_numbers(column, sample.numbers(key)[::every], shares)
+        if column.covariate in values_only:
+            conditions = [own for own in conditions if own.relation != "missing"]
+        found.append(conditions)
     return [Candidates.of(Binning.of(own[0].column, own)) for own in found if own]
 
 

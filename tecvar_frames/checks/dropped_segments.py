@@ -13,7 +13,8 @@ from tecvar_frames.checks.conditions import check_axes
 from tecvar_frames.checks.findings import Finding, Reading
 from tecvar_frames.checks.score_test import Assignment
 from tecvar_frames.columns.arms import UNLABELLED
-from tecvar_frames.columns.plan import DecodingPlan
+from tecvar_frames.columns.decoding import decode_covariate
+from tecvar_frames.columns.plan import Covariate, DecodingPlan
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.comparison.rows import ComparisonRows
 from tecvar_frames.core.arrays import Floats, Ints
@@ -21,6 +22,7 @@ from tecvar_frames.core.parts import LocalParts, collect
 from tecvar_frames.features.encoder_fitting import fit_encoder
 from tecvar_frames.features.rows import Rows, concat_rows, select_rows
 from tecvar_frames.parsing.hashing import scramble
+from tecvar_frames.parsing.text import is_text
 from tecvar_frames.rules.condition import Segment, column_names, members
 from tecvar_frames.search.candidates import Candidates
 
@@ -36,12 +38,18 @@ _CUT_SHARES = np.arange(1, 50) / 50
 def check_dropped_segments(plan: DecodingPlan, source: ComparisonRows) -> Finding | None:
     """Search a sample of all rows, as those that were fitted may lack the segment altogether."""
     total = source.counts.total + source.dropped
-    if source.dropped < (1 - _HARDLY_ANY) * _SMALLEST_SHARE * total or not plan.covariates:
+    unused = [_as_covariate(ref) for ref in (*plan.roles.watched, *plan.roles.unused_categories)]
+    columns = [*plan.covariates, *unused]
+    if source.dropped < (1 - _HARDLY_ANY) * _SMALLEST_SHARE * total or not columns:
         return None
-    part = min(_SAMPLED_ROWS, _SAMPLED_VALUES / len(plan.covariates)) / total
-    sample = partial(_sample, plan=plan, outcome=source.outcome, arm=source.arm, part=part)
+    part = min(_SAMPLED_ROWS, _SAMPLED_VALUES / len(columns)) / total
+    searched = replace(plan, covariates=columns, identifiers=[])
+    sample = partial(_sample, plan=searched, outcome=source.outcome, arm=source.arm, part=part)
     rows = concat_rows(collect(source.batches.map(sample), "Checking"))
-    axes = check_axes(fit_encoder(rows, plan.covariates), rows, _CUT_SHARES)
+    decoded = (decode_covariate(rows.column(own.key), own) for own in unused)
+    rows = replace(rows, frame=rows.frame.with_columns(decoded))
+    # An unused column may be missing just where the outcome is, which describes nobody.
+    axes = check_axes(fit_encoder(rows, columns), rows, _CUT_SHARES, values_only=unused)
     segments: list[Segment] = []
     outside = np.ones(len(rows), bool)
     while len(segments) < _MOST_SEGMENTS:
@@ -60,6 +68,11 @@ def check_dropped_segments(plan: DecodingPlan, source: ComparisonRows) -> Findin
     }
     names = list(dict.fromkeys(name for own in segments for name in column_names(own)))
     return Finding("dropped_segment", names, evidence, [Reading("not_covered")])
+
+
+def _as_covariate(ref: ColumnRef) -> Covariate:
+    text = is_text(ref.dtype)
+    return Covariate(ref.key, ref.name, ref.dtype, text, False, "category" if text else None)
 
 
 def _sample(

@@ -48,7 +48,7 @@ def decode(batch: pl.DataFrame, plan: DecodingPlan) -> pl.DataFrame:
         ]
         columns += [*hashes, joint_hashes(hashes).alias(STRATUM)]
     columns += [decode_covariate(batch.get_column(item.key), item) for item in plan.covariates]
-    columns += [batch.get_column(ref.key) for ref in plan.identifiers]
+    columns += [batch.get_column(ref.key) for ref in (*plan.identifiers, *roles.unused_categories)]
     return pl.DataFrame(columns)
 
 

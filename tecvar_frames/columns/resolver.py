@@ -11,7 +11,12 @@ import polars as pl
 
 from tecvar_frames.columns import expressions
 from tecvar_frames.columns.expressions import columns_read, output_schema
-from tecvar_frames.columns.telling_names import names_a_moment, names_an_assignment, names_an_event
+from tecvar_frames.columns.telling_names import (
+    names_a_flag,
+    names_a_moment,
+    names_an_assignment,
+    names_an_event,
+)
 from tecvar_frames.core.errors import TecvarError, listing, nearest
 from tecvar_frames.parsing.identifiers import names_a_design, names_a_place, names_a_unit
 from tecvar_frames.parsing.text import is_text
@@ -20,7 +25,7 @@ from tecvar_frames.sources.source import Source, is_instance
 PREDICTIONS = ("propensity", "cate", "mu0", "mu1", "var0", "var1", "residual_variance")
 # Functions of the covariates, so they may share a column with them and with each other.
 _DERIVED = {*PREDICTIONS, "policy", "covariates", "effect_covariates"}
-_MOST_WATCHED, _MOST_PLACES, _MOST_TIMES, _MOST_COUNTERS = 5, 5, 5, 3
+_MOST_WATCHED, _MOST_PLACES, _MOST_TIMES, _MOST_COUNTERS, _MOST_CATEGORIES = 5, 5, 5, 3, 10
 # An expression for one of these keeps the columns it reads out of the default covariates.
 _HIDES_ITS_INPUTS = {"treatment", "outcome", "event", "weights", "cluster", "folds"}
 
@@ -150,6 +155,18 @@ class ColumnResolver:
             *self._unused(is_a_time, _MOST_TIMES),
             *self._unused(counts_time, _MOST_COUNTERS),
         ]
+
+    def unused_categories(self) -> list[ColumnRef]:
+        """Return unused columns of text and flags, which may describe the rows that are dropped.
+
+        Only text is read from a stream, as a scanned file may hold a flag that fails to parse.
+        """
+
+        def is_a_category(name: str, dtype: pl.DataType) -> bool:
+            is_flag = dtype == pl.Boolean or (dtype.is_numeric() and names_a_flag(name))
+            return is_text(dtype) or (is_flag and self.source.in_memory)
+
+        return self._unused(is_a_category, _MOST_CATEGORIES)
 
     def _unused(self, is_wanted: Callable[[str, pl.DataType], bool], most: int) -> list[ColumnRef]:
         refs: list[ColumnRef] = []

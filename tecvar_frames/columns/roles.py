@@ -34,6 +34,8 @@ class Roles:
     positions: list[int]
     # By the key of each outcome that is a censored time.
     horizons: dict[str, float] = field(default_factory=dict)
+    # Not in use, and read only to tell which rows `missing="drop"` leaves out.
+    unused_categories: list[ColumnRef] = field(default_factory=list)
 
     def event(self, outcome: ColumnRef) -> ColumnRef | None:
         return self.optional.get(event_role(outcome))
@@ -46,7 +48,7 @@ class Roles:
     @property
     def refs(self) -> list[ColumnRef]:
         others = [*self.outcomes, *self.covariates, *self.by, *self.strata, *self.optional.values()]
-        return [self.treatment, *others, *self.watched]
+        return [self.treatment, *others, *self.watched, *self.unused_categories]
 
 
 def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[str, Any]) -> Roles:
@@ -84,6 +86,7 @@ def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[
     randomized = options["randomized"] or options["propensity"] is not None
     untimed = any(may_be_a_time(ref.name) and ref not in events for ref in outcomes)
     watched = resolver.watched(units=options["cluster"] is None, design=randomized, events=untimed)
+    unused_categories = resolver.unused_categories() if options["missing"] == "drop" else []
     return Roles(
         arm,
         outcomes,
@@ -100,4 +103,5 @@ def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[
         watched=watched,
         positions=sorted(resolver.needed),
         horizons=given_horizons(list(events), options["horizon"]),
+        unused_categories=unused_categories,
     )

@@ -61,6 +61,10 @@ def _has(name: str, pattern: str) -> bool:
     return bool(re.search(rf"\b({pattern})\b", _spaced(name)))
 
 
+def names_a_flag(name: str) -> bool:
+    return bool(re.fullmatch(r"(is|has) .+|.+ flag", _spaced(name)))
+
+
 def names_an_event(name: str) -> bool:
     """Or its absence, as `censored` does."""
     words = rf"((is|has|was) )?(\w+ )?({_EVENT_WORDS}|{_NO_EVENT_WORDS})( (flag|date|at|on))?"

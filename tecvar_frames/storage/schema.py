@@ -26,7 +26,7 @@ SCHEMA: dict[str, list[str | Added]] = {
     "roles": [
         "treatment", "outcomes", "covariates", "effect_covariates", "by", "strata", "optional",
         "numbers", "outcomes_listed", "covariates_named", "covariates_ordered", "nested",
-        "watched", "positions", Added("horizons", {}),
+        "watched", "positions", Added("horizons", {}), Added("unused_categories", []),
     ],
     "arms": ["labels", "spellings"],
     "covariate": [

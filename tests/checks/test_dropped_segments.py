@@ -49,6 +49,50 @@ def test_any_kind_of_segment_is_named(where, words, column):
     assert all(part in text for part in words)
 
 
+def test_a_segment_outside_the_named_covariates_is_named(any_source):
+    frame = without(pl.col("country") == "b").rename({"country": "platform"})
+    assert "platform is b" in reason(any_source(frame), covariates=["x0"])
+
+
+@pytest.mark.parametrize(
+    ("column", "words"),
+    [
+        (pl.col("new").alias("trial"), "trial is true"),
+        (pl.col("new").cast(pl.Int64).alias("is_trial"), "is_trial is 1"),
+        (pl.col("new").cast(pl.String).cast(pl.Categorical).alias("trial"), "trial is true"),
+        (pl.col("new").replace_strict({True: "Oslo", False: "Rome"}).alias("city"), "city is Oslo"),
+        (pl.date(2026, 3, 1 + ROW % 4 + 10 * pl.col("new")).alias("joined"), "joined is after"),
+    ],
+    ids=["boolean", "integer flag", "category", "place", "date"],
+)
+@pytest.mark.parametrize("covariates", [["x0"], []])
+def test_each_kind_of_unused_column_is_searched(column, words, covariates):
+    frame = without(pl.col("new")).with_columns(column).drop("new")
+    assert words in reason(frame, covariates=covariates)
+
+
+@pytest.mark.parametrize(("before", "is_named"), [(9, True), (10, False)])
+def test_ten_unused_categories_are_searched(before, is_named):
+    others = [pl.lit("same").alias(f"note {number}") for number in range(before)]
+    frame = without(pl.col("new")).select(*others, "new", "a", "x0", "y")
+    if is_named:
+        assert "new is true" in reason(frame, covariates=["x0"])
+    else:
+        fit(frame, missing="drop", covariates=["x0"])  # A warning is an error.
+
+
+def test_an_unused_column_that_is_missing_with_the_outcome_draws_nothing():
+    frame = without(pl.Series(noise().random(ROWS) < 0.3))
+    frame = frame.with_columns(mood=(pl.col("y") > 0).cast(pl.String))
+    fit(frame, missing="drop", covariates=["x0"])  # A warning is an error.
+
+
+def test_an_unused_flag_that_a_scan_cannot_parse_stays_unread(tmp_path):
+    flag = pl.when(ROW < ROWS - 1).then(pl.lit("0")).otherwise(pl.lit("unknown"))
+    without(pl.col("country") == "b").with_columns(is_paid=flag).write_csv(tmp_path / "rows.csv")
+    assert "country is b" in reason(pl.scan_csv(tmp_path / "rows.csv"), covariates=["x0"])
+
+
 def test_an_observational_study_is_told_too():
     assert "new is true" in reason(without(pl.col("new")), randomized=False)
 
