@@ -22,7 +22,7 @@ def time_positions(data: pd.DataFrame) -> list[int]:
 
 def pandas_source(data: pd.DataFrame, *, snapshot: bool) -> Source:
     labels, index = list(data.columns), data.index
-    names = unique_names(labels)
+    names, dtypes = unique_names(labels), list(data.dtypes)
 
     @cache
     def column(position: int) -> pl.Series:
@@ -34,13 +34,19 @@ def pandas_source(data: pd.DataFrame, *, snapshot: bool) -> Source:
             return series.cast(pl.String).cast(pl.Enum(pl.Series(levels, dtype=pl.String)))
         return series
 
+    def dtype(position: int) -> pl.DataType:
+        # Plain numbers need no copy to tell their type. Other types can depend on the values.
+        if _is_numpy_number(dtypes[position]):
+            return _from_numpy("", np.empty(0, dtypes[position])).dtype
+        return column(position).dtype
+
     def read(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
         yield frame_of(column(position) for position in positions)
 
     return Source(
         labels,
         names,
-        lambda position: column(position).dtype,
+        dtype,
         read,
         in_memory=True,
         result_kind="pandas",
@@ -111,13 +117,8 @@ def restore_type(column: pl.Series, dtype: Any) -> Any:
 
 def to_series(name: str, values: "pd.Series[Any]") -> pl.Series:
     dtype = values.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
-        array = values.to_numpy()
-        if dtype.kind == "f" and dtype.itemsize not in (4, 8):
-            array = array.astype(np.float64)
-        # NaN is how pandas writes a gap, so an expression must see it as null.
-        native = array.astype(array.dtype.newbyteorder("="), copy=False)
-        return pl.Series(name, native, nan_to_null=dtype.kind == "f")
+    if _is_numpy_number(dtype):
+        return _from_numpy(name, values.to_numpy())
     if isinstance(dtype, pd.CategoricalDtype):
         levels = pl.Series(name, [str(level) for level in dtype.categories] + [None], pl.String)
         return levels.cast(pl.Categorical).gather(values.cat.codes.to_numpy().astype(np.int64))
@@ -136,6 +137,18 @@ def to_series(name: str, values: "pd.Series[Any]") -> pl.Series:
     if any(isinstance(value, _NESTED) for value in objects):
         return unusable(name, len(objects))
     return pl.Series(name, [None if item is None else _text(item) for item in objects], pl.String)
+
+
+def _is_numpy_number(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _from_numpy(name: str, array: np.ndarray) -> pl.Series:
+    if array.dtype.kind == "f" and array.dtype.itemsize not in (4, 8):
+        array = array.astype(np.float64)
+    # NaN is how pandas writes a gap, so an expression must see it as null.
+    native = array.astype(array.dtype.newbyteorder("="), copy=False)
+    return pl.Series(name, native, nan_to_null=array.dtype.kind == "f")
 
 
 def _loses_values(array: Any, values: "pd.Series[Any]") -> bool:

@@ -1,5 +1,6 @@
 from datetime import timedelta, timezone
 from decimal import Decimal
+from unittest.mock import Mock
 from uuid import UUID
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 from tecvar_frames import TecvarError, TecvarWarning
+from tecvar_frames.sources import pandas_frames
 from tests.support.inputs import ROWS, assert_same, bounds, fit, noise, small_samples, with_gaps
 
 pytestmark = small_samples
@@ -144,3 +146,17 @@ def test_duplicate_names_matter_only_where_they_are_used(frame, clean):
     with pytest.raises(TecvarError, match="duplicate columns named 'note'"):
         bounds(doubled)
     assert_same(bounds(doubled, covariates=table.columns[:5]), clean)
+
+
+@pytest.mark.parametrize("dtype", ["?", "i1", "u8", ">i4", "f2", "f4", ">f8", "g", "O", "Int64"])
+def test_a_column_is_read_with_the_type_that_the_source_states(dtype):
+    table = pd.DataFrame({"x": pd.Series([0, 1]).astype(dtype)})
+    source = pandas_frames.pandas_source(table, snapshot=True)
+    assert source.dtype(0) == next(source.read([0])).dtypes[0]
+
+
+def test_unused_numbers_are_not_converted_in_the_search_for_categories(frame, monkeypatch):
+    converter = Mock(wraps=pandas_frames.to_series)
+    monkeypatch.setattr(pandas_frames, "to_series", converter)
+    fit(frame.to_pandas(), covariates=["x0"], missing="drop")
+    assert {call.args[0] for call in converter.call_args_list} == {"a", "y", "x0", "region"}
