@@ -63,11 +63,13 @@ class DesignTerms(NamedTuple):
     unit: Floats
 
 
-def design_weights(
+def arm_terms(
     weight: Floats, propensity: Floats, treated: Bools, arms: ArmWeights | None
-) -> DesignTerms:
-    """Each row's terms without their ε², ε³, ε² and 1."""
-    count = len(weight)
+) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
+    """Return each row's c² / P and then its c / P, each under control and under treatment.
+
+    P is the chance of that arm. Where all rows are alike, the arrays hold a single value.
+    """
     if is_constant(weight) and is_constant(propensity):
         weight, propensity = weight[:1], propensity[:1]
     chance, if_control, if_treated = propensity, weight / (1 - propensity), weight / propensity
@@ -76,7 +78,15 @@ def design_weights(
         odds = arms.odds[np.searchsorted(arms.edges, weight / own)] * propensity / (1 - propensity)
         chance = odds / (1 + odds)
         if_control, if_treated = if_control * arms.means[0] / own, if_treated * arms.means[1] / own
-    control, treatment = (1 - chance) * if_control**2, chance * if_treated**2
+    return ((1 - chance) * if_control**2, chance * if_treated**2), (if_control, if_treated)
+
+
+def design_weights(
+    weight: Floats, propensity: Floats, treated: Bools, arms: ArmWeights | None
+) -> DesignTerms:
+    """Each row's terms without their ε², ε³, ε² and 1."""
+    count = len(weight)
+    (control, treatment), (if_control, if_treated) = arm_terms(weight, propensity, treated, arms)
     return DesignTerms(
         second=np.broadcast_to(treatment + control, count),
         third=np.broadcast_to(treatment * if_treated - control * if_control, count),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tecvar_frames.core.arrays import Floats, Ints
+from tecvar_frames.core.arrays import Floats, Ints, constant
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.skew import Skew
 
@@ -28,7 +28,7 @@ class OwnMeans(NamedTuple):
 
 @dataclass(frozen=True)
 class Effects:
-    """A value per group in each array. An estimate is `effect`, over any `base.mean`."""
+    """A value per group in each array. An estimate is `effect` over `unit`."""
 
     effect: Floats
     variance: Floats
@@ -38,6 +38,9 @@ class Effects:
     base: OwnMeans | None = None
     # The error's excess kurtosis under a fair draw of the arms, over `skew.unit`. At most 0.
     kurtosis: float = 0.0
+    # For a ratio, this is each group's mean denominator over everyone's, or 0 if it has no ratio.
+    # `effect` is multiplied by it, so that groups add up by their shares as they do for a mean.
+    denominator: Floats | None = None
 
     @classmethod
     def of(cls, estimates: Estimates) -> "Effects":
@@ -57,12 +60,16 @@ class Effects:
         effect, variance, freedom = columns(lambda part: (part.effect, part.variance, part.freedom))
         skew = Skew(*columns(lambda part: vars(part.skew).values()))
         base = parts[0].base and OwnMeans(*columns(lambda part: part.base or ()))
-        return cls(effect, variance, freedom, skew, parts[0].clustered, base)
+        joined = cls(effect, variance, freedom, skew, parts[0].clustered, base)
+        if all(part.denominator is None for part in parts):
+            return joined
+        return replace(joined, denominator=np.concatenate([part.size for part in parts]))
 
     def __getitem__(self, index: Ints) -> "Effects":
         base = self.base and OwnMeans(*(values[index] for values in self.base))
         own = self.effect[index], self.variance[index], self.freedom[index], self.skew[index]
-        return Effects(*own, self.clustered, base, self.kurtosis)
+        denominator = None if self.denominator is None else self.denominator[index]
+        return Effects(*own, self.clustered, base, self.kurtosis, denominator)
 
     def of_one_mean(self, mean: float, variance: float, covariance: Floats) -> "Effects":
         """As percentages of a mean that is clearly positive, by the delta method."""
@@ -74,18 +81,25 @@ class Effects:
     def of_own_means(self, own: OwnMeans) -> "Effects":
         """As percentages of their sizes."""
         covariance = np.where(own.mean < 0, -own.covariance, own.covariance)
-        base = OwnMeans(np.abs(own.mean) / 100, own.variance / 100**2, covariance / 100)
-        return replace(self, base=base)
+        size = self.size
+        mean, variance = size * np.abs(own.mean), size**2 * own.variance
+        return replace(self, base=OwnMeans(mean / 100, variance / 100**2, size * covariance / 100))
+
+    @property
+    def size(self) -> Floats:
+        """How much one of each group's rows counts in the average. It is 1 except for a ratio."""
+        return constant(1, len(self.effect)) if self.denominator is None else self.denominator
 
     @cached_property
     def unit(self) -> Floats:
         """What 1 of an estimate is of `effect`."""
-        return np.broadcast_to(1.0, self.effect.shape) if self.base is None else self.base.mean
+        return self.size if self.base is None else self.base.mean
 
     @cached_property
     def estimate(self) -> Floats:
-        """NaN for a percentage of nothing."""
-        return self.effect if self.base is None else _over(self.effect, self.unit, np.nan)
+        """NaN for a percentage of nothing, or a ratio with no denominator."""
+        is_plain = self.base is None and self.denominator is None
+        return self.effect if is_plain else _over(self.effect, self.unit, np.nan)
 
     @cached_property
     def se(self) -> Floats:
@@ -123,7 +137,8 @@ class Effects:
             skew = replace(skew, design_se=skew.design_se * (1 + thinner.clip(min=-_MOST_THINNING)))
         distance = skew.margin(side, reach, se, searched=searched, design_reach=design_reach)
         if self.base is None:
-            return self.effect + side * distance
+            limit = self.effect + side * distance
+            return limit if self.denominator is None else _over(limit, self.unit, side * np.inf)
         return side * _fieller(
             side * self.effect, side * self.base.covariance, self.base, reach, distance
         )

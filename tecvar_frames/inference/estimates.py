@@ -75,9 +75,9 @@ class Estimates:
         return Estimates(mean, covariance, self.freedom)
 
 
-def is_exactly_zero(mean: Floats, se: Floats, origin: float) -> Bools:
+def is_exactly_zero(mean: Floats, se: Floats, origin: Floats | float) -> Bools:
     """Return which means differ from 0 only by the rounding of measuring them from `origin`."""
-    size = abs(origin)
+    size = np.abs(origin)
     return np.asarray((np.abs(mean) <= _SUMMED_ROUNDING * size) & (se <= _ROOT_ROUNDING * size))
 
 

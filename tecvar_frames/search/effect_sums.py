@@ -1,6 +1,6 @@
 """The sums over a group's rows from which its effect and its limits follow."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -49,6 +49,17 @@ class EffectSums(NamedTuple):
         return DesignTerms(self.second, self.third, self.seen, self.unit)
 
 
+class Summands(NamedTuple):
+    """Holds what the rows add to a segment's sums, and to those of each pool of clusters."""
+
+    values: Sequence[Floats]
+    pooled_values: Sequence[Floats]
+
+
+# Given a column of the scores, this returns its mean over the splits, in the first split's order.
+SplitAverage = Callable[[Callable[[Scores], Floats]], Floats]
+
+
 @dataclass(frozen=True)
 class _Origins:
     ate: float
@@ -64,29 +75,46 @@ def count_pools(fitted: FittedComparison) -> int:
 
 def effect_terms(fitted: FittedComparison) -> Parts[RowTerms]:
     """Return what each row adds to the `EffectSums` of the segments that hold it."""
-    scored, pools = fitted.scored[0], count_pools(fitted)
+    scored = fitted.scored[0]
     control = scored.origin - float(fitted.control_mean.mean[0])
     origins = _Origins(scored.ate, control, scored.sign, scored.arm_weights)
 
+    def summands(first: Scores, averaged: SplitAverage) -> Summands:
+        terms = _row_terms(first, averaged, origins)
+        return Summands(terms, [terms.weight, terms.score, terms.control])
+
+    return summands_of(fitted, summands)
+
+
+def summands_of(
+    fitted: FittedComparison, summands: Callable[[Scores, SplitAverage], Summands]
+) -> Parts[RowTerms]:
+    """Return the `summands` of each part's scores, with the covariates and pools of its rows."""
+    pools = count_pools(fitted)
+
     def of_part(rows: Rows, splits: list[Scores]) -> RowTerms:
-        terms, cluster = _row_terms(splits, origins), splits[0].cluster
-        pool = None if cluster is None else cluster % pools
-        pooled = [terms.weight, terms.score, terms.control]
-        return RowTerms(in_score_order(rows, splits[0]), terms, pool, pooled, pools)
+        first = splits[0]
+        values, pooled = summands(first, _split_average(splits))
+        pool = None if first.cluster is None else first.cluster % pools
+        return RowTerms(in_score_order(rows, first), values, pool, pooled, pools)
 
     return fitted.splits[0].rows.zip(across_splits([own.scores for own in fitted.splits]), of_part)
 
 
-def _row_terms(splits: list[Scores], origins: _Origins) -> EffectSums:
-    """Return what each row adds to each sum, with its scores averaged over the splits."""
+def _split_average(splits: list[Scores]) -> SplitAverage:
     first = splits[0]
     places: list[slice | Ints] = [slice(None), *(same_rows(first, other) for other in splits[1:])]
 
     def averaged(column: Callable[[Scores], Floats]) -> Floats:
-        columns = (column(scores)[at] for scores, at in zip(splits, places, strict=True))
+        columns = (column(scores)[..., at] for scores, at in zip(splits, places, strict=True))
         total = np.asarray(reduce(add, columns))
         return total if len(splits) == 1 else total / len(splits)
 
+    return averaged
+
+
+def _row_terms(first: Scores, averaged: SplitAverage, origins: _Origins) -> EffectSums:
+    """Return what each row adds to each sum, with its scores averaged over the splits."""
     weight, ones = first.weight, constant(1, len(first))
     unweighted = is_constant(weight) and weight[0] == 1
 

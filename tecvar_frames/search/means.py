@@ -1,6 +1,6 @@
 """Computes each group's effect and control mean, with their variances, from sums over its rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -54,9 +54,8 @@ class GroupMeans:
     def searchable(self) -> Bools:
         """Whether the smaller arm of each group has enough rows and clusters to show harm."""
         unit, freedom = self.plain.skew.unit, self.plain.freedom
-        return (
-            (self.rows > 0) & (unit * FEWEST_ROWS_PER_ARM <= 1) & (freedom >= FEWEST_CLUSTERS - 1)
-        )
+        has_rows = (self.rows > 0) & (self.plain.size > 0) & (unit * FEWEST_ROWS_PER_ARM <= 1)
+        return has_rows & (freedom >= FEWEST_CLUSTERS - 1)
 
     def effects(self, scale: Scale) -> Effects:
         control = OwnMeans(self.control_mean, self.control_variance, self.own_covariance)
@@ -73,16 +72,16 @@ def group_means(fitted: FittedComparison, cells: CellSums, select: Select) -> Gr
         freedom = squares.units - 1
     else:
         squares = _over_pools(cells.by_pool, select, score, control)
-        freedom = squares.units * _balance_of_clusters(fitted) - 1
+        freedom = squares.units * balance_of_clusters(fitted) - 1
     to_variance = squares.units / np.maximum(squares.units - 1, 1) / weight**2
     variance = np.maximum(squares.score, 0) * to_variance
     effect = score + fitted.scored[0].ate
     # Rows that a policy leaves untreated have no effect, and rounding must not read as harm.
     untreated = is_exactly_zero(effect, np.sqrt(variance), fitted.scored[0].ate)
     effect[untreated] = variance[untreated] = 0
-    event_size = 1.0 if fitted.binary else _event_size(fitted.scored[0].sample())
+    one_event = 1.0 if fitted.binary else event_size(fitted.scored[0].sample())
     clustered = cells.by_pool is not None
-    skew = from_design(sums.design, weight, event_size, np.sqrt(variance) if clustered else None)
+    skew = from_design(sums.design, weight, one_event, np.sqrt(variance) if clustered else None)
     kurtosis = 0.0 if clustered else _kurtosis(fitted)
     return GroupMeans(
         np.rint(sums.rows),
@@ -109,6 +108,21 @@ def _over_rows(sums: EffectSums, score: Floats, control: Floats) -> _SquaredDevi
     )
 
 
+def pool_sums(by_pool: Floats, select: Select, groups: int) -> Iterator[list[Floats]]:
+    """Yield each pooled value's sums[group, pool], for a few pools at a time."""
+    for pools in chunks(by_pool.shape[1], _POOLED_VALUES // groups):
+        by_field = by_pool[:, pools].transpose(0, 2, 1).reshape(len(by_pool), -1)
+        yield np.split(select(by_field), by_pool.shape[2], axis=1)
+
+
+def pool_errors(by_pool: Floats) -> tuple[Floats, Floats]:
+    """Return each pool's part in the errors of each level's effect and of its control mean."""
+    weight, *scores = by_pool.transpose(2, 0, 1)
+    share = weight / weight.sum(axis=1, keepdims=True)
+    effect, control = (own - share * own.sum(axis=1, keepdims=True) for own in scores)
+    return effect, control
+
+
 def _over_pools(
     by_pool: Floats, select: Select, score: Floats, control: Floats
 ) -> _SquaredDeviations:
@@ -116,9 +130,7 @@ def _over_pools(
         return np.asarray(np.einsum("gp,gp->g", left, right))
 
     totals = np.zeros((6, len(score)))
-    for pools in chunks(by_pool.shape[1], _POOLED_VALUES // len(score)):
-        by_field = by_pool[:, pools].transpose(0, 2, 1).reshape(len(by_pool), -1)
-        weights, scores, controls = np.split(select(by_field), 3, axis=1)
+    for weights, scores, controls in pool_sums(by_pool, select, len(score)):
         overall = controls[-1]
         scores, controls = scores - score[:, None] * weights, controls - control[:, None] * weights
         products = dot(scores, scores), dot(controls, controls), dot(scores, controls)
@@ -129,7 +141,7 @@ def _over_pools(
     )  # type: ignore[misc]
 
 
-def _balance_of_clusters(fitted: FittedComparison) -> float:
+def balance_of_clusters(fitted: FittedComparison) -> float:
     """Return the factor by which unequal numbers of clusters lower the degrees of freedom."""
     table = fitted.counts.clusters
     assert table is not None
@@ -152,7 +164,7 @@ def _kurtosis(fitted: FittedComparison) -> float:
     return min(1 / (chance * (1 - chance)) - 6, 0.0) * residuals * chance
 
 
-def _event_size(sample: Scores) -> float:
+def event_size(sample: Scores) -> float:
     """Return the size of one event in an outcome that seldom varies. It is 1 for a 0/1 outcome."""
     error = np.abs(sample.thinned(200_000).error)
     return float(2 * (error**2).sum() / error.sum()) if error.any() else 0.0
