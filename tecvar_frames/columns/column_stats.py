@@ -90,10 +90,10 @@ def column_stats(batch: pl.DataFrame, roles: Roles, blank_rows: int) -> ColumnSt
         )
         for ref in ([] if roles.covariates_named else roles.covariates)
     }
-    numeric = [*roles.outcomes, *roles.covariates]
+    numeric = [*roles.outcome_columns, *roles.covariates]
     numeric += [ref for role, ref in roles.optional.items() if role not in LABEL_ROLES]
     distinct = {ref.key: column(ref).unique() for ref in texts(numeric)}
-    ranges = {ref.key: _range(column(ref)) for ref in roles.outcomes}
+    ranges = {ref.key: _range(column(ref)) for ref in roles.plain_outcomes}
     fold_labels: Iterable[Any] = (
         as_labels(column(folds).unique().head(2 * MAX_FOLDS)) if folds else []
     )

@@ -34,7 +34,7 @@ def decode(batch: pl.DataFrame, plan: DecodingPlan) -> pl.DataFrame:
     if plan.arms.pooled:
         columns.append(_recode(treatment, plan.arms.control_number, LEFT_OUT).alias(CONTROL))
     for ref in roles.outcomes:
-        columns.append(_numbers(batch, ref, "outcome", plan))
+        columns += _outcome_columns(batch, ref, plan)
     for role, ref in roles.optional.items():
         if role == "cluster":
             columns.append(label_hashes(batch.get_column(ref.key), ref.name, role))
@@ -50,6 +50,16 @@ def decode(batch: pl.DataFrame, plan: DecodingPlan) -> pl.DataFrame:
     columns += [decode_covariate(batch.get_column(item.key), item) for item in plan.covariates]
     columns += [batch.get_column(ref.key) for ref in (*plan.identifiers, *roles.unused_categories)]
     return pl.DataFrame(columns)
+
+
+def _outcome_columns(
+    batch: pl.DataFrame, outcome: ColumnRef, plan: DecodingPlan
+) -> list[pl.Series]:
+    """Decode an outcome. A ratio's numerator counts as missing wherever its denominator is."""
+    columns = [_numbers(batch, ref, "outcome", plan) for ref in plan.roles.columns_of(outcome)]
+    if len(columns) == 2 and (missing := columns[1].fill_nan(None).is_null()).any():
+        columns[0] = columns[1].zip_with(missing, columns[0]).alias(outcome.key)
+    return columns
 
 
 def _recode(column: pl.Series, code: Callable[[Any], int | None], null: int | None) -> pl.Series:

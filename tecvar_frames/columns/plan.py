@@ -62,7 +62,7 @@ class DecodingPlan:
 
 
 def check_dtypes(roles: Roles) -> None:
-    numeric = [("outcome", ref) for ref in roles.outcomes]
+    numeric = [("outcome", ref) for ref in roles.outcome_columns]
     numeric += [(role, ref) for role, ref in roles.optional.items() if role not in LABEL_ROLES]
     for role, ref in numeric:
         if ref.dtype.is_temporal():
@@ -80,7 +80,7 @@ def make_plan(stats: ColumnStats, control: Any, treated: Any) -> DecodingPlan:
             "Give the rows to analyse a positive weight."
         )
     arms = match_arms(roles.treatment.name, stats.arms, stats.arm_rows, control, treated)
-    for ref in roles.outcomes:
+    for ref in roles.outcome_columns:
         if ref.expression is None and ref.key in stats.spellings:
             refuse_labels(ref.name, ref.dtype, stats.spellings[ref.key])
     covariates, identifiers = _covariates(stats)

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import polars as pl
 
 from tecvar_frames.columns import expressions
 from tecvar_frames.columns.expressions import columns_read, output_schema
+from tecvar_frames.columns.ratio import Ratio
 from tecvar_frames.columns.telling_names import (
     names_a_flag,
     names_a_moment,
@@ -58,6 +59,8 @@ class ColumnResolver:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.needed: set[int] = set()
+        # These are the numerator and the denominator of each ratio, by the outcome's key.
+        self.ratios: dict[str, tuple[ColumnRef, ColumnRef]] = {}
         self._position = {label: position for position, label in enumerate(source.labels)}
         self._repeated = {label for label, count in Counter(source.labels).items() if count > 1}
         self._role_of: dict[int, str] = {}
@@ -98,6 +101,8 @@ class ColumnResolver:
         for item in asked if self.is_list(asked) else [asked]:
             if isinstance(item, pl.Expr):
                 refs += self._evaluate(role, item)
+            elif isinstance(item, Ratio):
+                refs.append(self._ratio(role, item))
             else:
                 refs.append(self._column(role, self.find(role, item)))
         if twice := [name for name, n in Counter(ref.name for ref in refs).items() if n > 1]:
@@ -114,6 +119,17 @@ class ColumnResolver:
                     "Unnest or decode it, so that it holds numbers or text."
                 )
         return refs
+
+    def _ratio(self, role: str, ratio: Ratio) -> ColumnRef:
+        """Return an outcome that has the ratio's name, and whose values are its numerator's."""
+        if role != "outcome":
+            raise TecvarError(
+                f"Only an outcome can be a Ratio, but {ratio.name!r} was passed as {role}. For "
+                "each row's own quotient, divide two columns in a Polars expression."
+            )
+        numerator, denominator = self.one(role, ratio.numerator), self.one(role, ratio.denominator)
+        self.ratios[numerator.key] = numerator, denominator
+        return replace(numerator, name=ratio.name)
 
     def the_rest(self) -> tuple[list[ColumnRef], list[str]]:
         refs, nested = [], []

@@ -36,6 +36,21 @@ class Roles:
     horizons: dict[str, float] = field(default_factory=dict)
     # Not in use, and read only to tell which rows `missing="drop"` leaves out.
     unused_categories: list[ColumnRef] = field(default_factory=list)
+    # These are the numerator and the denominator of each ratio, by the outcome's key.
+    ratios: dict[str, tuple[ColumnRef, ColumnRef]] = field(default_factory=dict)
+
+    def columns_of(self, outcome: ColumnRef) -> tuple[ColumnRef, ...]:
+        """Return the outcome's own column, or for a ratio its two parts."""
+        return self.ratios.get(outcome.key, (outcome,))
+
+    @property
+    def outcome_columns(self) -> list[ColumnRef]:
+        return [ref for outcome in self.outcomes for ref in self.columns_of(outcome)]
+
+    @property
+    def plain_outcomes(self) -> list[ColumnRef]:
+        """The outcomes that are not ratios, on which individuals have an effect."""
+        return [ref for ref in self.outcomes if ref.key not in self.ratios]
 
     def event(self, outcome: ColumnRef) -> ColumnRef | None:
         return self.optional.get(event_role(outcome))
@@ -47,8 +62,9 @@ class Roles:
 
     @property
     def refs(self) -> list[ColumnRef]:
-        others = [*self.outcomes, *self.covariates, *self.by, *self.strata, *self.optional.values()]
-        return [self.treatment, *others, *self.watched, *self.unused_categories]
+        used = [*self.outcome_columns, *self.covariates, *self.by, *self.strata]
+        unused = [*self.watched, *self.unused_categories]
+        return [self.treatment, *used, *self.optional.values(), *unused]
 
 
 def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[str, Any]) -> Roles:
@@ -70,6 +86,8 @@ def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[
         and not (name == "folds" and is_number(options[name]))
     }
     events = event_columns(resolver, outcomes, options["event"])
+    for ratio in (ref for ref in outcomes if ref.key in resolver.ratios):
+        _check_ratio_options(ratio, ratio in events, options)
     optional |= {event_role(time): event for time, event in events.items()}
     named = options["covariates"] is not None
     covariates, nested = (
@@ -104,4 +122,18 @@ def assign_roles(source: Source, treatment: Any, outcome: Any, options: Mapping[
         positions=sorted(resolver.needed),
         horizons=given_horizons(list(events), options["horizon"]),
         unused_categories=unused_categories,
+        ratios=resolver.ratios,
     )
+
+
+def _check_ratio_options(ratio: ColumnRef, has_event: bool, options: Mapping[str, Any]) -> None:
+    if has_event:
+        raise TecvarError(
+            f"{ratio.name!r} is a Ratio, so it cannot have an event: only a time can be censored. "
+            "Leave out event=, or pass it a mapping that names only the outcomes that are times."
+        )
+    if supplied := [name for name in ("cate", "mu0", "var0") if options[name] is not None]:
+        raise TecvarError(
+            f"{supplied[0]}= predicts one row's outcome or effect, and the Ratio {ratio.name!r} "
+            "has neither. Leave it out, or fit the ratio in a call of its own."
+        )

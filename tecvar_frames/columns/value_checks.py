@@ -52,9 +52,15 @@ def count_bad_values(batch: pl.DataFrame, plan: DecodingPlan) -> BadValueCounts:
         count("null", ref.key, ~present)
         count("infinite", ref.key, np.abs(values) > HUGE)
         other = (values != 0) & (values != 1) & present & used
-        bad_values["not binary", ref.key, 0] = int(ref.key in plan.offsets or other.any())
+        is_amount = ref.key in plan.offsets or ref.key in roles.ratios
+        bad_values["not binary", ref.key, 0] = int(is_amount or other.any())
         bad_values["zero", ref.key, 0] = int(((values == 0) & used).any())
         bad_values["sizeable", ref.key, 0] = int(((np.abs(values) > 1 / HUGE) & used).any())
+        for denominator in roles.columns_of(ref)[1:]:
+            below = batch.get_column(denominator.key).to_numpy()
+            count("null", denominator.key, np.isnan(below))
+            count("infinite", denominator.key, below > HUGE)
+            count("negative", denominator.key, below < 0)
         if event := roles.event(ref):
             ended = batch.get_column(event.key).to_numpy()
             count("negative", ref.key, values < -float(plan.offsets.get(ref.key, 0)))
@@ -94,19 +100,28 @@ def refuse_bad_values(
                 f"{bad_values['null', ref.key, arm]:,} in arm {label!r}"
                 for arm, label in enumerate(labels)
             )
-            dropped.append(f"Outcome {ref.name!r} is null or NaN in {_rows(count)}: {by_arm}.")
-        if count := total("infinite", ref.key):
-            raise TecvarError(
-                f"Outcome {ref.name!r} is infinite, or beyond ±{HUGE:g}, in {_rows(count)}. "
-                "Cap, rescale or filter out those values."
-            )
+            subject = _missing_subject(bad_values, plan, ref)
+            dropped.append(f"{subject} is null or NaN in {_rows(count)}: {by_arm}.")
+        for column in roles.columns_of(ref):
+            if count := total("infinite", column.key):
+                raise TecvarError(
+                    f"Outcome {column.name!r} is infinite, or beyond ±{HUGE:g}, in {_rows(count)}. "
+                    "Cap, rescale or filter out those values."
+                )
+        for denominator in roles.columns_of(ref)[1:]:
+            if count := total("negative", denominator.key):
+                raise TecvarError(
+                    f"The denominator {denominator.name!r} of {ref.name!r} is negative in "
+                    f"{_rows(count)}. It must be zero or more, as a count of orders or views is. "
+                    "Correct those values, or filter out the rows."
+                )
         if count := total("negative", ref.key):
             raise TecvarError(
                 f"Outcome {ref.name!r} is negative in {_rows(count)}. With event=, it is the time "
                 "from assignment to the event, or to when watching stopped."
             )
         tiny = total("not binary", ref.key) and not total("sizeable", ref.key)
-        if tiny and ref.key not in plan.offsets:
+        if tiny and ref.key not in plan.offsets and ref.key not in roles.ratios:
             raise TecvarError(f"Outcome {ref.name!r} is all within ±{1 / HUGE:g}. Rescale it.")
     if dropped and not drop_missing:
         fix = (
@@ -119,19 +134,29 @@ def refuse_bad_values(
             "treatment affects who is missing."
         )
     for role, ref in roles.others:
-        column = f"Column {ref.name!r} ({role}) has"
+        has = f"Column {ref.name!r} ({role}) has"
         if count := total("unusable", ref.key):
             hint = " If text such as 'NA' is a label, cast the column to a categorical type."
             raise TecvarError(
-                f"{column} {count:,} null, NaN or infinite values. Fill them or filter them out."
+                f"{has} {count:,} null, NaN or infinite values. Fill them or filter them out."
                 + hint * (role in ("cluster", "strata") and ref.dtype == pl.String)
             )
         if count := total("huge", ref.key):
-            raise TecvarError(f"{column} {count:,} values beyond ±{largest(role):g}. Rescale it.")
+            raise TecvarError(f"{has} {count:,} values beyond ±{largest(role):g}. Rescale it.")
         if count := total("range", ref.key):
             rule = _EVENT_RULE if is_event_role(role) else _RULES[role]
-            raise TecvarError(f"{column} {count:,} values that are {rule}.")
+            raise TecvarError(f"{has} {count:,} values that are {rule}.")
     return dropped
+
+
+def _missing_subject(bad_values: BadValueCounts, plan: DecodingPlan, outcome: ColumnRef) -> str:
+    """Name an outcome that has missing values, or the parts of a ratio that may have them."""
+    if (parts := plan.roles.ratios.get(outcome.key)) is None:
+        return f"Outcome {outcome.name!r}"
+    arms = range(len(plan.arms.labels))
+    below = any(bad_values["null", parts[1].key, arm] for arm in arms)
+    names = " or ".join(repr(part.name) for part in parts[: 1 + below])
+    return f"In the ratio {outcome.name!r}, {names}"
 
 
 def _rows(count: int) -> str:

@@ -14,6 +14,7 @@ from tecvar_frames.core.threads import side_by_side
 from tecvar_frames.crossfit.arm_counts import ArmCounts
 from tecvar_frames.crossfit.models import EffectModel, FoldModels
 from tecvar_frames.crossfit.population import LeftOut
+from tecvar_frames.crossfit.ratios import Linearisation
 from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.inference.estimates import Estimates
 
@@ -29,7 +30,7 @@ class FittedComparison:
     counts: ArmCounts
     options: StudyOptions
     binary: bool
-    # This was subtracted from the outcome to keep its precision.
+    # This was subtracted from the outcome to keep its precision. A ratio's is that of all rows.
     offset: float
     outcome_name: str
     left_out: LeftOut
@@ -38,6 +39,10 @@ class FittedComparison:
     @property
     def clusters(self) -> int:
         return 0 if self.counts.clusters is None else self.counts.clusters.height
+
+    @property
+    def is_ratio(self) -> bool:
+        return "denominator0" in self.splits[0].models
 
     @property
     def shared(self) -> SharedWork:
@@ -57,11 +62,11 @@ class FittedComparison:
 
     @cached_property
     def scored(self) -> list[ScoredRows]:
-        """The scored rows of each repeat."""
+        """The scored rows of each repeat. A ratio's are linearised, and give only its average."""
         return [self._scored(split) for split in self.splits]
 
     def _scored(self, split: FittedSplit) -> ScoredRows:
-        return ScoredRows(
+        scored = ScoredRows(
             split.scores,
             lambda: split.load_sample()[1],
             split.with_variances,
@@ -73,6 +78,15 @@ class FittedComparison:
             has_variances=self.options["var0"] is not None or split.can_fit,
             origin=float(self.in_own_units(np.zeros(1))[0]),
             sign=orientation(self.options),
+        )
+        if not self.is_ratio:
+            return scored
+        linear = Linearisation.of(split.scores, self.outcome_name)
+        return replace(
+            scored,
+            scores=split.scores.map(linear),
+            sample=lambda: linear(scored.sample()),
+            has_variances=False,
         )
 
     def with_splits(self, count: int) -> "FittedComparison":

@@ -9,6 +9,7 @@ import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats
+from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.core.shared_work import UNSHARED
 from tecvar_frames.crossfit.folds import FoldedRows
 from tecvar_frames.crossfit.scores import Scores, in_score_order
@@ -48,7 +49,7 @@ def _subset(fitted: FittedComparison, keep: Keep) -> FittedComparison | None:
         / fitted.splits[0].scores.reduce(count, add, "Counting")[1]
     )
     samples = (split.load_sample()[1] for split in splits)
-    if any(np.bincount(sample.treated, minlength=2).min() < 2 for sample in samples):
+    if any(np.bincount(own.treated[own.is_counted], minlength=2).min() < 2 for own in samples):
         return None
     counts = replace(fitted.counts, rows=rows.astype(np.int64), weight=weight)
     lost, (control, treated) = fitted.left_out, rows / fitted.counts.rows
@@ -57,7 +58,12 @@ def _subset(fitted: FittedComparison, keep: Keep) -> FittedComparison | None:
         censored_control=round(control * lost.censored_control),
         censored_treated=round(treated * lost.censored_treated),
     )
-    return replace(fitted, splits=splits, counts=counts, left_out=left_out, _extended={})
+    subset = replace(fitted, splits=splits, counts=counts, left_out=left_out, _extended={})
+    try:
+        _ = subset.scored  # A ratio is linearised here, which fails if its denominator is too rare.
+    except TooSmallError:
+        return None
+    return subset
 
 
 def _kept(split: FittedSplit, keep: Keep) -> FittedSplit:

@@ -45,7 +45,8 @@ def thin_tails(fitted: FittedComparison, shares: Floats, *, lowest: bool = True)
     kind = "events" if fitted.binary else "large outcomes (the outcome is skewed or heavy-tailed)"
     few_rows = shares * rows < FEWEST_ROWS_PER_ARM
     few_events = (shares * events < FEWEST_EVENTS) | (skew > MOST_SKEW * np.sqrt(shares))
-    short = {"treated or control rows": few_rows, kind: few_events & ~few_rows}
+    counted = " with a denominator above 0" * fitted.is_ratio
+    short = {f"treated or control rows{counted}": few_rows, kind: few_events & ~few_rows}
     if fitted.clusters and shares.min() * fitted.clusters < 100 * FEWEST_CLUSTERS:
         tails = shares if lowest else np.ones(1)
         short["clusters"] = _tail_clusters(fitted, tails) < FEWEST_CLUSTERS
@@ -61,7 +62,7 @@ def _cause(fitted: FittedComparison) -> str | None:
     if outcome.min() == outcome.max():
         value = fitted.in_own_units(outcome[:1])[0]
         return f"{name!r} is {value:g} in every row. Check that it is the right column."
-    if fitted.binary:
+    if fitted.binary or fitted.is_ratio:
         return None
     distance = np.abs(outcome - np.median(outcome))
     order = np.argsort(-distance)[: _FEW_OUTLIERS + 1]
@@ -90,7 +91,8 @@ def _support(fitted: FittedComparison) -> tuple[float, float, float]:
     treated, outcome = scores.treated[every], scores.outcome[every]
     signed = scores.weight[every] / (scores.propensity[every] - ~treated)
     scale, arms = fitted.counts.total / len(treated), (~treated, treated)
-    rows = scale * min(effective_count(np.abs(signed[in_arm])) for in_arm in arms)
+    counted = scores.is_counted[every]
+    rows = scale * min(effective_count(np.abs(signed[in_arm & counted])) for in_arm in arms)
     error = outcome - np.where(treated, scores.mu1[every], scores.mu0[every])
     if outcome.min() == outcome.max():
         return rows, 0.0, 0.0
@@ -135,7 +137,8 @@ def _tail_clusters(fitted: FittedComparison, alphas: Floats) -> Floats:
 
     def total(scores: Scores) -> Sums:
         phi = Phi(tail.cells(scores), [scores.treated * 1.0], coefficients)
-        return sum_phi(phi, scores.weight, scores.cluster, clusters)
+        weight = scores.weight if scores.denominator is None else scores.weight * scores.denominator
+        return sum_phi(phi, weight, scores.cluster, clusters)
 
     in_tail = scored.scores.reduce(total, add, "Counting").spread[:, :-1]
     return np.asarray(

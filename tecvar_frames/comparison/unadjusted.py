@@ -70,9 +70,16 @@ class _PlainMeans:
     treated_share: float | None
     strata: Ints | None = None
     by_stratum: Floats | None = None
+    # A ratio has the same means for its denominator.
+    denominator: "_PlainMeans | None" = None
 
     @classmethod
     def of(cls, fitted: FittedComparison, rows: Rows, sample: Scores) -> "_PlainMeans":
+        below = cls._of_outcome(fitted, rows, sample.of_denominator()) if fitted.is_ratio else None
+        return replace(cls._of_outcome(fitted, rows, sample), denominator=below)
+
+    @classmethod
+    def _of_outcome(cls, fitted: FittedComparison, rows: Rows, sample: Scores) -> "_PlainMeans":
         share = fitted.counts.treated_share if estimates_propensity(fitted.options) else None
         arm = sample.treated.astype(np.intp)
         weight = sample.weight / sample.arm_chance if share is None else sample.weight
@@ -85,14 +92,20 @@ class _PlainMeans:
         distances = sums_by(code, weight * (sample.outcome - by_arm[arm])) / sums_by(code, weight)
         return cls(by_arm, share, strata, distances * (sizes >= _FEWEST_ROWS_FOR_A_MEAN))
 
-    def scores(self, rows: Rows | None, scores: Scores) -> Scores:
-        count = len(scores)
-        mu0, mu1 = (constant(mean, count) for mean in self.by_arm)
+    def _means(self, rows: Rows | None, scores: Scores) -> tuple[Floats, Floats]:
+        mu0, mu1 = (constant(mean, len(scores)) for mean in self.by_arm)
         if rows is not None and self.strata is not None and self.by_stratum is not None:
             strata = _strata(rows, scores)
             place = np.searchsorted(self.strata, strata).clip(max=len(self.strata) - 1)
             distance = np.where(self.strata[place] == strata, self.by_stratum[place], 0)
             mu0, mu1 = mu0 + distance, mu1 + distance
+        return mu0, mu1
+
+    def scores(self, rows: Rows | None, scores: Scores) -> Scores:
+        count, (mu0, mu1) = len(scores), self._means(rows, scores)
+        if self.denominator is not None:
+            below0, below1 = self.denominator._means(rows, scores)
+            scores = replace(scores, denominator0=below0, denominator1=below1)
         share, cate = self.treated_share, constant(self.by_arm[1] - self.by_arm[0], count)
         propensity = scores.propensity if share is None else constant(share, count)
         effect = scores.policy * cate

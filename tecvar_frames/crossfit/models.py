@@ -20,6 +20,7 @@ from tecvar_frames.learners.task import Model
 class FoldModels:
     encoder: Encoder
     # Those of propensity, mu0, mu1, pooled (one mean for both arms) and cate that were fitted.
+    # A ratio also has denominator0 and denominator1.
     by_name: Mapping[str, list[Model]] = field(default_factory=dict)
 
     def adding(self, **models: list[Model]) -> "FoldModels":

@@ -1,6 +1,6 @@
 """The table of scores: each row's data beside its out-of-fold predictions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,10 @@ class Scores:
     var1: Floats | None
     # Where all covariates are discrete and have few combinations, each row's combination.
     pattern: Ints | None
+    # Only a ratio has these: each row's denominator, and its predicted means in the two arms.
+    denominator: Floats | None = None
+    denominator0: Floats | None = None
+    denominator1: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.treated)
@@ -82,6 +86,27 @@ class Scores:
     def control_score(self) -> Floats:
         """Its mean is that of the outcome, were no one treated."""
         return self.mu0 + ~self.treated * (self.outcome - self.mu0) / (1 - self.propensity)
+
+    @property
+    def treated_score(self) -> Floats:
+        """Its mean is that of the outcome, were everyone treated whom the policy allows."""
+        score = self.mu1 + self.treated * (self.outcome - self.mu1) / self.propensity
+        if is_constant(self.policy) and self.policy[0]:
+            return score
+        return np.where(self.policy > 0, score, self.control_score)
+
+    def of_denominator(self) -> "Scores":
+        """Return a ratio's rows with the denominator and its means in place of the outcome's."""
+        value, mu0, mu1 = self.denominator, self.denominator0, self.denominator1
+        assert value is not None
+        assert mu0 is not None
+        assert mu1 is not None
+        return replace(self, outcome=value, mu0=mu0, mu1=mu1)
+
+    @property
+    def is_counted(self) -> Bools:
+        """Whether each row adds to the denominator. For a plain outcome, every row does."""
+        return np.broadcast_to(self.denominator is None or self.denominator > 0, len(self))
 
     def take(self, index: Ints | slice) -> "Scores":
         columns: list[Any] = [

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from tecvar_frames.columns.ratio import DENOMINATOR
 from tecvar_frames.core.arrays import Floats, bin_edges, bin_of, constant, is_constant, retied
 from tecvar_frames.core.shared_work import UNSHARED, SharedWork
 from tecvar_frames.crossfit.folds import FoldedRows, FoldSplitter
@@ -114,7 +115,7 @@ class Predictor:
         score = dr_score(rows.treated, outcome, propensity, mu0, mu1)
         policy = rows.given.get("policy")
         effect = cate if policy is None else policy * cate
-        unweighted = is_constant(rows.weight)
+        unweighted, is_ratio = is_constant(rows.weight), DENOMINATOR in rows.given
         return Scores(
             place=rows.place,
             fold=self.folded.fold,
@@ -135,6 +136,9 @@ class Predictor:
             var0=rows.given.get("var0"),
             var1=rows.given.get("var1"),
             pattern=self.features().patterns() if self.models.encoder.patterns else None,
+            denominator=rows.given.get(DENOMINATOR),
+            denominator0=self["denominator0"] if is_ratio else None,
+            denominator1=self["denominator1"] if is_ratio else None,
         )
 
 

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from tecvar_frames.columns.ratio import DENOMINATOR
 from tecvar_frames.core.arrays import Floats, constant
 from tecvar_frames.core.options import StudyOptions, estimates_propensity
 from tecvar_frames.core.threads import threaded
@@ -13,7 +14,7 @@ from tecvar_frames.crossfit.scores import dr_score
 from tecvar_frames.crossfit.scoring import Predictor
 from tecvar_frames.crossfit.trainer import Trainer, blocks_of, learner_for
 from tecvar_frames.learners.linear import fit_fixed_effects
-from tecvar_frames.learners.task import Blend, Model, Role
+from tecvar_frames.learners.task import Blend, Constant, Model, Role
 
 
 def needs_models(options: StudyOptions) -> bool:
@@ -30,6 +31,9 @@ def train(sample: Predictor, design: Design, trainer: Trainer) -> None:
     if not (options["randomized"] or "propensity" in rows.given):
         models = sample.shared.once("propensity models", lambda: train_propensity(design, trainer))
         sample.models = sample.models.adding(propensity=models)
+    if DENOMINATOR in rows.given:
+        sample.models = sample.models.adding(**_train_ratio(design, trainer))
+        return
     if "mu0" not in rows.given:
         regression = Regression("outcome", design, rows.outcome, sample.context.binary)
         if _pools_arms(options, sample):
@@ -65,6 +69,17 @@ def _train_means(regression: Regression, trainer: Trainer) -> list[list[Model]]:
 
     pairs = threaded(one_fold, range(design.blocks.folds), len(regression.target))
     return [list(models) for models in zip(*pairs, strict=True)]
+
+
+def _train_ratio(design: Design, trainer: Trainer) -> dict[str, list[Model]]:
+    """Return each arm's models of both parts. No row has an effect, so all rows rank alike."""
+    rows = design.folded.rows
+    (mu0, mu1), (below0, below1) = (
+        _train_means(Regression("outcome", design, target), trainer)
+        for target in (rows.outcome, rows.given[DENOMINATOR])
+    )
+    cate: list[Model] = [Constant(0.0)] * design.blocks.folds
+    return {"mu0": mu0, "mu1": mu1, "denominator0": below0, "denominator1": below1, "cate": cate}
 
 
 def _pools_arms(options: StudyOptions, sample: Predictor) -> bool:

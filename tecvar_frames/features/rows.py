@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from tecvar_frames.columns.events import EVENT, is_event_role
 from tecvar_frames.columns.plan import STRATUM, Covariate, DecodingPlan
+from tecvar_frames.columns.ratio import DENOMINATOR
 from tecvar_frames.columns.reading import ROW
 from tecvar_frames.columns.resolver import PREDICTIONS, ColumnRef
 from tecvar_frames.core.arrays import Bools, Floats, Ints, constant, take
@@ -26,8 +27,8 @@ class Rows:
     treated: Bools
     outcome: Floats
     weight: Floats
-    # Those of cluster, stratum, folds, policy, event and the predictions that were given. Where
-    # small strata serve as clusters, `unit` keeps the user's own.
+    # Those of cluster, stratum, folds, policy, event, denominator and the predictions that were
+    # given. Where small strata serve as clusters, `unit` keeps the user's own.
     given: dict[str, Floats]
 
     def __len__(self) -> int:
@@ -85,10 +86,11 @@ def as_floats(column: pl.Series) -> Floats:
 
 def alike_but_for_outcome(first: Rows, second: Rows, covariates: Sequence[Covariate]) -> bool:
     """Whether rows of one frame have the same covariates, arms and other roles, place by place."""
-    if len(first) != len(second) or first.given.keys() != second.given.keys():
+    roles = first.given.keys() - {DENOMINATOR}
+    if len(first) != len(second) or roles != second.given.keys() - {DENOMINATOR}:
         return False
     pairs = [(first.treated, second.treated), (first.weight, second.weight)]
-    pairs += [(values, second.given[role]) for role, values in first.given.items()]
+    pairs += [(first.given[role], second.given[role]) for role in roles]
     if not all(np.array_equal(*pair) for pair in pairs):
         return False
     moved = np.flatnonzero(first.positions() != second.positions())
@@ -122,6 +124,8 @@ def select_rows(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm
         given[role] = (column.fill_null(0) if labels else column).to_numpy()
     if event := roles.event(outcome):
         given[EVENT] = batch.get_column(event.key).to_numpy()
+    if parts := roles.ratios.get(outcome.key):
+        given[DENOMINATOR] = batch.get_column(parts[1].key).to_numpy()
     keys = [ROW, *(item.key for item in plan.covariates), *(ref.key for ref in plan.identifiers)]
     if roles.strata:
         given[STRATUM] = batch.get_column(STRATUM).fill_null(0).to_numpy()

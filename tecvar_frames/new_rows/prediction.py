@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.plan import Covariate
+from tecvar_frames.columns.ratio import only_ratios_error
 from tecvar_frames.columns.reading import ROW, GroupKey, partition_groups
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.results import key_columns, stack
@@ -50,6 +51,8 @@ class CatePredictor:
     # Only a rule can need these covariates. They are None in version 1 files.
     other_inputs: list[ColumnRef] | None = None
     other_covariates: list[Covariate] | None = None
+    # These outcomes are ratios, which have no blocks.
+    ratios: list[str] = field(default_factory=list)
 
     @property
     def schema(self) -> pl.Schema:
@@ -75,6 +78,8 @@ class CatePredictor:
         )
 
     def __call__(self, data: Any) -> Any:
+        if not self.blocks:
+            raise only_ratios_error(self.ratios)
         source = as_source(data, snapshot=False)
         columns, blocks = self._reader.find_columns(source), range(len(self.blocks))
         positions = list(columns.values()) or [0]
@@ -205,6 +210,7 @@ def make_predictor(study: Study, comparisons: Sequence[Comparison]) -> CatePredi
     blocks = [
         (keys, {item.group: item.fitted.effect_model for item in block if item.fitted})
         for keys, block in by_block(comparisons).items()
+        if block[0].outcome.key not in study.roles.ratios
     ]
     predictor = CatePredictor(
         [refs[covariate.key] for covariate in covariates],
@@ -216,6 +222,7 @@ def make_predictor(study: Study, comparisons: Sequence[Comparison]) -> CatePredi
         make_profiles(study.plan.covariates, comparisons),
         [refs[covariate.key] for covariate in others],
         others,
+        [ref.name for ref in study.roles.outcomes if ref.key in study.roles.ratios],
     )
     spelt = any(covariate.spellings for covariate in study.plan.covariates)
     return cast(CatePredictor, _without_spellings(predictor)) if spelt else predictor

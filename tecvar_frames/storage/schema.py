@@ -27,6 +27,7 @@ SCHEMA: dict[str, list[str | Added]] = {
         "treatment", "outcomes", "covariates", "effect_covariates", "by", "strata", "optional",
         "numbers", "outcomes_listed", "covariates_named", "covariates_ordered", "nested",
         "watched", "positions", Added("horizons", {}), Added("unused_categories", []),
+        Added("ratios", {}),
     ],
     "arms": ["labels", "spellings"],
     "covariate": [
@@ -60,6 +61,7 @@ SCHEMA: dict[str, list[str | Added]] = {
     "predictor": [
         "inputs", "covariates", "by", "ranked_levels", "key_columns", "blocks",
         Added("profiles", {}), Added("other_inputs", None), Added("other_covariates", None),
+        Added("ratios", []),
     ],
     "arm_counts": ["rows", "weight", "fold_rows", "clusters", "pooled"],
     "left_out": [
@@ -69,7 +71,8 @@ SCHEMA: dict[str, list[str | Added]] = {
     "scores": [
         "place", "fold", "ranking", "cluster", "treated", "outcome", "weight", "policy",
         "propensity", "mu0", "mu1", "cate", "effect", "rank", "dr_score", "residual_variance",
-        "var0", "var1", "pattern",
+        "var0", "var1", "pattern", Added("denominator", None), Added("denominator0", None),
+        Added("denominator1", None),
     ],
     "alarm": [
         "kind", "text", "withholds", Added("shift", None), Added("covariates", ()),

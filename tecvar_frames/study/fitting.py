@@ -17,6 +17,7 @@ from tecvar_frames.crossfit.population import (
     settle_population,
     with_known_times,
 )
+from tecvar_frames.crossfit.ratios import centred_on_ratio
 from tecvar_frames.crossfit.split import cross_fit
 from tecvar_frames.crossfit.trainer import Trainer
 from tecvar_frames.study.messages import too_small_finding
@@ -92,6 +93,10 @@ def _cross_fit(
 ) -> FittedComparison:
     options, plan = trainers[0].options, study.plan
     rows, counts, binary = population.rows, population.counts, comparison.binary
+    outcome = comparison.outcome
+    offset = float(plan.offsets.get(outcome.key, 0))
+    if parts := plan.roles.ratios.get(outcome.key):
+        rows, offset = centred_on_ratio(rows, outcome.name, parts[1].name)
     splits = [
         cross_fit(
             rows,
@@ -105,10 +110,11 @@ def _cross_fit(
         )
         for trainer in trainers
     ]
-    offset = float(plan.offsets.get(comparison.outcome.key, 0))
-    return FittedComparison(
-        splits, counts, options, binary, offset, comparison.outcome.name, population.left_out
+    fitted = FittedComparison(
+        splits, counts, options, binary, offset, outcome.name, population.left_out
     )
+    _ = fitted.scored  # A ratio is linearised here, which fails if its denominator is too rare.
+    return fitted
 
 
 def with_joint_advice(comparisons: Sequence[Comparison]) -> list[Comparison]:
