@@ -117,7 +117,7 @@ def _sets(scan: BinScan, number: int, bins: Ints, usable: Bools) -> _Chosen:
     levels, sets = single_levels(order, usable.sum()), leading_levels(order, usable.sum())
     se = np.sqrt(effects.cautious_variance_at(scan.overall))
     bias = _selection_bias(share * usable, se, sets.select(share))
-    differ = interaction_p_value(scan.means, scan.cells, bins, scan.score.scale) < _LEVELS_DIFFER
+    differ = interaction_p_value(scan.score, scan.means, scan.cells, bins) < _LEVELS_DIFFER
     unsearched = share[len(axis.binning.levels)]
     promised = len(axis.binning.levels) <= _MOST_PROMISED_LEVELS
     kind: Kind = "sets" if promised and unsearched <= _MOST_UNSEARCHED else "levels"

@@ -29,10 +29,19 @@ class Floor:
     effects: Effects
     limits: Floats
     counts_up_to: Floats
-    # These are the ranking's tails at each whole percent, if any group can be told from the rest.
+    # These are the ranking's tails at each whole percent. A ratio has none.
     tails: Effects | None
     # Up to this share, a group has too little data for a limit to be trusted.
     thin_share: float
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether a covariate or the ranking tells any group from the other rows."""
+        return len(self.limits) > 1
+
+    def lacks_a_ratio(self, min_share: float) -> bool:
+        """Return whether a group that counts has no denominator in one of its arms."""
+        return bool(counts_for(self.counts_up_to[self.effects.size == 0], min_share).any())
 
     def at(self, min_share: float) -> tuple[float, float]:
         """Return the lowest limit among the groups that count, and that group's standard error."""
@@ -46,13 +55,15 @@ class Floor:
         It lies above `harmed_share`, and is None if even the average is in doubt.
         """
         in_doubt = self.counts_up_to[self.limits <= -margin].max(initial=0)
-        shares = _PERCENTS if self.tails else _PERCENTS[-1:]
+        shares = _PERCENTS if self.has_groups else _PERCENTS[-1:]
         cleared = shares[~counts_for(max(in_doubt, harmed_share, self.thin_share), shares)]
         return float(cleared[0]) if len(cleared) else None
 
     def smallest_unit(self, min_share: float) -> float:
         """Return the least that 1 on the effects' scale is worth in a group that counts."""
-        return float(self.effects.unit[counts_for(self.counts_up_to, min_share)].min())
+        effects = self.effects
+        counted = counts_for(self.counts_up_to, min_share) & (effects.size > 0)
+        return float((effects.unit[counted] / effects.size[counted]).min())
 
     def tail(self, min_share: float) -> Effects | None:
         """Return the smallest tail of the ranking that counts."""
@@ -65,11 +76,14 @@ def find_floor(
 ) -> Floor:
     parts, tails, thin_share = [average], None, 0.0
     shares: list[Floats] = [np.zeros(0)]
-    if covered or _ranking_varies(fitted):
+    if not fitted.is_ratio and (covered or _ranking_varies(fitted)):
         tails = ranking_tails(fitted, _PERCENTS, criteria.scale).effects[np.arange(99)]
+        parts.append(tails)
+        shares.append(_PERCENTS[:-1])
+    if covered or tails:
         groups = covered.groups if covered else []
-        parts += [tails, *(own.effects for own in groups)]
-        shares += [_PERCENTS[:-1], *(own.counts_up_to for own in groups)]
+        parts += [own.effects for own in groups]
+        shares += [own.counts_up_to for own in groups]
         small = _PERCENTS[_PERCENTS < LARGE_SHARE]
         thin_share = float(small[thin_tails(fitted, small).where].max(initial=0))
     effects = Effects.joined(parts)

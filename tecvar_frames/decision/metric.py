@@ -44,7 +44,7 @@ class Metric:
     @property
     def has_groups(self) -> bool:
         """Whether a covariate or the ranking tells any group from the other rows."""
-        return self.searched.limits.tails is not None
+        return self.searched.limits.has_groups
 
     @property
     def improves(self) -> bool:

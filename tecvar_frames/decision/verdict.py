@@ -77,11 +77,20 @@ def find_verdict(fitted: FittedComparison, criteria: Criteria) -> Verdict:
         return Verdict("open", searched, reason=f"No search could be made, as {cause}")
     if searched.floor > -criteria.margin:
         return Verdict("within_margin", searched)
+    if searched.limits.lacks_a_ratio(criteria.min_share):
+        return Verdict("open", searched, reason=_WITHOUT_A_RATIO.format(fitted.outcome_name))
     is_adjusted = searched.rests_on_adjustment(-criteria.margin)
     reason = (
         only_when_adjusted(fitted.outcome_name, "is within its margin") if is_adjusted else None
     )
     return Verdict("open", searched, None, rows_needed(searched, criteria.min_share), reason)
+
+
+_WITHOUT_A_RATIO = (
+    "A group that must be cleared has no estimate of {!r}, as its denominator is 0, or nearly so, "
+    "in one arm. Look for it in breakdown(). If its rows could never add to the denominator, fit "
+    "without them. Otherwise add the denominator as an outcome, as treatment may have removed it."
+)
 
 
 def only_when_adjusted(outcome: str, claim: str) -> str:

@@ -123,7 +123,8 @@ def _name(
     # for all.
     best, axis_of = strongest(places, None), scan.grid.axis_of
     own = search.effects[np.array([best])]
-    noise = float(own.cautious_variance_at(-search.criteria.margin)[0] * scan.means.share[best])
+    variance = own.cautious_variance_at(-search.criteria.margin)[0]
+    noise = float(variance * scan.means.share[best] / own.size[0])
     axes = axis_of[[scan.first[best], scan.second[best]]]
     alike = np.isin(axis_of[scan.first[places]], axes) & np.isin(axis_of[scan.second[places]], axes)
     best = strongest(places[alike], noise)
@@ -182,8 +183,8 @@ def _strength(search: SegmentSearch, places: Ints, harmed: bool, noise: float | 
         shortfall, variance = search.shortfall[places], effects.cautious_variance_at(level)
     else:
         share, overall = search.scan.means.share[places], search.effects.estimate[EVERYONE]
-        variance = noise / share
-        shortfall = _z(-effects.excess(np.nan_to_num(overall)), variance * (1 - share))
+        variance, others = noise * effects.size / share, 1 - share * effects.size
+        shortfall = _z(-effects.excess(np.nan_to_num(overall)), variance * others)
     return np.asarray(
         shortfall.clip(min=0) * (_z(-effects.excess(level), variance) if harmed else shortfall)
     )

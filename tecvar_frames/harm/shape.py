@@ -22,8 +22,8 @@ _LEAST_MEAN = 1e-100
 
 
 def search_shape(fitted: FittedComparison, criteria: Criteria) -> list[Group]:
-    """Return the worst-off groups. A 0/1 outcome has none, as its distribution is its mean."""
-    if fitted.binary or lacks_a_base(fitted, criteria):
+    """Return the worst-off groups, where the outcome has a distribution beyond its mean."""
+    if not has_a_shape(fitted) or lacks_a_base(fitted, criteria):
         return []
     alphas = _SHAPE_ALPHAS[~thin_tails(fitted, _SHAPE_ALPHAS, lowest=False).where]
     repeats = [compared_scores(scored, criteria) for scored in fitted.scored]
@@ -40,6 +40,11 @@ def search_shape(fitted: FittedComparison, criteria: Criteria) -> list[Group]:
     tails = Tails(alphas, Effects.of(maxima.estimates), maxima.estimates)
     groups = under_a_band("shape", fitted, tails, np.ones(len(alphas), bool), criteria)
     return _as_percentages(groups, repeats, criteria) if criteria.scale.uses_own_means else groups
+
+
+def has_a_shape(fitted: FittedComparison) -> bool:
+    """Return False for a 0/1 outcome, whose distribution is its mean, and for a ratio of sums."""
+    return not (fitted.binary or fitted.is_ratio)
 
 
 def lacks_a_base(fitted: FittedComparison, criteria: Criteria) -> bool:

@@ -39,6 +39,9 @@ class Tails:
 
 
 def searched_alphas(fitted: FittedComparison) -> Floats:
+    """Return the shares to search. A ratio has no ranking, so only its average is searched."""
+    if fitted.is_ratio:
+        return _RANKING_ALPHAS[-1:]
     smallest = _SMALLEST_OBSERVED_TAIL if estimates_propensity(fitted.options) else 0
     return _RANKING_ALPHAS[smallest <= _RANKING_ALPHAS]
 

@@ -82,7 +82,7 @@ def tabulate(
 
 
 def check_outcomes(study: Study, query: Query) -> None:
-    for ref in study.roles.outcomes:
+    for ref in study.roles.plain_outcomes:
         query.check_outcome(ref.name, binary=study.binary[ref.key])
 
 

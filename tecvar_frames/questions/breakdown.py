@@ -33,9 +33,8 @@ from tecvar_frames.search.candidates import (
     search_covariates,
 )
 from tecvar_frames.search.cuts import Quantiles
-from tecvar_frames.search.effect_sums import effect_terms
+from tecvar_frames.search.effect_score import EffectScore
 from tecvar_frames.search.grid import Grid
-from tecvar_frames.search.means import group_means
 from tecvar_frames.search.sums import sum_cells
 
 BREAKDOWN = {
@@ -97,8 +96,9 @@ def _table(
     fitted: FittedComparison, parts: Sequence[_Subgroups], level: float, scale: Scale
 ) -> pl.DataFrame:
     grid = Grid([Candidates.of(part.binning) for part in parts], [])
-    cells, layout = sum_cells(effect_terms(fitted), grid), grid.layout
-    means = group_means(fitted, cells, lambda sums: np.vstack([sums, sums[layout.cells(0)].sum(0)]))
+    score = EffectScore(fitted, scale)
+    cells, layout = sum_cells(score.terms(), grid), grid.layout
+    means = score.means(cells, lambda sums: np.vstack([sums, sums[layout.cells(0)].sum(0)]))
     counts = _count_arms(fitted, grid)
     places = [
         (axis, own)
@@ -107,15 +107,16 @@ def _table(
     ]
     shown = np.array([layout.starts[axis] + own for axis, own in places])
     # Without rows of both arms, an estimate would be the models' guess.
-    known = np.where(counts.min(axis=1) >= _FEWEST_PER_ARM, 1, np.nan)[shown]
+    has_estimate = (counts.min(axis=1)[shown] >= _FEWEST_PER_ARM) & (means.plain.size[shown] > 0)
+    known = np.where(has_estimate, 1, np.nan)
 
     effects, z = means.effects(scale)[shown], critical((1 - level) / 2, np.inf)
     control = means.control_mean[shown]
     arm_means = np.array(
-        [control, control + orientation(fitted.options) * means.plain.effect[shown]]
+        [control, control + orientation(fitted.options) * means.plain.estimate[shown]]
     )
     p_values = [
-        interaction_p_value(means, cells, np.arange(start, stop), scale)
+        interaction_p_value(score, means, cells, np.arange(start, stop))
         for start, stop in pairwise(layout.starts)
     ]
     columns = [

@@ -126,7 +126,8 @@ def _r_squared(target: Floats, prediction: Floats, weight: Floats) -> float | No
 
 def _model_fit(fitted: FittedComparison) -> Iterator[_Row]:
     split = fitted.splits[0]
-    scores = split.with_variances()[1] if split.can_fit else split.load_sample()[1]
+    has_variances = split.can_fit and not fitted.is_ratio
+    scores = split.with_variances()[1] if has_variances else split.load_sample()[1]
     everyone = np.ones(len(scores), dtype=bool)
     models = {
         "propensity": (scores.treated * 1.0, scores.propensity, everyone),
@@ -136,6 +137,10 @@ def _model_fit(fitted: FittedComparison) -> Iterator[_Row]:
         "var0": (scores.residual**2, scores.var0, ~scores.treated),
         "var1": (scores.residual**2, scores.var1, scores.treated),
     }
+    if scores.denominator is not None:
+        del models["cate"]
+        models["denominator0"] = scores.denominator, scores.denominator0, ~scores.treated
+        models["denominator1"] = scores.denominator, scores.denominator1, scores.treated
     for name, (target, prediction, rows) in models.items():
         if prediction is not None and rows.any():
             value = _r_squared(target[rows], prediction[rows], scores.weight[rows])
@@ -146,6 +151,8 @@ def _model_fit(fitted: FittedComparison) -> Iterator[_Row]:
 
 
 def _cate_signal(fitted: FittedComparison) -> Iterator[_Row]:
+    if fitted.is_ratio:
+        return
     gaps = upper_estimates(fitted, _SIGNAL_ALPHAS, relative=True)
     gap = gaps.contrast(-_SIGNAL_ALPHAS[None] / _SIGNAL_ALPHAS.sum())
     half = float(p_values(gap)[0]) / 2

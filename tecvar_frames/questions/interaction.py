@@ -3,18 +3,21 @@
 import numpy as np
 
 from tecvar_frames.core.arrays import Floats, Ints
-from tecvar_frames.inference.scale import Scale
+from tecvar_frames.search.effect_score import EffectScore
 from tecvar_frames.search.means import GroupMeans
 from tecvar_frames.search.sums import CellSums
 
 
-def interaction_p_value(means: GroupMeans, cells: CellSums, levels: Ints, scale: Scale) -> float:
+def interaction_p_value(
+    score: EffectScore, means: GroupMeans, cells: CellSums, levels: Ints
+) -> float:
     """Return the p-value of Welch's test over the levels with enough rows, or NaN for under two.
 
     A cluster may span levels, so with clusters the levels' errors are correlated.
     """
     from scipy.special import fdtrc
 
+    scale = score.scale
     effects = means.effects(scale.for_interactions())
     common = effects.estimate[-1]
     variance = effects.cautious_variance_at(common)
@@ -30,7 +33,8 @@ def interaction_p_value(means: GroupMeans, cells: CellSums, levels: Ints, scale:
         if 2 * count > pools:
             return np.nan
         slope = common / 100 * np.sign(means.control_mean[levels]) * scale.uses_own_means
-        precision = np.linalg.pinv(_correlation(cells.by_pool[levels], slope), hermitian=True)
+        effect, control = score.pool_errors(cells.by_pool[levels])
+        precision = np.linalg.pinv(_correlation(effect - slope[:, None] * control), hermitian=True)
         weighted_z, weighted_loading = precision @ z, precision @ loading
         # As in Hotelling's test, estimated correlations inflate the statistic.
         shrinkage = (pools - count + 1) / (pools - 1)
@@ -41,10 +45,7 @@ def interaction_p_value(means: GroupMeans, cells: CellSums, levels: Ints, scale:
     return float(fdtrc(count - 1, 1 / (3 * noise), statistic))
 
 
-def _correlation(by_pool: Floats, slope: Floats) -> Floats:
-    """Return the correlations of the levels' means of Γ − slope × Γ₀, from by_pool[level, pool]."""
-    weight, score, control = by_pool.transpose(2, 0, 1)
-    total = score - slope[:, None] * control
-    deviations = total - weight * (total.sum(axis=1) / weight.sum(axis=1))[:, None]
-    deviations /= np.linalg.norm(deviations, axis=1, keepdims=True).clip(min=1e-300)
-    return np.asarray(deviations @ deviations.T)
+def _correlation(errors: Floats) -> Floats:
+    """Return the correlations between the levels, given errors[level, pool]."""
+    scaled = errors / np.linalg.norm(errors, axis=1, keepdims=True).clip(min=1e-300)
+    return np.asarray(scaled @ scaled.T)

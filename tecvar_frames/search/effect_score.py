@@ -15,7 +15,9 @@ from tecvar_frames.inference.effects import Effects
 from tecvar_frames.inference.scale import Scale
 from tecvar_frames.search.effect_sums import effect_terms
 from tecvar_frames.search.grid import Grid
-from tecvar_frames.search.means import GroupMeans, group_means
+from tecvar_frames.search.means import GroupMeans, Select, group_means, pool_errors
+from tecvar_frames.search.ratio_means import ratio_means, ratio_pool_errors
+from tecvar_frames.search.ratio_sums import ratio_terms
 from tecvar_frames.search.scan import EVERYONE, Scan, SegmentScore
 from tecvar_frames.search.sums import CellSums, RowTerms
 
@@ -85,7 +87,10 @@ class EffectScan(Scan):
 
 @dataclass(frozen=True)
 class EffectScore(SegmentScore[EffectScan]):
-    """The doubly robust score, whose mean in a segment is that segment's average effect."""
+    """The doubly robust score, whose mean in a segment is that segment's average effect.
+
+    A ratio has such scores for both of its parts, and so has other sums.
+    """
 
     fitted: FittedComparison
     scale: Scale
@@ -95,10 +100,20 @@ class EffectScore(SegmentScore[EffectScan]):
         return self.fitted.shared
 
     def terms(self) -> Parts[RowTerms]:
-        return effect_terms(self.fitted)
+        return (ratio_terms if self.fitted.is_ratio else effect_terms)(self.fitted)
+
+    def means(self, cells: CellSums, select: Select) -> GroupMeans:
+        """Return the means of the groups that `select` forms. The last must be everyone."""
+        return (ratio_means if self.fitted.is_ratio else group_means)(self.fitted, cells, select)
+
+    def pool_errors(self, by_pool: Floats) -> tuple[Floats, Floats]:
+        """Return each pool's part in the errors of each level's effect and of its control mean."""
+        if self.fitted.is_ratio:
+            return ratio_pool_errors(by_pool, self.fitted.scored[0].sign)
+        return pool_errors(by_pool)
 
     def read(self, grid: Grid, index: Ints, cells: CellSums) -> EffectScan:
-        means = group_means(self.fitted, cells, partial(grid.select, index=index))
+        means = self.means(cells, partial(grid.select, index=index))
         return EffectScan(grid, index, means, self.scale)
 
     def leaders(self, singles: EffectScan) -> list[int]:

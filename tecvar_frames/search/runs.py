@@ -16,7 +16,7 @@ from tecvar_frames.search.candidates import Candidates
 from tecvar_frames.search.cuts import Quantiles
 from tecvar_frames.search.effect_score import EffectScore
 from tecvar_frames.search.grid import Grid
-from tecvar_frames.search.means import GroupMeans, group_means
+from tecvar_frames.search.means import GroupMeans
 from tecvar_frames.search.scan import EVERYONE
 from tecvar_frames.search.sums import CellSums, sum_cells
 
@@ -124,8 +124,7 @@ class BinScan:
     def means_of(self, select: Callable[[Floats], list[Floats]]) -> GroupMeans:
         """Return the means of the groups that `select` forms from the cells, and of everyone."""
         everyone = self.grid.layout.cells(0)
-        return group_means(
-            self.score.fitted,
+        return self.score.means(
             self.cells,
             lambda sums: np.vstack([*select(sums), sums[everyone].sum(axis=0)]),
         )
