@@ -127,5 +127,5 @@ def _both_averages(fitted: FittedComparison) -> Estimates:
 
         return sum_values(values, adjusted.weight, adjusted.cluster, clusters)
 
-    parts = fitted.splits[0].scores.zip(unadjusted(fitted).splits[0].scores, sums)
+    parts = fitted.scored[0].scores.zip(unadjusted(fitted).scored[0].scores, sums)
     return from_sums(parts.reduce(lambda part: part, add, "Checking"))

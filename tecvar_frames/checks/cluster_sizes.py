@@ -105,9 +105,10 @@ def _roll_up(checked: CheckedRows, library: str) -> Fix | None:
     roles = checked.roles
     cluster = roles.optional["cluster"]
     needed = [roles.treatment, *roles.by, *roles.strata, *roles.optional.values()]
-    if checked.is_censored or any(ref.expression is not None for ref in needed + roles.outcomes):
+    outcomes = roles.outcome_columns
+    if checked.is_censored or any(ref.expression is not None for ref in needed + outcomes):
         return None
-    if any(is_text(ref.dtype) for ref in roles.outcomes):
+    if any(is_text(ref.dtype) for ref in outcomes):
         return None
     units = pl.Series("unit", checked.units)
     steady = [
@@ -122,7 +123,7 @@ def _roll_up(checked: CheckedRows, library: str) -> Fix | None:
         for name in dict.fromkeys([ref.name for ref in needed] + steady)
         if name != cluster.name
     ]
-    summed = [ref.name for ref in roles.outcomes]
+    summed = list(dict.fromkeys(ref.name for ref in outcomes))
     if library == "pandas":
         how = dict.fromkeys(kept, "first") | dict.fromkeys(summed, "sum")
         code = f"frame.groupby({cluster.name!r}, observed=True).agg({how!r}).reset_index()"

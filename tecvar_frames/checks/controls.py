@@ -11,6 +11,7 @@ from tecvar_frames.checks.checked_rows import FAR_BEYOND_CHANCE
 from tecvar_frames.checks.findings import Finding, Reading
 from tecvar_frames.checks.score_test import Assignment
 from tecvar_frames.columns.plan import CONTROL, DecodingPlan
+from tecvar_frames.columns.ratio import DENOMINATOR
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.comparison.rows import ComparisonRows
 from tecvar_frames.core.arrays import Floats, sums_by
@@ -26,14 +27,14 @@ def check_pooled_controls(
     if not (labels := plan.arms.pooled):
         return None
     controls = rows.batches.map(partial(_control_rows, plan=plan, outcome=rows.outcome))
-    weights, totals = controls.reduce(partial(_sums, count=len(labels)), add, "Checking")
-    present = np.flatnonzero(weights).tolist()
+    weights, sizes, totals = controls.reduce(partial(_sums, count=len(labels)), add, "Checking")
+    present = np.flatnonzero(sizes).tolist()
     if len(present) < 2:
         return None
     # With two controls, both tests are the same one.
     tested = present[:1] if len(present) == 2 else present
     assignment = Assignment(controls, clustered=options["cluster"] is not None)
-    mean, shares = totals.sum() / weights.sum(), weights / weights.sum()
+    mean, shares = totals.sum() / sizes.sum(), weights / weights.sum()
     z = {}
     for number in tested:
         scores = partial(_scores, number=number, share=shares[number], mean=mean)
@@ -45,9 +46,9 @@ def check_pooled_controls(
     offset = float(plan.offsets.get(rows.outcome.key, 0))
     evidence = {
         "control": labels[odd],
-        "mean": offset + totals[odd] / weights[odd],
+        "mean": offset + totals[odd] / sizes[odd],
         "others": [labels[number] for number in others],
-        "other_mean": offset + totals[others].sum() / weights[others].sum(),
+        "other_mean": offset + totals[others].sum() / sizes[others].sum(),
     }
     readings = [Reading("lost_rows"), Reading("wrong_option")]
     return Finding("unequal_controls", [rows.outcome.name], evidence, readings)
@@ -60,9 +61,10 @@ def _control_rows(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef) -
 
 
 def _sums(rows: Rows, count: int) -> Floats:
-    """Return each control's sum of weights, and its weighted sum of outcomes."""
+    """Return each control's sum of weights, and its weighted sums of denominators and outcomes."""
     number = rows.given[CONTROL].astype(np.intp)
-    return np.array([sums_by(number, rows.weight * value, count) for value in (1, rows.outcome)])
+    values = 1, rows.given.get(DENOMINATOR, 1), rows.outcome
+    return np.array([sums_by(number, rows.weight * value, count) for value in values])
 
 
 def _scores(rows: Rows, number: int, share: float, mean: float) -> tuple[Floats, Floats]:
@@ -70,6 +72,6 @@ def _scores(rows: Rows, number: int, share: float, mean: float) -> tuple[Floats,
 
     The spread keeps its sign, so that its sum over a cluster is that of the cluster's residual.
     """
-    residual = rows.weight * (rows.outcome - mean)
+    residual = rows.weight * (rows.outcome - mean * rows.given.get(DENOMINATOR, 1))
     is_own = rows.given[CONTROL] == number
     return residual * (is_own - share), residual * np.sqrt(share * (1 - share))

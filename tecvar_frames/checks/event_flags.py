@@ -36,7 +36,7 @@ def check_event_flag(checked: CheckedRows) -> Finding | None:
     is_time = names_a_time(outcome)
     if fitted.binary or checked.is_censored or not len(times) or times.min() < 0:
         return None
-    if not may_be_a_time(outcome):
+    if fitted.is_ratio or not may_be_a_time(outcome):
         return None
     for name, code, ended in _flags(checked):
         # If all rows were followed equally long, the time is right as it stands.

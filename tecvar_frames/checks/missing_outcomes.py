@@ -15,6 +15,7 @@ from tecvar_frames.checks.missing_rates import MissingRates, search_missing_rate
 from tecvar_frames.checks.sample_ratio import SAMPLE_RATIO_P_VALUE
 from tecvar_frames.checks.score_test import Assignment, allocation_scores
 from tecvar_frames.columns.plan import STRATUM, DecodingPlan
+from tecvar_frames.columns.ratio import DENOMINATOR
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.comparison.rows import ComparisonRows
 from tecvar_frames.core.options import estimates_propensity
@@ -79,11 +80,17 @@ def with_missing_outcomes(
 
 
 def _readings(checked: CheckedRows, outcome: ColumnRef) -> list[Reading]:
+    rows, fitted = checked.rows, checked.fitted
+    # Adding the offset back leaves a ratio's numerator with a rounding error.
+    offset = fitted.offset * rows.given.get(DENOMINATOR, 1)
     # Where zeros are logged, a missing value stands for something else.
-    if checked.is_censored or (checked.rows.outcome + checked.fitted.offset).min() <= 0:
+    if (
+        checked.is_censored
+        or (rows.outcome + offset <= 1e-12 * fitted.is_ratio * np.abs(offset)).any()
+    ):
         return [Reading("lost_outcomes")]
     fix = None
-    if outcome.expression is None and outcome.dtype.is_numeric():
+    if outcome.expression is None and outcome.dtype.is_numeric() and not fitted.is_ratio:
         nans = ".fill_nan(0)" if outcome.dtype.is_float() else ""
         fix = passing(outcome=f"pl.col({outcome.name!r}){nans}.fill_null(0)")
     return [Reading("lost_outcomes"), Reading("missing_means_zero", fix)]
