@@ -10,7 +10,8 @@ from wrapt import register_post_import_hook
 from tecvar_frames.api import functions, plot
 from tecvar_frames.api.risk_fit import RiskFit
 from tecvar_frames.api.signatures import documents
-from tecvar_frames.core.options import AllOptions, Column, Columns, StudyOptions
+from tecvar_frames.columns.ratio import Outcomes
+from tecvar_frames.core.options import AllOptions, Column, StudyOptions
 
 
 class TecvarAccessor:
@@ -21,13 +22,13 @@ class TecvarAccessor:
 
     @documents(AllOptions, like=functions.cvar_bounds)
     def cvar_bounds(
-        self, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+        self, treatment: Column, outcome: Outcomes, **options: Unpack[AllOptions]
     ) -> Any:
         return functions.cvar_bounds(self._frame, treatment, outcome, **options)
 
     @documents(StudyOptions, like=functions.fit)
     def fit(
-        self, treatment: Column, outcome: Columns, **options: Unpack[StudyOptions]
+        self, treatment: Column, outcome: Outcomes, **options: Unpack[StudyOptions]
     ) -> RiskFit[Any]:
         return functions.fit(self._frame, treatment, outcome, **options)
 

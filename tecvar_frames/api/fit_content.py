@@ -21,7 +21,7 @@ from tecvar_frames.questions.answers import (
 from tecvar_frames.questions.query import Query, make_query
 from tecvar_frames.storage.fits import Fit
 from tecvar_frames.study.messages import warn_all
-from tecvar_frames.study.study import Comparison, Study
+from tecvar_frames.study.study import Comparison, Study, of_individuals
 
 Frame = TypeVar("Frame", covariant=True)
 
@@ -46,6 +46,10 @@ class FitContent(Generic[Frame]):
     @property
     def _comparisons(self) -> list[Comparison]:
         return self._fit[1]
+
+    @property
+    def _of_individuals(self) -> list[Comparison]:
+        return of_individuals(self._study.roles, self._comparisons)
 
     @cached_property
     def _predictor(self) -> CatePredictor:
@@ -83,8 +87,9 @@ class FitContent(Generic[Frame]):
         percent: bool = False,
         comparisons: list[Comparison] | None = None,
     ) -> Frame:
+        """Ask these `comparisons`, or by default all whose outcome is not a ratio."""
         with self._working():
-            asked = comparisons or self._comparisons
+            asked = comparisons or self._of_individuals
             return self._deliver(
                 *tabulate(self._study, asked, columns, table, caveats, percent=percent)
             )

@@ -64,7 +64,9 @@ class DecisionMethods(FitContent[Frame]):
                 comparison = metric.comparison
                 findings.append((comparison.label, metric.verdict.new_findings))
                 tables[comparison.keys] = metric.verdict.table().drop("n")
-        result = self._answer(VERDICT, lambda _, comparison: tables[comparison.keys])
+        result = self._answer(
+            VERDICT, lambda _, comparison: tables[comparison.keys], comparisons=self._comparisons
+        )
         warn_all(gather(findings))
         return result
 
@@ -84,6 +86,7 @@ class DecisionMethods(FitContent[Frame]):
             SEGMENTS,
             lambda fitted, own: list_segments(fitted, asked.of(own), top, is_strict=is_strict),
             percent=asked.of(self._comparisons[0]).scale.uses_overall_mean,
+            comparisons=self._comparisons,
         )
 
     @documents(DecisionOptions)

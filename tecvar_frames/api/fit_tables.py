@@ -39,7 +39,7 @@ class TableMethods(FitContent[Frame]):
         option_checks.refuse_unknown(options, QueryOptions)
         with self._working():
             return self._deliver(
-                *bounds_table(self._study, self._comparisons, self._query(**options))
+                *bounds_table(self._study, self._of_individuals, self._query(**options))
             )
 
     def ite_interval(
@@ -211,12 +211,15 @@ class TableMethods(FitContent[Frame]):
             BREAKDOWN,
             lambda fitted, _: breakdown(fitted, names, groups, level, scale),
             percent=scale.uses_overall_mean,
+            comparisons=self._comparisons,
         )
 
     def diagnostics(self) -> Frame:
         """Overlap, balance, sample ratio, model fit and CATE signal. `flag` marks what to read."""
         return self._answer(
-            diagnostics.DIAGNOSTICS, lambda fitted, _: diagnostics.diagnostics(fitted)
+            diagnostics.DIAGNOSTICS,
+            lambda fitted, _: diagnostics.diagnostics(fitted),
+            comparisons=self._comparisons,
         )
 
     def scores(self, *, repeat: int = 0) -> Frame:
@@ -228,4 +231,4 @@ class TableMethods(FitContent[Frame]):
         """
         repeat = option_checks.whole_number("repeat", repeat, 0, self._study.options["repeats"] - 1)
         with self._working():
-            return cast(Frame, scores_table(self._study, self._comparisons, repeat))
+            return cast(Frame, scores_table(self._study, self._of_individuals, repeat))

@@ -12,10 +12,11 @@ import polars as pl
 
 from tecvar_frames.api.risk_fit import RiskFit
 from tecvar_frames.api.signatures import documents
+from tecvar_frames.columns.ratio import Outcomes
 from tecvar_frames.core import files, option_checks
 from tecvar_frames.core.forking import refuse_dead_fork
 from tecvar_frames.core.option_checks import refuse_unknown, settled
-from tecvar_frames.core.options import AllOptions, Column, Columns, StudyOptions
+from tecvar_frames.core.options import AllOptions, Column, StudyOptions
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.core.threads import single_threaded_blas
@@ -27,6 +28,7 @@ from tecvar_frames.study.fitting import fit_comparisons, with_joint_advice
 from tecvar_frames.study.messages import fit_warnings, warn_all
 from tecvar_frames.study.preparation import prepare
 from tecvar_frames.study.request import Request, make_request
+from tecvar_frames.study.study import require_individuals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,30 +62,30 @@ class _ArrowDataset(Protocol):
 
 @overload
 def cvar_bounds(
-    data: pl.DataFrame, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+    data: pl.DataFrame, treatment: Column, outcome: Outcomes, **options: Unpack[AllOptions]
 ) -> pl.DataFrame: ...
 @overload
 def cvar_bounds(
-    data: pl.LazyFrame, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+    data: pl.LazyFrame, treatment: Column, outcome: Outcomes, **options: Unpack[AllOptions]
 ) -> pl.LazyFrame: ...
 @overload
 def cvar_bounds(
-    data: _PandasLike, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+    data: _PandasLike, treatment: Column, outcome: Outcomes, **options: Unpack[AllOptions]
 ) -> pd.DataFrame: ...
 @overload
 def cvar_bounds(
-    data: _ArrowTable, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+    data: _ArrowTable, treatment: Column, outcome: Outcomes, **options: Unpack[AllOptions]
 ) -> Any: ...
 @overload
 def cvar_bounds(
     data: _ArrowStream | _ArrowDataset,
     treatment: Column,
-    outcome: Columns,
+    outcome: Outcomes,
     **options: Unpack[AllOptions],
 ) -> pl.DataFrame: ...
 @documents(AllOptions)
 def cvar_bounds(
-    data: Any, treatment: Column, outcome: Columns, **options: Unpack[AllOptions]
+    data: Any, treatment: Column, outcome: Outcomes, **options: Unpack[AllOptions]
 ) -> Any:
     """Bounds on the average effect among the worst-affected share alpha of people.
 
@@ -96,11 +98,13 @@ def cvar_bounds(
     refuse_unknown(options, AllOptions)
     query = make_query(options, given_variance=options.get("residual_variance") is not None)
     request = _request(data, treatment, outcome, options, snapshot=False)
+    require_individuals(request.roles)
 
     def run(*_: object) -> pl.DataFrame:
         progress = Progress(request.options["progress"])
         with closing(SpillStore()) as store, progress.call(), single_threaded_blas():
             study, pending = prepare(request, store, progress)
+            pending = [own for own in pending if own.rows.outcome.key not in study.roles.ratios]
             comparisons = fit_comparisons(study, pending, variances=query.needs_variances)
             table, warnings = bounds_table(study, comparisons, query, first_time=True)
         warn_all(warnings)
@@ -126,31 +130,32 @@ def cvar_bounds(
 def fit(
     data: pl.DataFrame | pl.LazyFrame,
     treatment: Column,
-    outcome: Columns,
+    outcome: Outcomes,
     **options: Unpack[StudyOptions],
 ) -> RiskFit[pl.DataFrame]: ...
 @overload
 def fit(
-    data: _PandasLike, treatment: Column, outcome: Columns, **options: Unpack[StudyOptions]
+    data: _PandasLike, treatment: Column, outcome: Outcomes, **options: Unpack[StudyOptions]
 ) -> RiskFit[pd.DataFrame]: ...
 @overload
 def fit(
-    data: _ArrowTable, treatment: Column, outcome: Columns, **options: Unpack[StudyOptions]
+    data: _ArrowTable, treatment: Column, outcome: Outcomes, **options: Unpack[StudyOptions]
 ) -> RiskFit[Any]: ...
 @overload
 def fit(
     data: _ArrowStream | _ArrowDataset,
     treatment: Column,
-    outcome: Columns,
+    outcome: Outcomes,
     **options: Unpack[StudyOptions],
 ) -> RiskFit[pl.DataFrame]: ...
 @documents(StudyOptions)
 def fit(
-    data: Any, treatment: Column, outcome: Columns, **options: Unpack[StudyOptions]
+    data: Any, treatment: Column, outcome: Outcomes, **options: Unpack[StudyOptions]
 ) -> RiskFit[Any]:
     """Fit the models once, at once, and return a `RiskFit` that answers many questions.
 
-    `treatment` and `outcome` are column names or Polars expressions; `outcome` may be a list.
+    `treatment` and `outcome` are column names or Polars expressions. `outcome` may also be a
+    `Ratio`, or a list.
     """
     refuse_unknown(options, StudyOptions)
     request = _request(data, treatment, outcome, options, snapshot=True)
@@ -178,7 +183,7 @@ def load(path: str | os.PathLike[str] | IO[bytes], *, trust: bool = False) -> Ri
 
 
 def _request(
-    data: Any, treatment: Column, outcome: Columns, options: Mapping[str, Any], *, snapshot: bool
+    data: Any, treatment: Column, outcome: Outcomes, options: Mapping[str, Any], *, snapshot: bool
 ) -> Request:
     request = make_request(data, treatment, settled(outcome), options, snapshot=snapshot)
     if (exporter := request.source.export_with_groups) is None:

@@ -94,6 +94,8 @@ class Claims:
                 phrases.append(phrase.format(in_a_row(names, "or") if few else unnamed))
         if all(own.searched.covered and own.searched.covered.has_pairs for own in self.metrics):
             phrases.append("pairs of coarse conditions")
-        if set(kinds.values()) <= {"levels"}:
+        if set(kinds.values()) <= {"levels"} and all(
+            own.searched.limits.tails for own in self.metrics
+        ):
             phrases.append("the groups that the model ranks lowest")
         return in_a_row(phrases, "and", comma=len(phrases) > 2)

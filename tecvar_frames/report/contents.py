@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from tecvar_frames.columns.ratio import Ratio
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TooSmallError, as_code
 from tecvar_frames.core.options import StudyOptions, declared
@@ -93,6 +94,10 @@ def _details(study: Study, fitted: FittedComparison, metric: Metric) -> Details:
     # Estimates from a comparison that cannot be trusted would only be quoted.
     if (searched := verdict.searched) is None:
         return Details(criteria, units, [], checks, warnings)
+    sentences = Wording(study, metric).background()
+    segments = segments_table(searched.segments, _SHOWN_SEGMENTS, LARGE_SHARE)
+    if fitted.is_ratio:
+        return Details(criteria, units, sentences, checks, warnings, segments)
     level, percent, binary = criteria.level, criteria.scale.uses_overall_mean, fitted.binary
     names = ["upper", "upper_binary", "lower_binary"] if binary else ["upper", *SHARP]
     names += ["lower_given_variance"] * (fitted.options["residual_variance"] is not None)
@@ -103,10 +108,10 @@ def _details(study: Study, fitted: FittedComparison, metric: Metric) -> Details:
     return Details(
         criteria,
         units,
-        Wording(study, metric).background(),
+        sentences,
         checks,
         warnings,
-        segments_table(searched.segments, _SHOWN_SEGMENTS, LARGE_SHARE),
+        segments,
         attempt("curve", lambda: curves.cvar_bounds(fitted, band, binary=binary)),
         rollout.rollout(fitted, replace(query, alphas=_ROLLOUT_ALPHAS)) if sparing else None,
         attempt("table of bounds", lambda: curves.cvar_bounds(fitted, query, binary=binary)),
@@ -143,7 +148,11 @@ def _options(study: Study) -> tuple[dict[str, str], dict[str, str]]:
     def columns(refs: list[Any]) -> list[Any]:
         return [ref.name if ref.expression is None else ref.expression for ref in refs]
 
-    outcomes = columns(roles.outcomes)
+    def outcome(ref: Any) -> Any:
+        parts = columns(list(roles.columns_of(ref)))
+        return Ratio(parts[0], parts[1], ref.name) if ref.key in roles.ratios else parts[0]
+
+    outcomes = list(map(outcome, roles.outcomes))
     values: dict[str, Any] = {
         "treatment": columns([roles.treatment])[0],
         "outcome": outcomes if roles.outcomes_listed else outcomes[0],

@@ -22,6 +22,11 @@ def design_sentences(study: Study, comparison: Comparison) -> list[str]:
             "The strata's treated shares run from {:.0%} to {:.0%}, which is taken as designed. If "
             "it was not, the result is biased.".format(*shares)
         )
+    if parts := study.roles.ratios.get(comparison.outcome.key):
+        sentences.append(
+            f"In each arm and group, {comparison.outcome.name!r} is the sum of {parts[0].name!r} "
+            f"over the sum of {parts[1].name!r}."
+        )
     if event := study.roles.event(comparison.outcome):
         better = "longer" if fitted.options["higher_is_better"] else "shorter"
         sentences.append(

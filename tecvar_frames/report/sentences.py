@@ -10,7 +10,7 @@ from tecvar_frames.decision.metric import Metric
 from tecvar_frames.decision.robustness import MOST_SEARCHED_ODDS, odds_ratio_that_explains
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.harm.group import Group
-from tecvar_frames.harm.shape import lacks_a_base
+from tecvar_frames.harm.shape import has_a_shape, lacks_a_base
 from tecvar_frames.questions import curves
 from tecvar_frames.report.text import percent_text, share_text
 from tecvar_frames.report.units import Units
@@ -166,7 +166,8 @@ class Wording:
                 f"By the estimate it {self._moves(group.estimate, group.control_mean)}, but that "
                 "is likely to be inflated, as the group was chosen for faring worst."
             )
-        if estimates_propensity(self.study.options):
+        # The sensitivity analysis needs a model of one row's outcome, which a ratio lacks.
+        if estimates_propensity(self.study.options) and not self._searched.fitted.is_ratio:
             ratio = odds_ratio_that_explains(self._searched, group, self.metric.criteria)
             size = f"{ratio:.3g}" if ratio < MOST_SEARCHED_ODDS else f"over {ratio:.0f}"
             sentences.append(
@@ -205,7 +206,7 @@ class Wording:
 
     def unsearched_shape(self) -> list[str]:
         fitted = self._searched.fitted
-        if fitted.binary or not lacks_a_base(fitted, self.metric.criteria):
+        if not has_a_shape(fitted) or not lacks_a_base(fitted, self.metric.criteria):
             return []
         return [
             f"Harm to {self._outcome} that is unrelated to the covariates was not searched for, as "
@@ -226,10 +227,10 @@ class Wording:
         if segments is None:
             return "The covariates give no segment to search."
         names = dict.fromkeys(axis.covariate.name for axis in segments.scan.grid.axes)
+        ranked = ", and among the rows that the model ranks lowest" * (not segments.fitted.is_ratio)
         return (
             f"Harm was looked for in {segments.scan.searchable.sum():,} segments of "
-            f"{listing(names, _LISTED_SEARCH_COVARIATES)}, and among the rows that the model ranks "
-            "lowest."
+            f"{listing(names, _LISTED_SEARCH_COVARIATES)}{ranked}."
         )
 
     def _individuals(self) -> list[str]:

@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 import tecvar_frames
-from tests.storage.specimens import SPECIMENS, plain_rows, typed
+from tests.storage.specimens import QUICK, SPECIMENS, plain_rows, typed
 
 
 def study():
@@ -57,6 +57,7 @@ def save(folder):
     with warnings.catch_warnings(action="ignore", category=tecvar_frames.TecvarWarning):
         save_study(folder)
         save_specimens(folder)
+        save_ratio(folder)
 
 
 def check(folder):
@@ -64,6 +65,8 @@ def check(folder):
         check_study(folder)
         for specimen in SPECIMENS:
             check_specimen(folder, specimen.__name__)
+        if folder.name not in ("version_1", "version_2"):
+            check_ratio(folder)
 
 
 def save_study(folder):
@@ -103,6 +106,24 @@ def check_specimen(folder, name):
         for stem in (name, f"{name}_models")
     )
     assert_answers(whole, models, typed(pl.DataFrame(record["new"])), record[name])
+
+
+def ratio_answers(fit):
+    return listed(fit.breakdown("tier")["estimate"]) + listed(fit.breakdown("tier")["control_mean"])
+
+
+def save_ratio(folder):
+    ratio = tecvar_frames.Ratio("y", pl.col("site") + 1, name="rate")
+    fit = plain_rows(120).tecvar.fit("a", ["y", ratio], covariates=["z", "tier"], **QUICK)
+    fit.save(folder / "ratio.tecvar")
+    (folder / "ratio.json").write_text(json.dumps(ratio_answers(fit)) + "\n")
+
+
+def check_ratio(folder):
+    whole = tecvar_frames.load(folder / "ratio.tecvar")
+    for fit in (whole, copy.copy(whole)):
+        assert_close(ratio_answers(fit), json.loads((folder / "ratio.json").read_text()))
+    call_every_method(whole, plain_rows(12))
 
 
 def assert_answers(whole, models, new, expected):
