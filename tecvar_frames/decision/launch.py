@@ -18,7 +18,8 @@ from tecvar_frames.decision.exclusion import (
     widens,
 )
 from tecvar_frames.decision.metric import Metric, each_metric, on_the_rest
-from tecvar_frames.decision.rows_needed import round_up, rows_needed, rows_to_improve
+from tecvar_frames.decision.power import round_up
+from tecvar_frames.decision.rows_needed import rows_needed, rows_to_improve
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.decision.verdict import only_when_adjusted, with_doubts
 from tecvar_frames.rules.condition import Segment

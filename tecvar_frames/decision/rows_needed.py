@@ -7,7 +7,15 @@ from statistics import NormalDist
 import numpy as np
 
 from tecvar_frames.core.arrays import Bools, Floats
-from tecvar_frames.decision.groups import counts_for
+from tecvar_frames.decision.power import (
+    is_cleared,
+    least_growth,
+    normal_quantiles,
+    riskiest,
+    round_up,
+    simulated_errors,
+    without_luck,
+)
 from tecvar_frames.decision.robustness import lowest_ranked
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.harm.group import Group
@@ -15,12 +23,10 @@ from tecvar_frames.inference.effects import Effects
 from tecvar_frames.rules.condition import members
 
 POWER = 0.8
-_SIMULATED_STUDIES, _SIMULATED_ROWS, _MOST_SIMULATED_GROUPS = 100, 1_500, 2_000
+_SIMULATED_STUDIES, _SIMULATED_ROWS = 100, 1_500
 # A tail counts as the worst group if it lies this many of its standard errors below all else.
 _CLEARLY_LOWER = 3.0
 _LARGEST_MULTIPLE, _UNCERTAIN_RATIO = 1e6, 10
-# The mean of the worst levels varies by about this part of its standard error.
-_CHOSEN_SPREAD = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,7 @@ class _Outlook:
         added = (growth - 1) * self.gaps + np.sqrt(growth - 1) * self.se * self.luck
 
         def share(gaps: Floats) -> float:
-            cleared = (gaps > safety_reach * error).all(axis=0)
+            cleared = is_cleared(gaps, safety_reach * error)
             return float((cleared | (gaps[0] < -self.harm_reach * error[0])).mean())
 
         return min(share(fresh), share((self.now + added) / growth))
@@ -105,21 +111,8 @@ def rows_to_improve(searched: Searched) -> int | None:
 
 def _least_rows(rows: int, is_enough: Callable[[float], bool]) -> int | None:
     """Return `rows` times the smallest multiple that is enough."""
-    low, high = 1.0, 2.0
-    while not is_enough(high):
-        low, high = high, 2 * high
-        if high > _LARGEST_MULTIPLE:
-            return None
-    for _ in range(4):
-        middle = float(np.sqrt(low * high))
-        low, high = (low, middle) if is_enough(middle) else (middle, high)
-    return round_up(rows * high)
-
-
-def round_up(rows: float) -> int:
-    """Round up to two digits, as no more are known."""
-    step = 10 ** max(int(np.log10(rows)) - 1, 0)
-    return int(np.ceil(rows / step) * step)
+    growth = least_growth(is_enough, 1.0, _LARGEST_MULTIPLE, halvings=4)
+    return None if growth is None else round_up(rows * growth)
 
 
 def _outlook(searched: Searched, min_share: float, worst: Group | None) -> _Outlook | None:
@@ -161,13 +154,11 @@ def _outlook(searched: Searched, min_share: float, worst: Group | None) -> _Outl
         selected.append(np.zeros(1))
     for groups in searched.covered.groups if searched.covered and min_share < 1 else []:
         group_se = _se(groups.effects, margin)
-        # The largest of many standard errors that rest on few clusters is partly luck.
         if fitted.clusters:
-            group_se = group_se / (1 + 1 / np.sqrt(2 * groups.effects.freedom.clip(1)))
+            group_se = without_luck(group_se, groups.effects.freedom)
         # Only groups that are noisy or low can be the last to clear the margin.
         risk = group_se if worst is None else group_se - groups.effects.estimate / 4
-        counted = np.flatnonzero(counts_for(groups.counts_up_to, min_share))
-        if len(kept := counted[np.argsort(-risk[counted], kind="stable")[:_MOST_SIMULATED_GROUPS]]):
+        if len(kept := riskiest(groups, min_share, risk)):
             inside.append(groups.members(kept, sample))
             now.append(groups.effects.estimate[kept])
             errors.append(group_se[kept])
@@ -175,17 +166,12 @@ def _outlook(searched: Searched, min_share: float, worst: Group | None) -> _Outl
     if not np.isfinite(all_errors := np.concatenate(errors)).all():
         return None
 
-    rng, rows = np.random.default_rng(fitted.options["seed"]), np.vstack(inside, dtype=np.float32)
-    sizes = rows.sum(axis=1).clip(min=1)
-    noise = rng.standard_normal((len(some), _SIMULATED_STUDIES), np.float32)
-    luck = rows @ noise / np.sqrt(sizes)[:, None]
-    # A larger study would choose its own worst levels, which are surely low but vary less.
-    chosen = np.concatenate(selected)[:, None]
-    luck = np.where(chosen > 0, _CHOSEN_SPREAD * luck - chosen, luck)
-    part = rows @ in_worst.astype(np.float32) / sizes
+    rows, chosen = np.vstack(inside, dtype=np.float32), np.concatenate(selected)
+    luck = simulated_errors(rows, chosen, _SIMULATED_STUDIES, fitted.options["seed"])
+    part = rows @ in_worst.astype(np.float32) / rows.sum(axis=1).clip(min=1)
     # In a larger study, the ranking will find the worst group.
     part[: 2 if tail else 1] = 1
-    truths = level + se * _normal_quantiles(_SIMULATED_STUDIES)
+    truths = level + se * normal_quantiles(_SIMULATED_STUDIES)
     gaps = margin + part[:, None] * truths + (1 - part[:, None]) * others
     searched_group = worst or everyone
     reach = (searched_group.ci_high - searched_group.estimate) / se if searched_group else np.inf
@@ -205,9 +191,3 @@ def _se(effects: Effects, margin: float) -> Floats:
     """Return each group's standard error, raised to the one that the design implies."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(np.sqrt(effects.cautious_variance_at(-margin)) / effects.unit)
-
-
-def _normal_quantiles(count: int) -> Floats:
-    from scipy.special import ndtri
-
-    return np.asarray(ndtri((np.arange(count) + 0.5) / count))

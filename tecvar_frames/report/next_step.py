@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from tecvar_frames.decision.launch import Launch
-from tecvar_frames.decision.rows_needed import is_uncertain, round_up
+from tecvar_frames.decision.power import round_up
+from tecvar_frames.decision.rows_needed import is_uncertain
 from tecvar_frames.report.sentences import Wording
 from tecvar_frames.report.text import share_text
 from tecvar_frames.study.study import Study
