@@ -10,6 +10,7 @@ from tecvar_frames.core.arrays import Bools, Floats, Ints, chunks, retied
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.naming import adds_to, name_harmed, name_smaller_effect
 from tecvar_frames.harm.segment_search import SegmentSearch
+from tecvar_frames.harm.tails import AVERAGES_PART
 from tecvar_frames.inference.effects import ABOVE
 from tecvar_frames.questions.interval_columns import INTERVAL
 from tecvar_frames.rules.condition import members
@@ -98,7 +99,7 @@ def _named_groups(
 
 def _everyone_is_harmed(search: SegmentSearch) -> bool:
     criteria = search.criteria
-    z = criteria.harm_quantile(criteria.error_rate("ranking") / 4, search.study_rows)
+    z = criteria.harm_quantile(criteria.error_rate("ranking") * AVERAGES_PART, search.study_rows)
     [limit] = search.effects[np.array([EVERYONE])].limit(ABOVE, z, searched=True)
     return bool(limit < -criteria.margin)
 

@@ -24,6 +24,8 @@ from tecvar_frames.questions.curves import upper_estimates
 _RANKING_ALPHAS = np.array([0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.5, 1])
 # The far tail is where an estimated propensity and the outcome model are most often both wrong.
 _SMALLEST_OBSERVED_TAIL = 0.05
+# Under the band, the average has about this part of the ranking's error rate.
+AVERAGES_PART = 0.25
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,9 @@ def under_a_band(
 ) -> list[Group]:
     if not len(index := np.flatnonzero(trusted)):
         return []
-    level, effects = 1 - 2 * criteria.error_rate(evidence), tails.effects[index]
+    # A ratio has only its average, which must meet about the same limit as any other average.
+    error = criteria.error_rate(evidence) * (AVERAGES_PART if fitted.is_ratio else 1)
+    level, effects = 1 - 2 * error, tails.effects[index]
     reach = band_critical(tails.joint.select(index), level, fitted.options["seed"])
     z = criteria.harm_quantile(p_beyond(reach, tails.joint.freedom), fitted.enrolled)
     limits = (effects.limit(side, z, searched=True) for side in (BELOW, ABOVE))
