@@ -21,7 +21,7 @@ from tecvar_frames.questions.answers import (
 from tecvar_frames.questions.query import Query, make_query
 from tecvar_frames.storage.fits import Fit
 from tecvar_frames.study.messages import warn_all
-from tecvar_frames.study.study import Comparison, Study, of_individuals
+from tecvar_frames.study.study import Comparison, Study
 
 Frame = TypeVar("Frame", covariant=True)
 
@@ -49,7 +49,8 @@ class FitContent(Generic[Frame]):
 
     @property
     def _of_individuals(self) -> list[Comparison]:
-        return of_individuals(self._study.roles, self._comparisons)
+        keys = {ref.key for ref in self._study.roles.without_ratios().outcomes}
+        return [own for own in self._comparisons if own.outcome.key in keys]
 
     @cached_property
     def _predictor(self) -> CatePredictor:

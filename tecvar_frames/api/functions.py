@@ -28,7 +28,6 @@ from tecvar_frames.study.fitting import fit_comparisons, with_joint_advice
 from tecvar_frames.study.messages import fit_warnings, warn_all
 from tecvar_frames.study.preparation import prepare
 from tecvar_frames.study.request import Request, make_request
-from tecvar_frames.study.study import require_individuals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,13 +97,12 @@ def cvar_bounds(
     refuse_unknown(options, AllOptions)
     query = make_query(options, given_variance=options.get("residual_variance") is not None)
     request = _request(data, treatment, outcome, options, snapshot=False)
-    require_individuals(request.roles)
+    request = replace(request, roles=request.roles.without_ratios())
 
     def run(*_: object) -> pl.DataFrame:
         progress = Progress(request.options["progress"])
         with closing(SpillStore()) as store, progress.call(), single_threaded_blas():
             study, pending = prepare(request, store, progress)
-            pending = [own for own in pending if own.rows.outcome.key not in study.roles.ratios]
             comparisons = fit_comparisons(study, pending, variances=query.needs_variances)
             table, warnings = bounds_table(study, comparisons, query, first_time=True)
         warn_all(warnings)

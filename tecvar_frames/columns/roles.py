@@ -1,10 +1,11 @@
 """Decides which column plays which role, from the schema alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from tecvar_frames.columns.events import event_columns, event_role, given_horizons
+from tecvar_frames.columns.ratio import only_ratios_error
 from tecvar_frames.columns.resolver import PREDICTIONS, ColumnRef, ColumnResolver
 from tecvar_frames.columns.telling_names import may_be_a_time
 from tecvar_frames.core.errors import TecvarError
@@ -51,6 +52,12 @@ class Roles:
     def plain_outcomes(self) -> list[ColumnRef]:
         """The outcomes that are not ratios, on which individuals have an effect."""
         return [ref for ref in self.outcomes if ref.key not in self.ratios]
+
+    def without_ratios(self) -> "Roles":
+        """Return the roles for a question about individuals, which needs a plain outcome."""
+        if not self.plain_outcomes:
+            raise only_ratios_error(ref.name for ref in self.outcomes)
+        return replace(self, outcomes=self.plain_outcomes, ratios={})
 
     def event(self, outcome: ColumnRef) -> ColumnRef | None:
         return self.optional.get(event_role(outcome))

@@ -1,6 +1,6 @@
 """A study's checked rows, and the comparisons that are made on them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +8,6 @@ import polars as pl
 
 from tecvar_frames.checks.findings import Finding
 from tecvar_frames.columns.plan import DecodingPlan
-from tecvar_frames.columns.ratio import only_ratios_error
 from tecvar_frames.columns.reading import GroupKey
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.results import Schema, result_schema
@@ -75,17 +74,6 @@ class Comparison:
     rows: int
     fitted: FittedComparison | None = None
     findings: list[Finding] = field(default_factory=list)
-
-
-def of_individuals(roles: Roles, comparisons: Sequence[Comparison]) -> list[Comparison]:
-    """Leave out the ratios, on which no person has an effect."""
-    require_individuals(roles)
-    return [item for item in comparisons if item.outcome.key not in roles.ratios]
-
-
-def require_individuals(roles: Roles) -> None:
-    if not roles.plain_outcomes:
-        raise only_ratios_error(ref.name for ref in roles.outcomes)
 
 
 @dataclass(frozen=True)
