@@ -47,6 +47,11 @@ class Metric:
         return self.searched.limits.has_groups
 
     @property
+    def lacks_a_ratio(self) -> bool:
+        """Whether a group that must be cleared has no denominator in one of its arms."""
+        return self.searched.limits.lacks_a_ratio(self.criteria.min_share)
+
+    @property
     def improves(self) -> bool:
         searched = self.verdict.searched
         fall = possible_fall(self.comparison, self.verdict)

@@ -188,6 +188,7 @@ class Advice:
         return [
             opening,
             *(self._wording(metric).unadjusted() for metric in launch.only_adjusted(self.goals)),
+            *(str(metric.verdict.reason) for metric in launch.metrics if metric.lacks_a_ratio),
             *claims.groups(),
             *claims.notable(),
             *self._average(),
