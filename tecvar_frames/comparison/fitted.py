@@ -20,6 +20,8 @@ from tecvar_frames.inference.estimates import Estimates
 
 # A ratio's error is near normal only if its denominator is this many standard errors above 0.
 _CLEARLY_POSITIVE = 4.0
+# A search pools the clusters at random down to this many, as each pool needs tables of its own.
+MOST_POOLS = 200
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,16 @@ class FittedComparison:
     offset: float
     outcome_name: str
     left_out: LeftOut
+    most_pools: int = MOST_POOLS
     _extended: dict[int, "FittedComparison"] = field(default_factory=dict)
 
     @property
     def clusters(self) -> int:
         return 0 if self.counts.clusters is None else self.counts.clusters.height
+
+    @property
+    def pools(self) -> int:
+        return min(self.clusters, self.most_pools)
 
     @property
     def is_ratio(self) -> bool:

@@ -21,7 +21,6 @@ from tecvar_frames.inference.effects import ABOVE, BELOW, Effects
 from tecvar_frames.inference.scale import OUTCOME_UNITS
 from tecvar_frames.search.candidates import find_candidates, search_covariates, some_rows
 from tecvar_frames.search.effect_score import EffectScan, EffectScore
-from tecvar_frames.search.effect_sums import count_pools
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.pairing import fine_grid
 from tecvar_frames.search.runs import BinScan, run_grid
@@ -137,7 +136,7 @@ def search_segments(fitted: FittedComparison, criteria: Criteria) -> SegmentSear
         (searched, replace(criteria, margin=0, min_share=1, scale=OUTCOME_UNITS)),
         lambda: _share_out_error(fitted, scan, criteria),
     )
-    bins = BinScan(score, run_grid(scan.grid, count_pools(fitted)))
+    bins = BinScan(score, run_grid(scan.grid, fitted.pools))
 
     def quantile(tail_per_weight: float, error_weight: Floats) -> Floats:
         return criteria.harm_quantile(error_weight * tail_per_weight, fitted.enrolled)

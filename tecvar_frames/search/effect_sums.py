@@ -17,9 +17,6 @@ from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.design import ArmWeights, DesignTerms, design_weights
 from tecvar_frames.search.sums import RowTerms
 
-# Clusters are pooled at random down to this many, as each pool needs tables of its own.
-MOST_POOLS = 200
-
 
 class EffectSums(NamedTuple):
     """Holds sums of the weight w, the score Γ and the control score Γ₀.
@@ -69,10 +66,6 @@ class _Origins:
     arms: ArmWeights | None
 
 
-def count_pools(fitted: FittedComparison) -> int:
-    return min(fitted.clusters, MOST_POOLS)
-
-
 def effect_terms(fitted: FittedComparison) -> Parts[RowTerms]:
     """Return what each row adds to the `EffectSums` of the segments that hold it."""
     scored = fitted.scored[0]
@@ -90,7 +83,7 @@ def summands_of(
     fitted: FittedComparison, summands: Callable[[Scores, SplitAverage], Summands]
 ) -> Parts[RowTerms]:
     """Return the `summands` of each part's scores, with the covariates and pools of its rows."""
-    pools = count_pools(fitted)
+    pools = fitted.pools
 
     def of_part(rows: Rows, splits: list[Scores]) -> RowTerms:
         first = splits[0]

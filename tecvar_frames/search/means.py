@@ -15,7 +15,7 @@ from tecvar_frames.inference.effects import Effects, OwnMeans
 from tecvar_frames.inference.estimates import is_exactly_zero
 from tecvar_frames.inference.scale import Scale
 from tecvar_frames.inference.skew import from_design
-from tecvar_frames.search.effect_sums import MOST_POOLS, EffectSums
+from tecvar_frames.search.effect_sums import EffectSums
 from tecvar_frames.search.sums import CellSums
 
 # This turns sums[cell, value] into sums[group, value].
@@ -146,7 +146,7 @@ def balance_of_clusters(fitted: FittedComparison) -> float:
     table = fitted.counts.clusters
     assert table is not None
     smaller = min((table["treated"] > 0).sum(), (table["treated"] < table["size"]).sum())
-    return min(1.0, 2 * float(smaller) / min(table.height, MOST_POOLS))
+    return min(1.0, 2 * float(smaller) / fitted.pools)
 
 
 def _kurtosis(fitted: FittedComparison) -> float:

@@ -9,13 +9,12 @@ import numpy as np
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.search.candidates import Candidates
 from tecvar_frames.search.effect_score import EffectScore
-from tecvar_frames.search.effect_sums import count_pools
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.scan import scan_stepwise
 
 # These bound the memory of a scan, which grows with its segments, and with its cells times the
 # pools.
-_MOST_PAIRED_CONDITIONS, _MOST_POOLED_CELLS = 1_000, 5_000_000
+_MOST_PAIRED_CONDITIONS, MOST_POOLED_CELLS = 1_000, 5_000_000
 # Beyond this many coarse bins, which is about three dozen numeric covariates, the floor covers
 # single conditions only.
 _MOST_COARSE_BINS = 220
@@ -46,8 +45,8 @@ def _fits(fitted: FittedComparison, axes: Sequence[Candidates]) -> bool:
         sum(len(axis.error_weight) for axis in axes),
         sum(axis.binning.size for axis in axes),
     )
-    cells = bins**2 / 2 * count_pools(fitted)
-    return conditions <= _MOST_PAIRED_CONDITIONS and cells <= _MOST_POOLED_CELLS
+    cells = bins**2 / 2 * fitted.pools
+    return conditions <= _MOST_PAIRED_CONDITIONS and cells <= MOST_POOLED_CELLS
 
 
 def has_coarse_pairs(axes: Sequence[Candidates]) -> bool:

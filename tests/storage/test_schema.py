@@ -27,7 +27,7 @@ BEHIND = {tag: (kind, "", "") for tag, kind in RECORDS.items()} | {
         "results groups comparisons alarms",
     ),
     "comparison": (Comparison, "findings", "alarms"),
-    "fitted": (FittedComparison, "options binary outcome_name _extended", "rows"),
+    "fitted": (FittedComparison, "options binary outcome_name most_pools _extended", "rows"),
     "split": (
         FittedSplit,
         "rows load_sample context trainer sample_is_all counts store shared _variances",
