@@ -100,7 +100,7 @@ def refuse_bad_values(
                 f"{bad_values['null', ref.key, arm]:,} in arm {label!r}"
                 for arm, label in enumerate(labels)
             )
-            subject = _missing_subject(bad_values, plan, ref)
+            subject = missing_subject(bad_values, plan, ref)
             dropped.append(f"{subject} is null or NaN in {_rows(count)}: {by_arm}.")
         for column in roles.columns_of(ref):
             if count := total("infinite", column.key):
@@ -149,7 +149,7 @@ def refuse_bad_values(
     return dropped
 
 
-def _missing_subject(bad_values: BadValueCounts, plan: DecodingPlan, outcome: ColumnRef) -> str:
+def missing_subject(bad_values: BadValueCounts, plan: DecodingPlan, outcome: ColumnRef) -> str:
     """Name an outcome that has missing values, or the parts of a ratio that may have them."""
     if (parts := plan.roles.ratios.get(outcome.key)) is None:
         return f"Outcome {outcome.name!r}"

@@ -19,7 +19,7 @@ from tecvar_frames.inference.effects import BELOW, Effects
 
 _PERCENTS = np.arange(1, 101) / 100
 # No group but everyone counts where `min_share` is 1.
-_NEARLY_ALL = 0.995
+NEARLY_ALL = 0.995
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def find_floor(
     limits = effects.limit(BELOW, criteria.safety_quantile(fitted.enrolled), searched=False)
     if fitted.binary and fitted.options["higher_is_better"]:
         limits = limits.clip(min=-criteria.scale.largest_loss)
-    counts_up_to = np.append(1.0, np.concatenate(shares).clip(max=_NEARLY_ALL))
+    counts_up_to = np.append(1.0, np.concatenate(shares).clip(max=NEARLY_ALL))
     return Floor(effects, limits, counts_up_to, tails, thin_share)
 
 

@@ -44,13 +44,8 @@ def study_criteria(
 ) -> StudyCriteria:
     """Check the margin and the `DecisionOptions` that were given."""
     outcomes, options = study.roles.outcomes, with_defaults(given, DecisionOptions)
-    among, margins = options["among"], by_outcome("margin", margin, outcomes)
+    among, margins = options["among"], margins_by_outcome(margin, outcomes)
     shares = by_outcome("min_share", options["min_share"], outcomes)
-    if missing := [ref.name for ref in outcomes if ref not in margins]:
-        raise TecvarError(
-            f"margin has no entry for {listing(missing)}. Give each outcome the loss that you can "
-            f"accept, as in {{{missing[0]!r}: '2%', ...}}, or pass one margin for all."
-        )
     if among is not None:
         among = covariate_names("among", among, [item.name for item in study.plan.covariates])
     fitted = [comparison for comparison in comparisons if comparison.fitted]
@@ -64,6 +59,16 @@ def study_criteria(
     }
     findings = _check_margins(comparisons, criteria, options["percent"])
     return StudyCriteria(criteria, _goals(options["goal"], outcomes), findings)
+
+
+def margins_by_outcome(margin: Any, outcomes: Sequence[ColumnRef]) -> dict[ColumnRef, Any]:
+    margins = by_outcome("margin", margin, outcomes)
+    if missing := [ref.name for ref in outcomes if ref not in margins]:
+        raise TecvarError(
+            f"margin has no entry for {listing(missing)}. Give each outcome the loss that you can "
+            f"accept, as in {{{missing[0]!r}: '2%', ...}}, or pass one margin for all."
+        )
+    return margins
 
 
 def _goals(asked: Any, outcomes: Sequence[ColumnRef]) -> tuple[str, ...]:

@@ -81,7 +81,7 @@ def make_criteria(
     share, *others = option_checks.shares("min_share", min_share)
     if others:
         raise TecvarError("min_share takes one share, such as 0.1, or a mapping by outcome.")
-    margin, scale = _margin(margin, scale_of(options["percent"]))
+    margin, scale = parse_margin(margin, scale_of(options["percent"]))
     level = option_checks.confidence_level(options["level"])
     return Criteria(margin, share, among, level, scale, _planned_rows(options["planned_rows"]))
 
@@ -95,17 +95,23 @@ def _planned_rows(rows: Any) -> float | None:
     return None if rows is None else float(rows)
 
 
-def _margin(margin: Any, scale: Scale) -> tuple[float, Scale]:
+def parse_margin(margin: Any, scale: Scale) -> tuple[float, Scale]:
     if not isinstance(margin, str):
         return loss_margin(margin), scale
-    if margin.strip().endswith("%"):
-        with suppress(ValueError):
-            if 0 <= (number := float(margin.strip()[:-1])) < np.inf:
-                return number + 0.0, PERCENT_OF_OWN_MEAN
+    if (number := percentage(margin)) is not None and number >= 0:
+        return number + 0.0, PERCENT_OF_OWN_MEAN
     raise TecvarError(
         f"margin is a loss, so it must be a number of zero or more, or a percentage of a group's "
         f"own mean such as '5%', not {margin!r}."
     )
+
+
+def percentage(text: Any) -> float | None:
+    """Return the number in text such as "5%", or None if it is anything else."""
+    if isinstance(text, str) and text.strip().endswith("%"):
+        with suppress(ValueError):
+            return number if np.isfinite(number := float(text.strip()[:-1])) else None
+    return None
 
 
 def covariate_names(option: str, asked: Any, covariates: Sequence[str]) -> tuple[str, ...]:

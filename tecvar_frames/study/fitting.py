@@ -5,10 +5,13 @@ from dataclasses import replace
 
 from tecvar_frames.checks.findings import with_joint_fixes
 from tecvar_frames.checks.run import check_comparison
+from tecvar_frames.columns.plan import DecodingPlan
+from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.core.options import for_outcome
-from tecvar_frames.core.shared_work import SharedWork
+from tecvar_frames.core.shared_work import UNSHARED, SharedWork
+from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.crossfit.censoring import Censoring
 from tecvar_frames.crossfit.population import (
     LeftOut,
@@ -53,7 +56,16 @@ def _fit(
         assigned = _population(study, pending, trainers[0])
         censoring = _censoring(study, comparison, assigned)
         known = assigned if censoring is None else with_known_times(assigned, censoring, options)
-        fitted = _cross_fit(study, comparison, known, trainers, shared, variances)
+        fitted = fit_population(
+            study.plan,
+            comparison.outcome,
+            known,
+            trainers,
+            study.store,
+            binary=comparison.binary,
+            variances=variances,
+            shared=shared,
+        )
     except TooSmallError as error:
         return replace(
             comparison, findings=[too_small_finding(study, comparison, error), *comparison.findings]
@@ -83,17 +95,19 @@ def _censoring(study: Study, comparison: Comparison, population: Population) -> 
     return follow_up(population, horizon, offset, outcome.name)
 
 
-def _cross_fit(
-    study: Study,
-    comparison: Comparison,
+def fit_population(
+    plan: DecodingPlan,
+    outcome: ColumnRef,
     population: Population,
     trainers: Sequence[Trainer],
-    shared: SharedWork,
-    variances: bool,
+    store: SpillStore,
+    *,
+    binary: bool,
+    variances: bool = False,
+    shared: SharedWork = UNSHARED,
 ) -> FittedComparison:
-    options, plan = trainers[0].options, study.plan
-    rows, counts, binary = population.rows, population.counts, comparison.binary
-    outcome = comparison.outcome
+    """Cross-fit one outcome, on a split into folds for each of the trainers."""
+    options, rows, counts = trainers[0].options, population.rows, population.counts
     offset = float(plan.offsets.get(outcome.key, 0))
     if parts := plan.roles.ratios.get(outcome.key):
         rows, offset = centred_on_ratio(rows, outcome.name, parts[1].name)
@@ -103,7 +117,7 @@ def _cross_fit(
             counts,
             population.splitter(trainer),
             trainer,
-            study.store,
+            store,
             binary=binary,
             variances=variances,
             shared=shared,

@@ -40,7 +40,7 @@ from tecvar_frames.study.study import Comparison, Pending, Study
 
 def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[Study, list[Pending]]:
     source, options = request.source, request.options
-    loaded = _load(request, store, progress)
+    loaded = load_rows(request, store, progress)
     stats = replace(loaded.stats, roles=_true_group_types(request, loaded.stats))
     plan = make_plan(stats, options["control"], options["treated"])
     order = sorted(loaded.groups, key=group_order(plan.roles, source.levels))
@@ -105,7 +105,7 @@ def _unused_rows(stats: ColumnStats) -> list[str]:
     return notes
 
 
-def _load(request: Request, store: SpillStore, progress: Progress) -> Loaded:
+def load_rows(request: Request, store: SpillStore, progress: Progress) -> Loaded:
     source, roles = request.source, request.roles
     if source.dask is None:
         built_in = all_built_in(request.options)
