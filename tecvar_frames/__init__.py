@@ -6,7 +6,7 @@ The names below are the public interface. Every folder inside the package is pri
 import sys as _sys
 
 from tecvar_frames.api import accessor as _accessor
-from tecvar_frames.api.functions import cvar_bounds, fit, load
+from tecvar_frames.api.functions import cvar_bounds, fit, load, plan
 from tecvar_frames.api.risk_fit import RiskFit
 from tecvar_frames.api.simulate import Simulation, simulate
 from tecvar_frames.columns.ratio import Ratio
@@ -26,6 +26,7 @@ __all__ = [
     "cvar_bounds",
     "fit",
     "load",
+    "plan",
     "simulate",
 ]
 

@@ -25,6 +25,7 @@ LOWEST_FIRST = [
     "questions",
     "harm",
     "decision",
+    "planning",
     "new_rows",
     "storage",
     "report",

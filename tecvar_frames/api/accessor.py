@@ -11,11 +11,11 @@ from tecvar_frames.api import functions, plot
 from tecvar_frames.api.risk_fit import RiskFit
 from tecvar_frames.api.signatures import documents
 from tecvar_frames.columns.ratio import Outcomes
-from tecvar_frames.core.options import AllOptions, Column, StudyOptions
+from tecvar_frames.core.options import AllOptions, Column, Margin, PlanOptions, StudyOptions
 
 
 class TecvarAccessor:
-    """Treatment effect risk: `cvar_bounds` and `fit` on data, and `plot` on their results."""
+    """Treatment effect risk: `cvar_bounds`, `fit` and `plan` on data, and `plot` on results."""
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame
@@ -31,6 +31,10 @@ class TecvarAccessor:
         self, treatment: Column, outcome: Outcomes, **options: Unpack[StudyOptions]
     ) -> RiskFit[Any]:
         return functions.fit(self._frame, treatment, outcome, **options)
+
+    @documents(PlanOptions, like=functions.plan)
+    def plan(self, outcome: Outcomes, margin: Margin = 0, **options: Unpack[PlanOptions]) -> Any:
+        return functions.plan(self._frame, outcome, margin, **options)
 
     def plot(self, *, ax: Any = None, zoom: bool = True) -> Any:
         """Draw a result with Matplotlib, in a panel per group, outcome and arm.

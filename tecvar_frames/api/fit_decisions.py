@@ -9,7 +9,7 @@ from tecvar_frames.api.fit_content import FitContent, Frame
 from tecvar_frames.api.signatures import documents
 from tecvar_frames.checks.wording import describe
 from tecvar_frames.core import files, option_checks
-from tecvar_frames.core.options import DecisionOptions, HarmOptions
+from tecvar_frames.core.options import DecisionOptions, HarmOptions, Margin
 from tecvar_frames.decision.launch import all_metrics, launch_table, launches
 from tecvar_frames.decision.metric import each_metric, new_warnings
 from tecvar_frames.decision.study_criteria import (
@@ -23,8 +23,6 @@ from tecvar_frames.report import figures, page
 from tecvar_frames.report.contents import make_page
 from tecvar_frames.report.summary import summarise
 from tecvar_frames.study.messages import gather, warn_all
-
-Margin = float | str | Mapping[str, float | str]
 
 
 class DecisionMethods(FitContent[Frame]):

@@ -16,10 +16,13 @@ from tecvar_frames.columns.ratio import Outcomes
 from tecvar_frames.core import files, option_checks
 from tecvar_frames.core.forking import refuse_dead_fork
 from tecvar_frames.core.option_checks import refuse_unknown, settled
-from tecvar_frames.core.options import AllOptions, Column, StudyOptions
+from tecvar_frames.core.options import AllOptions, Column, Margin, PlanOptions, StudyOptions
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.core.threads import single_threaded_blas
+from tecvar_frames.planning.past import Past, past_request
+from tecvar_frames.planning.sizes import plan_table
+from tecvar_frames.planning.targets import make_targets
 from tecvar_frames.questions.answers import RESULT, bounds_table
 from tecvar_frames.questions.query import make_query
 from tecvar_frames.sources.polars_frames import unique_mark
@@ -167,6 +170,47 @@ def fit(
     except BaseException:
         store.close()  # A notebook keeps the traceback alive, and with it the file.
         raise
+
+
+@overload
+def plan(
+    data: pl.DataFrame | pl.LazyFrame,
+    outcome: Outcomes,
+    margin: Margin = 0,
+    **options: Unpack[PlanOptions],
+) -> pl.DataFrame: ...
+@overload
+def plan(
+    data: _PandasLike, outcome: Outcomes, margin: Margin = 0, **options: Unpack[PlanOptions]
+) -> pd.DataFrame: ...
+@overload
+def plan(
+    data: _ArrowTable, outcome: Outcomes, margin: Margin = 0, **options: Unpack[PlanOptions]
+) -> Any: ...
+@overload
+def plan(
+    data: _ArrowStream | _ArrowDataset,
+    outcome: Outcomes,
+    margin: Margin = 0,
+    **options: Unpack[PlanOptions],
+) -> pl.DataFrame: ...
+@documents(PlanOptions)
+def plan(data: Any, outcome: Outcomes, margin: Margin = 0, **options: Unpack[PlanOptions]) -> Any:
+    """Find how large a study must be for `decide` to clear each outcome, which is a power analysis.
+
+    The frame holds past rows like those that the study will have, and needs no treatment column.
+    `outcome` is as in `fit`, and `margin` as in `decide`. To size a goal, give it a margin of 0 and
+    an `effect`. The result has a row per outcome and share, with `outcome`, `min_share`,
+    `rows_needed` for both arms together, and `clusters_needed`. A LazyFrame is read at once.
+    """
+    refuse_unknown(options, PlanOptions)
+    asked = option_checks.with_defaults(options, PlanOptions)
+    request = past_request(data, settled(outcome), asked)
+    targets, progress = make_targets(request.roles, margin, asked), Progress(None)
+    with closing(SpillStore()) as store, progress.call(), single_threaded_blas():
+        table, warnings = plan_table(Past.read(request, store, progress), targets)
+    warn_all(warnings)
+    return request.source.export(table)
 
 
 def load(path: str | os.PathLike[str] | IO[bytes], *, trust: bool = False) -> RiskFit[Any]:

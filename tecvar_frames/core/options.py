@@ -14,6 +14,8 @@ Numbers: TypeAlias = float | Iterable[float]
 Prediction: TypeAlias = float | str | pl.Expr | None
 # True is a percentage of everyone's control mean, and "own" of the size of each group's own.
 Percent: TypeAlias = bool | Literal["own"]
+# This is a number in the outcome's units, a percentage such as "5%", or one for each outcome.
+Margin: TypeAlias = float | str | Mapping[Any, float | str]
 
 DEFAULT_ALPHAS = (0.05, 0.1, 0.25, 0.5, 0.75, 1.0)
 
@@ -174,6 +176,34 @@ class DecisionOptions(HarmOptions, total=False):
     """The options of a decision over all outcomes."""
 
     goal: Annotated[Names, Option(None, "The outcome or outcomes that must be shown to improve.")]
+
+
+class PlanOptions(TypedDict, total=False):
+    """What is expected of a study that has not been run yet, and how it will be run."""
+
+    effect: Annotated[
+        Margin, Option(0, "The benefit that you expect in every group, written as a margin is.")
+    ]
+    min_share: Annotated[
+        Numbers | Mapping[Any, Numbers],
+        Option((1, 0.25, 0.1), "The smallest groups to be cleared. Each gets a row of the plan."),
+    ]
+    covariates: Annotated[
+        Columns | None,
+        Option(None, "Those that the study will use. With None, only the average is planned for."),
+    ]
+    cluster: Annotated[Column | None, Option(None, "The unit that the study will assign.")]
+    higher_is_better: Annotated[
+        bool | Mapping[Any, bool],
+        Option(True, "False for churn or latency, or a mapping by outcome. Effects are benefits."),
+    ]
+    treated_share: Annotated[float, Option(0.5, "The share of the study that will be treated.")]
+    power: Annotated[float, Option(0.8, "The chance that the study clears an outcome.")]
+    level: Annotated[float, Option(0.95, "The confidence level that the decision will use.")]
+    sequential: Annotated[
+        bool, Option(False, "True gives the size to pass as planned_rows, for sequential testing.")
+    ]
+    seed: Annotated[int, Option(0, "Seeds the models and the simulated studies.")]
 
 
 def declared(options: type) -> dict[str, Option]:
