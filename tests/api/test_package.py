@@ -15,6 +15,7 @@ from tecvar_frames.core.options import (
     AllOptions,
     DecisionOptions,
     HarmOptions,
+    PlanOptions,
     QueryOptions,
     StudyOptions,
     declared,
@@ -47,6 +48,8 @@ def test_the_accessor_appears_whichever_is_imported_first(order):
     [
         (tecvar_frames.cvar_bounds, AllOptions),
         (tecvar_frames.fit, StudyOptions),
+        (tecvar_frames.plan, PlanOptions),
+        (pd.DataFrame().tecvar.plan, PlanOptions),
         (tecvar_frames.RiskFit.cvar_bounds, QueryOptions),
         (tecvar_frames.RiskFit.decide, DecisionOptions),
         (tecvar_frames.RiskFit.report, DecisionOptions),
@@ -84,6 +87,10 @@ def use(eager: pl.DataFrame, table: pd.DataFrame, relation: duckdb.DuckDBPyRelat
     assert_type(tf.fit(eager.lazy(), "a", "y").cvar_bounds(relative=True), pl.DataFrame)
     assert_type(tf.fit(table, "a", "y", learner="linear").scores(), pd.DataFrame)
     assert_type(tf.fit(relation, "a", "y").profile(), pl.DataFrame)
+    ratio = tf.Ratio("revenue", pl.col("orders"))
+    assert_type(tf.fit(eager, "a", ["y", ratio]).decide({"y": 1, ratio: "2%"}), pl.DataFrame)
+    assert_type(tf.plan(eager.lazy(), ratio, "2%", min_share=[1, 0.1]), pl.DataFrame)
+    assert_type(tf.plan(table, "y", effect={"y": 0.1}), pd.DataFrame)
     # Strict mode reports an ignore that is not needed, so each of these must be an error.
     tf.cvar_bounds(eager, "a", "y", alpha=0.1)  # type: ignore[call-overload]
     tf.fit(eager, "a", "y", cross_fit="rings")  # type: ignore[call-overload]
