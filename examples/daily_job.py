@@ -10,16 +10,17 @@ import duckdb
 import numpy as np
 import polars as pl
 
-import tecvar_frames  # noqa: F401  (registers .tecvar)
+import tecvar_frames
 
 DAYS, USERS_A_DAY = 14, 4_000
 # Fixed before the first look.
-MARGINS = {"orders": "10%", "latency_ms": 10}
+OUTCOMES = ["orders", tecvar_frames.Ratio("revenue", "orders", name="order_value"), "latency_ms"]
+MARGINS = {"orders": "10%", "order_value": "10%", "latency_ms": 10}
 PLAN = {"goal": "orders", "planned_rows": DAYS * USERS_A_DAY}
 
 
 def enrol(day: int) -> pl.DataFrame:
-    """The new checkout adds orders, but is slow on one old browser."""
+    """The new checkout adds orders of the usual value, but is slow on one old browser."""
     rng, count = np.random.default_rng(day), USERS_A_DAY
     browser = rng.choice(["chrome", "safari", "legacy"], count, p=[0.62, 0.35, 0.03])
     tenure, new = rng.integers(1, 700, count), rng.random(count) < 0.5
@@ -30,7 +31,7 @@ def enrol(day: int) -> pl.DataFrame:
         "orders": rng.poisson((1 + tenure / 700) * np.where(new, 1.1, 1)),
         "latency_ms": rng.gamma(25, 8, count) + 90 * (new & (browser == "legacy")),
     }
-    return pl.DataFrame(columns)
+    return pl.DataFrame(columns).with_columns(revenue=rng.gamma(4 * columns["orders"], 10))
 
 
 with tempfile.TemporaryDirectory() as folder:
@@ -39,7 +40,7 @@ with tempfile.TemporaryDirectory() as folder:
         enrol(day).write_parquet(Path(folder) / f"day-{day:02}.parquet")
         fit = pl.scan_parquet(extract).tecvar.fit(
             "variant",
-            list(MARGINS),
+            OUTCOMES,
             covariates=["browser", "tenure"],
             randomized=True,
             higher_is_better={"latency_ms": False},

@@ -58,7 +58,14 @@ def test_rollout_spares_the_harmed_from_another_process(run):
 def test_the_daily_job_ends_in_a_rule_for_the_slow_browser(run):
     text = run("daily_job.py")
     assert "Ship, except where browser is legacy" in text
+    assert "'order_value' is the sum of 'revenue' over the sum of 'orders'" in text
     assert text.endswith("Ships to: ['chrome', 'safari']")
+
+
+def test_a_study_of_the_planned_size_is_shipped(run):
+    text = run("plan_to_decision.py")
+    assert "Ship: the average 'orders' rises from" in text
+    assert "'order_value' is the sum of 'revenue' over the sum of 'orders'" in text
 
 
 def test_observational(run):
