@@ -30,7 +30,7 @@ def metric_row(metric: Metric, anchor: str | None) -> MetricRow:
     ate = np.mean([scored.ate for scored in fitted.scored])
     low, high = sorted(units.change(limit[0]) for limit in (average.ci_low, average.ci_high))
     change = _BLANK
-    if math.isfinite(low + high):
+    if math.isfinite(low) and math.isfinite(high):
         interval = f"{units.number(low, '+')} to {units.number(high, '+')}"
         change = units.amount(units.change(average.estimate[0]), "+"), interval
     return MetricRow(

@@ -135,7 +135,7 @@ class Wording:
         return float(self.metric.comparison.fitted.control_mean.mean[0])
 
     def _interval(self, low: float, high: float) -> str:
-        if not math.isfinite(low + high):
+        if not (math.isfinite(low) and math.isfinite(high)):
             return "no interval, as that mean may be zero"
         units, level = self.units, percent_text(self.metric.criteria.level)
         low, high = sorted(map(units.change, (low, high)))

@@ -1,5 +1,7 @@
 """Effects as percentages of each group's own control mean."""
 
+import io
+
 import numpy as np
 import polars as pl
 import pytest
@@ -127,3 +129,12 @@ def test_the_same_percentage_for_each_person_is_no_harm_beyond_it():
 def test_percent_true_beside_a_margin_in_text_draws_a_warning():
     with pytest.warns(TecvarWarning, match="percent=True has no effect.*margin=5, percent=True"):
         assert fit(spend(0.25)).verdict("5%", percent=True)["verdict"].item() == "harm"
+
+
+def test_a_control_mean_that_may_be_zero_leaves_the_average_without_an_interval():
+    """One wild value makes both limits infinite, which must not be added to each other."""
+    rng = np.random.default_rng(0)
+    frame = pl.DataFrame({"a": np.arange(2_000) % 2, "y": np.append(1e6, rng.normal(5, 1, 1_999))})
+    fit = frame.tecvar.fit("a", "y", randomized=True)
+    assert "no interval, as that mean may be zero" in fit.summary("2%")
+    assert b"Average change" in fit.report(io.BytesIO(), "2%").getvalue()
