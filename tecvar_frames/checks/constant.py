@@ -19,6 +19,8 @@ def check_constant_outcome(checked: CheckedRows, outcome: ColumnRef) -> Finding 
     ):
         return None
     counted = fitted.binary or outcome.dtype == pl.Boolean or outcome.dtype.is_integer()
+    if fitted.is_ratio:
+        counted = fitted.has_rare_events
     cause: Cause = (
         "censored" if checked.is_censored else "events_not_logged" if counted else "capped"
     )

@@ -104,9 +104,10 @@ def refuse_bad_values(
             dropped.append(f"{subject} is null or NaN in {_rows(count)}: {by_arm}.")
         for column in roles.columns_of(ref):
             if count := total("infinite", column.key):
+                subject = "Outcome" if column is ref else f"In the ratio {ref.name!r},"
                 raise TecvarError(
-                    f"Outcome {column.name!r} is infinite, or beyond ±{HUGE:g}, in {_rows(count)}. "
-                    "Cap, rescale or filter out those values."
+                    f"{subject} {column.name!r} is infinite, or beyond ±{HUGE:g}, in "
+                    f"{_rows(count)}. Cap, rescale or filter out those values."
                 )
         for denominator in roles.columns_of(ref)[1:]:
             if count := total("negative", denominator.key):

@@ -22,6 +22,8 @@ from tecvar_frames.inference.estimates import Estimates
 _CLEARLY_POSITIVE = 4.0
 # A search pools the clusters at random down to this many, as each pool needs tables of its own.
 MOST_POOLS = 200
+# Fewer rows with an event cannot show how many events one row may have.
+_RARE_EVENTS = 10
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,9 @@ class FittedComparison:
     offset: float
     outcome_name: str
     left_out: LeftOut
+    # A ratio is a rate if it counts events among its denominator. It then has this: the rows with
+    # an event, or with a non-event if those are fewer, in the arm that has the fewest.
+    rate_events: int | None = None
     most_pools: int = MOST_POOLS
     _extended: dict[int, "FittedComparison"] = field(default_factory=dict)
 
@@ -50,6 +55,11 @@ class FittedComparison:
     @property
     def is_ratio(self) -> bool:
         return "denominator0" in self.splits[0].models
+
+    @property
+    def has_rare_events(self) -> bool:
+        """Whether this is a rate whose limits must allow for events that were not seen."""
+        return self.rate_events is not None and self.rate_events < _RARE_EVENTS
 
     @property
     def shared(self) -> SharedWork:
@@ -94,6 +104,8 @@ class FittedComparison:
             scores=split.scores.map(linear),
             sample=lambda: linear(scored.sample()),
             has_variances=False,
+            # As for a 0/1 outcome, the limits then allow for rows that have nothing but events.
+            binary=self.has_rare_events,
         )
 
     def with_splits(self, count: int) -> "FittedComparison":

@@ -17,6 +17,8 @@ FEWEST_ROWS_PER_ARM, FEWEST_EVENTS, FEWEST_CLUSTERS = 20, 5, 5
 MOST_SKEW = 1.0
 _SUPPORT_ROWS = 200_000
 _FEW_OUTLIERS = 3
+# Denominators are uneven if their effective number is below this part of the rows that have one.
+_UNEVEN_DENOMINATORS = 0.2
 # With this value, a normal outcome runs short of rows just before it runs short of events.
 _ROWS_PER_EVENT = 2.4
 
@@ -42,7 +44,8 @@ class Thin:
 def thin_tails(fitted: FittedComparison, shares: Floats, *, lowest: bool = True) -> Thin:
     """Check each share. With `lowest` they are tails of the ranking, whose clusters are counted."""
     rows, events, skew = _support(fitted)
-    kind = "events" if fitted.binary else "large outcomes (the outcome is skewed or heavy-tailed)"
+    has_events = fitted.binary or fitted.has_rare_events
+    kind = "events" if has_events else "large outcomes (the outcome is skewed or heavy-tailed)"
     few_rows = shares * rows < FEWEST_ROWS_PER_ARM
     few_events = (shares * events < FEWEST_EVENTS) | (skew > MOST_SKEW * np.sqrt(shares))
     counted = " with a denominator above 0" * fitted.is_ratio
@@ -53,32 +56,79 @@ def thin_tails(fitted: FittedComparison, shares: Floats, *, lowest: bool = True)
     where = np.zeros(len(shares), dtype=bool)
     for found in short.values():
         where |= found
-    cause = _cause(fitted) if short[kind].any() else None
+    cause = _cause(fitted) if short[kind].any() or (fitted.is_ratio and where.any()) else None
     return Thin(where, [name for name, found in short.items() if found.any()], cause)
 
 
+def needs_no_events(fitted: FittedComparison) -> bool:
+    """Return whether the limits hold even if an arm has no events.
+
+    That is so only for a 0/1 outcome or a rate. Otherwise the size of an unseen event is unknown.
+    """
+    if fitted.has_rare_events and not fitted.clusters:
+        return _support(fitted)[0] >= FEWEST_ROWS_PER_ARM
+    return fitted.binary and fitted.counts.rows.min() >= FEWEST_ROWS_PER_ARM and not fitted.clusters
+
+
 def _cause(fitted: FittedComparison) -> str | None:
-    outcome, name = fitted.scored[0].sample().outcome, fitted.outcome_name
+    scores = fitted.scored[0].sample()
+    outcome, name = scores.outcome, fitted.outcome_name
     if outcome.min() == outcome.max():
         value = fitted.in_own_units(outcome[:1])[0]
         return f"{name!r} is {value:g} in every row. Check that it is the right column."
-    if fitted.binary or fitted.is_ratio:
+    if fitted.is_ratio:
+        return _cause_in_a_ratio(fitted, scores)
+    if fitted.binary or not (found := _outliers(outcome)):
         return None
+    count, (wild, sane) = len(found) - 1, fitted.in_own_units(outcome[[found[0], found[-1]]])
+    rest = fitted.in_own_units(np.delete(outcome, found[:-1]))
+    limit = f"upper_bound={rest.max():g}" if wild > sane else f"lower_bound={rest.min():g}"
+    return (
+        f"{'an outlier' if count == 1 else f'{count} outliers'} in {name!r}, as far out as "
+        f"{wild:g}, outweigh{'s' * (count == 1)} all the other rows. Check the data for an error. "
+        "Only if harm beyond the cap would not matter, cap it: "
+        f"outcome=pl.col({name!r}).clip({limit})."
+    )
+
+
+def _cause_in_a_ratio(fitted: FittedComparison, scores: Scores) -> str | None:
+    """Say if a few rows outweigh the others, in the denominator or in the numerator."""
+    name, counted = fitted.outcome_name, scores.of_denominator().outcome[scores.is_counted]
+    is_uneven = effective_count(counted) < _UNEVEN_DENOMINATORS * len(counted)
+    if is_uneven and _rows_by_denominator(fitted, scores) < FEWEST_ROWS_PER_ARM:
+        return (
+            f"a few rows hold most of the denominator of {name!r}, so the result would hang on "
+            "which arm they fell in. Check the largest denominators. If they are errors or bots, "
+            "filter them out by a rule that is the same for both arms."
+        )
+    if not fitted.has_rare_events and _outliers(scores.outcome):
+        return (
+            f"a few outliers in the numerator of {name!r} outweigh all the other rows. Check the "
+            "data for an error. Only if harm beyond a cap would not matter, clip the numerator."
+        )
+    return None
+
+
+def _outliers(outcome: Floats) -> list[int]:
+    """Return the few rows that outweigh all others, the farthest first, and then the next row."""
     distance = np.abs(outcome - np.median(outcome))
     order = np.argsort(-distance)[: _FEW_OUTLIERS + 1]
     squares = (distance / distance[order[0]]) ** 2
     for count in range(1, len(order)):
         if 0 < 3 * np.delete(squares, order[:count]).sum() < squares[order[count - 1]]:
-            wild, sane = fitted.in_own_units(outcome[order[[0, count]]])
-            rest = fitted.in_own_units(np.delete(outcome, order[:count]))
-            limit = f"upper_bound={rest.max():g}" if wild > sane else f"lower_bound={rest.min():g}"
-            return (
-                f"{'an outlier' if count == 1 else f'{count} outliers'} in {name!r}, as far out as "
-                f"{wild:g}, outweigh{'s' * (count == 1)} all the other rows. Check the data for "
-                "an error. Only if harm beyond the cap would not matter, cap it: "
-                f"outcome=pl.col({name!r}).clip({limit})."
-            )
-    return None
+            return list(order[: count + 1])
+    return []
+
+
+def _rows_by_denominator(fitted: FittedComparison, scores: Scores) -> float:
+    """Return the smaller arm's effective rows, if each counts by its denominator.
+
+    Both arms' rows say how uneven the denominators are, as a small arm may lack the largest.
+    """
+    if scores.denominator is None:
+        return np.inf
+    evenness = effective_count(scores.weight * scores.denominator) / effective_count(scores.weight)
+    return float(fitted.counts.rows.min() * evenness)
 
 
 def _support(fitted: FittedComparison) -> tuple[float, float, float]:
@@ -93,6 +143,7 @@ def _support(fitted: FittedComparison) -> tuple[float, float, float]:
     scale, arms = fitted.counts.total / len(treated), (~treated, treated)
     counted = scores.is_counted[every]
     rows = scale * min(effective_count(np.abs(signed[in_arm & counted])) for in_arm in arms)
+    rows = min(rows, _rows_by_denominator(fitted, scores))
     error = outcome - np.where(treated, scores.mu1[every], scores.mu0[every])
     if outcome.min() == outcome.max():
         return rows, 0.0, 0.0

@@ -10,6 +10,7 @@ from functools import partial
 from operator import add
 
 import numpy as np
+import polars as pl
 
 from tecvar_frames.columns.ratio import DENOMINATOR
 from tecvar_frames.core.arrays import Floats, sums_by
@@ -35,6 +36,22 @@ def centred_on_ratio(rows: Parts[Rows], name: str, denominator: str) -> tuple[Pa
             )
     ratio, mean = float(numerators.sum() / denominators.sum()), denominators.sum() / weights.sum()
     return rows.map(partial(_centred, ratio, float(mean))), ratio
+
+
+def count_rate_events(rows: Parts[Rows], numerator: pl.DataType) -> int | None:
+    """Return the fewest rows of an arm with an event or a non-event, or None if it is no rate."""
+
+    def count(rows: Rows) -> Floats:
+        above, below, arm = rows.outcome, rows.given[DENOMINATOR], rows.treated.astype(np.intp)
+        is_other = (above < 0) | (above > below) | (above % 1 != 0) | (below % 1 != 0)
+        return np.array(
+            [sums_by(arm, 1.0 * own, 2) for own in (is_other, above > 0, above < below)]
+        )
+
+    counts = rows.reduce(count, add, "Counting")
+    # A numerator that is 0 in every row counts events only if its type says so.
+    is_count = counts[1].any() or numerator.is_integer() or numerator == pl.Boolean
+    return None if counts[0].any() or not is_count else int(counts[1:].min())
 
 
 def _arm_totals(rows: Rows) -> Floats:

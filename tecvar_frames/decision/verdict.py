@@ -88,8 +88,9 @@ def find_verdict(fitted: FittedComparison, criteria: Criteria) -> Verdict:
 
 _WITHOUT_A_RATIO = (
     "A group that must be cleared has no estimate of {!r}, as its denominator is 0, or nearly so, "
-    "in one arm. Look for it in breakdown(). If its rows could never add to the denominator, fit "
-    "without them. Otherwise add the denominator as an outcome, as treatment may have removed it."
+    "in one arm. If few rows have a denominator above 0, more rows will mend that. If some rows "
+    "can never have one, fit without them. If treatment may have removed it, add the denominator "
+    "as an outcome."
 )
 
 

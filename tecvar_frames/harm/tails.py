@@ -9,7 +9,7 @@ from tecvar_frames.bounds.curve import Curve
 from tecvar_frames.bounds.estimation import estimate_curves
 from tecvar_frames.bounds.ranked import tail_control_mean, tail_mean
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.comparison.thin_tails import FEWEST_ROWS_PER_ARM, thin_tails
+from tecvar_frames.comparison.thin_tails import needs_no_events, thin_tails
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.harm.criteria import Criteria
@@ -72,14 +72,6 @@ def ranking_tails(fitted: FittedComparison, alphas: Floats, scale: Scale) -> Tai
     own = OwnMeans(both.mean[control], both.se[control] ** 2, both.covariance[effect, control])
     joint = both.select(effect)
     return Tails(alphas, Effects.of(joint).of_own_means(own), joint, own.mean)
-
-
-def needs_no_events(fitted: FittedComparison) -> bool:
-    """Return whether the limits hold even if an arm has no events.
-
-    That is so only for a 0/1 outcome, as the size of an unseen event is otherwise unknown.
-    """
-    return fitted.binary and fitted.counts.rows.min() >= FEWEST_ROWS_PER_ARM and not fitted.clusters
 
 
 def search_ranking(fitted: FittedComparison, tails: Tails, criteria: Criteria) -> list[Group]:

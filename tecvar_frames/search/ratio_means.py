@@ -53,13 +53,9 @@ def ratio_means(fitted: FittedComparison, cells: CellSums, select: Select) -> Gr
     weight = np.where(sums.rows > 0, sums.weight, 1)
     size = has_ratio * sums.denominator / weight
     size /= size[-1] or 1
-    # A few rows may hold all of an arm's denominator, and it then takes few events to move it.
-    rows_unit = sums.design.max(axis=0) / weight**2
-    unevenness = sums.rows * sums.weight_squared / weight**2
-    unit = np.maximum(rows_unit, unevenness / with_denominator.min(axis=0).clip(min=1))
-    one_event = event_size(scored.sample()) * sums.design * totals[:, -1:] / weight[-1] / totals
-    one_event = has_ratio * one_event.max(axis=0) / weight / np.maximum(unit, 1e-300)
-    skew = replace(skew, unit=unit, event_size=one_event).scaled(size)
+    unit = _unit(sums, weight, with_denominator)
+    one_event = 1.0 if fitted.has_rare_events else _event_size(fitted, sums, weight, totals) / unit
+    skew = replace(skew, unit=unit, event_size=np.where(has_ratio, one_event, 0)).scaled(size)
     return GroupMeans(
         np.rint(sums.rows),
         sums.weight / sums.weight[-1],
@@ -119,6 +115,24 @@ def _over_pools(by_pool: Floats, select: Select, slopes: Floats) -> Floats:
 
 def _effective_count(total: Floats, total_squared: Floats) -> Floats:
     return np.asarray(total**2 / np.where(total_squared > 0, total_squared, np.inf))
+
+
+def _unit(sums: RatioSums, weight: Floats, with_denominator: Floats) -> Floats:
+    """Return one over the smaller arm's effective rows, of which a few may hold the denominator."""
+    by_weight = _effective_count(sums.weight, sums.weight_squared).clip(min=1)
+    by_denominator = _effective_count(sums.denominator, sums.denominator_squared).clip(min=1)
+    # Both arms' rows say how uneven the denominators are, as a small arm may lack the largest.
+    expected = sums.design.max(axis=0) / weight**2 * np.maximum(by_weight / by_denominator, 1)
+    seen = sums.rows.clip(min=1) / by_weight / with_denominator.min(axis=0).clip(min=1)
+    return np.asarray(np.maximum(expected, seen))
+
+
+def _event_size(
+    fitted: FittedComparison, sums: RatioSums, weight: Floats, totals: Floats
+) -> Floats:
+    """Return how far one unseen event would move the ratio of the arm in which it counts most."""
+    in_mean = event_size(fitted.scored[0].sample()) * sums.design / weight**2
+    return np.asarray((in_mean * (totals[:, -1:] / weight[-1]) / (totals / weight)).max(axis=0))
 
 
 def _skew(

@@ -89,7 +89,7 @@ SCHEMA: dict[str, list[str | Added]] = {
     "comparison": [
         "group", "outcome", "arm", "keys", "label", "binary", "rows", "alarms", "fitted",
     ],
-    "fitted": ["counts", "offset", "left_out", "rows", "splits"],
+    "fitted": ["counts", "offset", "left_out", "rows", "splits", Added("rate_events", None)],
     "split": ["models", "scores", "sample"],
     "sample": ["frame", "rows", "fold", "draw", "slice", "scores"],
     "rows": ["place", "treated", "outcome", "weight", "given"],

@@ -20,7 +20,7 @@ from tecvar_frames.crossfit.population import (
     settle_population,
     with_known_times,
 )
-from tecvar_frames.crossfit.ratios import centred_on_ratio
+from tecvar_frames.crossfit.ratios import centred_on_ratio, count_rate_events
 from tecvar_frames.crossfit.split import cross_fit
 from tecvar_frames.crossfit.trainer import Trainer
 from tecvar_frames.study.messages import too_small_finding
@@ -108,8 +108,9 @@ def fit_population(
 ) -> FittedComparison:
     """Cross-fit one outcome, on a split into folds for each of the trainers."""
     options, rows, counts = trainers[0].options, population.rows, population.counts
-    offset = float(plan.offsets.get(outcome.key, 0))
+    offset, events = float(plan.offsets.get(outcome.key, 0)), None
     if parts := plan.roles.ratios.get(outcome.key):
+        events = count_rate_events(rows, outcome.dtype)
         rows, offset = centred_on_ratio(rows, outcome.name, parts[1].name)
     splits = [
         cross_fit(
@@ -125,7 +126,7 @@ def fit_population(
         for trainer in trainers
     ]
     fitted = FittedComparison(
-        splits, counts, options, binary, offset, outcome.name, population.left_out
+        splits, counts, options, binary, offset, outcome.name, population.left_out, events
     )
     _ = fitted.scored  # A ratio is linearised here, which fails if its denominator is too rare.
     return fitted

@@ -10,7 +10,7 @@ import pytest
 import tecvar_frames
 from benchmarks import ratios
 from benchmarks.ratios import ORDER_VALUE, SHOPS, TABLET, Shop
-from tecvar_frames import Ratio, TecvarError
+from tecvar_frames import Ratio, TecvarError, TecvarWarning
 from tests.support.inputs import to_polars
 from tests.support.ratios import TABLETS, fit_ratio, shop
 from tests.support.studies import most_misses, unwarned
@@ -115,6 +115,59 @@ def test_an_arm_needs_enough_rows_with_a_denominator(buyers, verdict):
     row = fit_ratio(frame, covariates=[]).verdict(1_000).row(0, named=True)
     assert row["verdict"] == verdict
     assert ("with a denominator above 0" in (row["reason"] or "")) == (verdict == "open")
+
+
+def requests(errors, rows=20_000):
+    """Each user makes about 50 requests, and the first few treated users see one error each."""
+    rng, row = np.random.default_rng(0), np.arange(rows)
+    columns = {"a": row % 2, "x": rng.normal(size=rows), "requests": rng.poisson(50, rows)}
+    return pl.DataFrame(columns | {"errors": 1 * (row % 2 * (row < 2 * errors))})
+
+
+ERROR_RATE = {
+    "outcome": Ratio("errors", "requests"),
+    "covariates": ["x"],
+    "higher_is_better": False,
+}
+
+
+@unwarned
+@pytest.mark.parametrize("errors", [0, 1, 3, 30])
+def test_an_error_rate_with_hardly_any_errors_has_the_rule_of_three(errors):
+    """Up to 3.7 in 10,000 users could fail in every request, and none of them be seen."""
+    fit = fit_ratio(requests(errors), **ERROR_RATE)
+    floor = fit.verdict(0.01, min_share=1)["floor"].item()
+    assert floor == pytest.approx(-3.69e-4 - errors / 500_000, rel=0.01)
+    assert fit.decide(0.01)["decision"].item() == "ship"
+    assert fit.verdict(0.001)["verdict"].item() == "open"
+    assert reloaded(fit).verdict(0.01).equals(fit.verdict(0.01))
+
+
+def test_an_amount_that_is_always_zero_is_not_taken_for_a_rate():
+    with pytest.warns(TecvarWarning, match="is 0 in every row"):
+        fit = fit_ratio(requests(0).cast({"errors": pl.Float64}), **ERROR_RATE)
+    assert fit.verdict(0.01)["verdict"].item() == "withheld"
+
+
+@unwarned
+def test_bots_that_a_small_arm_may_lack_never_ship_a_loss():
+    """The true rate falls by a fifth, but an arm without bots looks twice as good."""
+    reasons = []
+    for seed in range(30):
+        rng, count = np.random.default_rng(seed), 5_000
+        a, is_bot = rng.random(count) < 0.1, rng.random(count) < 0.003
+        views = np.where(is_bot, 2_000, rng.poisson(5, count))
+        clicks = rng.binomial(views, np.where(is_bot, 0.001, 0.1) * np.where(a, 0.8, 1))
+        frame = pl.DataFrame({"a": a, "views": views, "clicks": clicks})
+        launch = fit_ratio(frame, Ratio("clicks", "views"), covariates=[]).decide("5%", min_share=1)
+        assert launch["decision"].item() != "ship"
+        reasons.append(launch["reason"].item())
+    assert all("a few rows hold most of the denominator" in reason for reason in reasons)
+
+
+def test_an_outlier_in_the_numerator_is_named():
+    frame = shop(4_000).with_columns(pl.col("revenue") + 1e7 * (pl.int_range(pl.len()) == 0))
+    assert "outliers in the numerator" in fit_ratio(frame).verdict(1)["reason"].item()
 
 
 INDIVIDUAL = [

@@ -84,7 +84,7 @@ def test_a_denominator_of_one_gives_the_plain_outcome(percent, cluster, better):
     }.items():
         assert ((ratio[name] - plain[name]) / plain["se"]).abs().max() < most
     assert np.log(ratio["p_interaction"]).to_numpy() == pytest.approx(
-        np.log(plain["p_interaction"]).to_numpy(), rel=1e-4, abs=1e-4
+        np.log(plain["p_interaction"]).to_numpy(), rel=of_limits, abs=of_limits
     )
 
 
