@@ -4,6 +4,7 @@ python -m benchmarks.plans --runs 200
 """
 
 import argparse
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -120,6 +121,7 @@ DESIGNS = {
     "A ratio, in clusters of 20": replace(
         RATIO, amount=5, draw=partial(orders, store_size=20)
     ).with_options(cluster="unit"),
+    "Skewed spend, 3,000 rows in the past": Design("spend", 10, True, past_rows=3_000),
     "A mean, with five looks": replace(MEAN, amount=0.09, sequential=True),
 }
 
@@ -135,7 +137,7 @@ def shipped(design: Design, share: float, seed: int, **options) -> tuple[int, li
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--only", default="", help="Run the designs whose name has this text.")
+    parser.add_argument("--only", default="", help="Run the designs that match this pattern.")
     arguments = parser.parse_args()
     plans = range(arguments.runs // STUDIES_PER_PLAN)
     with single_threaded_pool() as pool:
@@ -147,7 +149,7 @@ def main() -> None:
         print_table(
             {"Design": name} | {f"`min_share={share}`": cell(design, share) for share in WIDER}
             for name, design in DESIGNS.items()
-            if arguments.only in name
+            if re.search(arguments.only, name)
         )
 
 

@@ -35,7 +35,7 @@ _CLEARLY_LOWER = 4.0
 _UNEVEN_BINS = 0.005
 # The worst set of many levels is very low by luck alone. Luck beyond this many standard errors is
 # added back to its estimate, unless the levels differ at the p-value below.
-_MOST_LUCK, _LEVELS_DIFFER = 2.0, 0.02
+MOST_LUCK, _LEVELS_DIFFER = 2.0, 0.02
 # With more levels, so much is added back that a harmed set is missed too often to be promised.
 _MOST_PROMISED_LEVELS = 50
 # Nor are sets promised where more than this share of the rows has levels too rare to be searched.
@@ -158,7 +158,7 @@ def _counted(search: SegmentSearch, grid: Grid, chosen: list[_Chosen], means: Gr
 
     effects, bias = effects[kept], np.concatenate([own.bias for own in chosen])[kept]
     se = np.sqrt(effects.cautious_variance_at(np.nan_to_num(search.effects.estimate[EVERYONE])))
-    luck = np.minimum(bias, _MOST_LUCK * se)
+    luck = np.minimum(bias, MOST_LUCK * se)
     added = (bias - luck) * np.array([own.is_luck for own in chosen])[part_of[kept]]
     return Groups(
         replace(effects, effect=effects.effect + added),

@@ -22,11 +22,6 @@ def riskiest(groups: Groups, min_share: float, risk: Floats) -> Ints:
     return np.asarray(counted[np.argsort(-risk[counted], kind="stable")[:_MOST_SIMULATED_GROUPS]])
 
 
-def without_luck(se: Floats, freedom: Floats) -> Floats:
-    """Lower standard errors that rest on few clusters, as the largest of many is partly luck."""
-    return np.asarray(se / (1 + 1 / np.sqrt(2 * freedom.clip(1))))
-
-
 def simulated_errors(parts: Floats, chosen: Floats, studies: int, seed: int) -> Floats:
     """Return errors[group, study] in standard errors.
 

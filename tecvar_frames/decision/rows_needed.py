@@ -14,7 +14,6 @@ from tecvar_frames.decision.power import (
     riskiest,
     round_up,
     simulated_errors,
-    without_luck,
 )
 from tecvar_frames.decision.robustness import lowest_ranked
 from tecvar_frames.decision.searches import Searched
@@ -154,8 +153,9 @@ def _outlook(searched: Searched, min_share: float, worst: Group | None) -> _Outl
         selected.append(np.zeros(1))
     for groups in searched.covered.groups if searched.covered and min_share < 1 else []:
         group_se = _se(groups.effects, margin)
+        # The largest of many standard errors that rest on few clusters is partly luck.
         if fitted.clusters:
-            group_se = without_luck(group_se, groups.effects.freedom)
+            group_se = group_se / (1 + 1 / np.sqrt(2 * groups.effects.freedom.clip(1)))
         # Only groups that are noisy or low can be the last to clear the margin.
         risk = group_se if worst is None else group_se - groups.effects.estimate / 4
         if len(kept := riskiest(groups, min_share, risk)):

@@ -1,14 +1,17 @@
 """The groups that a study would have to clear, with their errors as the past rows show them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import polars as pl
 
 from tecvar_frames.comparison.fitted import MOST_POOLS, FittedComparison
+from tecvar_frames.comparison.thin_tails import FEWEST_ROWS_PER_ARM
 from tecvar_frames.core.arrays import Bools, Floats, Ints, chunks
 from tecvar_frames.crossfit.scores import Scores
+from tecvar_frames.decision.covered_runs import MOST_LUCK
 from tecvar_frames.decision.floor import NEARLY_ALL
 from tecvar_frames.decision.groups import Groups
 from tecvar_frames.decision.power import normal_quantiles, riskiest, simulated_errors
@@ -19,8 +22,9 @@ from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.tails import ranking_tails
 from tecvar_frames.inference.effects import Effects
 from tecvar_frames.inference.scale import OUTCOME_UNITS, PERCENT_OF_OWN_MEAN
+from tecvar_frames.parsing.hashing import scramble
 from tecvar_frames.planning.targets import Target
-from tecvar_frames.search.candidates import find_candidates, search_covariates
+from tecvar_frames.search.candidates import count_levels, find_candidates, search_covariates
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.pairing import MOST_POOLED_CELLS, coarse_grid, has_coarse_pairs
 
@@ -30,6 +34,10 @@ _SIMULATED_STUDIES = 4_000
 _ROWS, _ROWS_OF_CLUSTERS, _POOLS, _FEWEST_CLUSTERS = 30_000, 200_000, 500, 200
 _ROWS_AT_ONCE = 5_000
 _MOST_POOLS_OF_A_PLAN = 1_500
+# A percentage is taken only of a mean that is this many standard errors from 0.
+CLEARLY_NOT_ZERO = 4.0
+# A group's outcome hardly varies if its estimate has under this part of the average's variance.
+_QUIET = 0.1
 
 
 @dataclass(frozen=True)
@@ -66,28 +74,27 @@ def with_more_pools(fitted: FittedComparison) -> FittedComparison:
 
 def past_groups(fitted: FittedComparison, target: Target) -> PastGroups:
     scale = PERCENT_OF_OWN_MEAN if target.gap.percent else OUTCOME_UNITS
-    gaps_of = partial(_gaps, target, fitted.scored[0].sign * np.sign(past_mean(fitted)))
+    direction = fitted.scored[0].sign * np.sign(past_mean(fitted))
+    gaps_of = partial(_gaps, target, direction, fitted.scored[0].ate_se ** 2)
     if min(target.shares) == 1:
         return _everyone(ranking_tails(fitted, np.ones(1), scale).effects[np.array([0])], gaps_of)
     searched = search(fitted, Criteria(0, min(target.shares), None, target.level, scale))
     everyone = _everyone(searched.average_effect, gaps_of)
-    if searched.covered is None:
+    rows, scores = _sample(fitted)
+    covered = searched.covered.groups if searched.covered else []
+    others = [
+        *(_riskiest(own, target.shares, gaps_of) for own in covered),
+        *_tails(searched, target.shares, scores),
+        *_sets_of_rare_levels(searched, target.shares),
+    ]
+    if not (others := [own for own in others if len(own.luck)]):
         return everyone
 
-    rows, scores = _sample(fitted)
-    covered = [_riskiest(own, target.shares, gaps_of) for own in searched.covered.groups]
-    covered = [own for own in covered if len(own.luck)]
-    ranked = _tails(searched, target.shares)
-    parts = [np.ones((1, len(scores))), *(lowest_ranked(scores, own)[None] for own, _ in ranked)]
-    units = _by_pool(scores)
-    sums = [part @ units for part in parts]
-    sums += [_sums(own, rows, units) for own in covered]
-
-    effects = Effects.joined(
-        [everyone.effects, *(tail for _, tail in ranked), *(own.effects for own in covered)]
-    )
-    shares = np.concatenate([[own for own, _ in ranked], *(own.counts_up_to for own in covered)])
-    chosen = np.concatenate([np.zeros(len(parts)), *(own.luck for own in covered)])
+    by_pool = _by_pool(scores)
+    sums = [np.ones((1, len(scores))) @ by_pool, *(_sums(own, rows, by_pool) for own in others)]
+    effects = Effects.joined([everyone.effects, *(own.effects for own in others)])
+    shares = np.concatenate([own.counts_up_to for own in others])
+    chosen = np.concatenate([[0], *(own.luck for own in others)])
     errors = simulated_errors(
         np.vstack(sums, dtype=np.float32), chosen, _SIMULATED_STUDIES, fitted.options["seed"]
     )
@@ -101,13 +108,18 @@ def _everyone(average: Effects, gaps_of: Callable[[Effects], Floats]) -> PastGro
     return PastGroups(average, np.ones(1), gaps_of(average), errors)
 
 
-def _gaps(target: Target, direction: float, effects: Effects) -> Floats:
-    """`direction` is 1 if a benefit moves the outcome away from 0, and otherwise −1."""
+def _gaps(target: Target, direction: float, variance: float, effects: Effects) -> Floats:
+    """Return each group's expected distance above the margin.
+
+    `direction` is 1 if a benefit moves the outcome away from 0, and otherwise −1. `variance` is
+    that of the average.
+    """
     # A percentage is taken of the mean of both made-up arms, which does not depend on the coin.
     one_percent = np.abs(effects.unit + direction * effects.effect / 200)
     if effects.base is not None:
-        # The models leave some noise in a mean of 0, but less than a single event would.
-        one_percent[one_percent < np.sqrt(effects.base.variance) / 2] = 0
+        # A group that is always 0 still has some of the models' noise in its mean.
+        may_be_zero = one_percent < CLEARLY_NOT_ZERO * np.sqrt(effects.base.variance)
+        one_percent[may_be_zero & (effects.variance < _QUIET * variance)] = 0
     return np.asarray(target.gap.units * effects.size + target.gap.percent * one_percent)
 
 
@@ -126,9 +138,35 @@ def _riskiest(
     return Groups(*own, members, groups.luck[kept])
 
 
-def _tails(searched: Searched, shares: Sequence[float]) -> list[tuple[float, Effects]]:
-    """Return the smallest tail of the ranking that counts for each share."""
-    return [(share, tail) for share in shares if (tail := searched.limits.tail(share))]
+def _tails(searched: Searched, shares: Sequence[float], scores: Scores) -> Iterator[Groups]:
+    """Yield the smallest tail of the ranking that counts for each share, among the `_sample`."""
+
+    def members(inside: Floats, _: Ints, some: Rows) -> Floats:
+        return inside[None, some.positions()]
+
+    for share in shares:
+        if tail := searched.limits.tail(share):
+            inside = lowest_ranked(scores, share)
+            yield Groups(tail, np.array([share]), partial(members, inside), np.zeros(1))
+
+
+def _sets_of_rare_levels(searched: Searched, shares: Sequence[float]) -> Iterator[Groups]:
+    """Stand in for the worst set of levels that the study will search and the past rows cannot.
+
+    Such a set is taken to be like a random part of the rows, and to be as low as luck can make it.
+    """
+    fitted, average = searched.fitted, searched.average_effect
+    categories = [own for own in search_covariates(fitted, None) if own.categorical]
+    is_rare = pl.col("rows").is_between(2, 2 * FEWEST_ROWS_PER_ARM)
+    tables = count_levels(fitted.splits[0].rows, categories)
+    rare = max((table.filter(is_rare)["share"].sum() for table in tables), default=0)
+
+    def members(share: float, _: Ints, some: Rows) -> Bools:
+        return (scramble(some.input_positions().astype(np.uint64)) / 2.0**64 < share)[None]
+
+    for share in (own for own in shares if own < 1 and own <= 2 * rare):
+        effects = replace(average, variance=average.variance / share)
+        yield Groups(effects, np.array([share]), partial(members, share), np.array([MOST_LUCK]))
 
 
 def _sample(fitted: FittedComparison) -> tuple[Rows, Scores]:

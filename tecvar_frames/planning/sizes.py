@@ -13,12 +13,18 @@ from tecvar_frames.comparison.thin_tails import FEWEST_CLUSTERS, thin_tails
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.decision.groups import counts_for
-from tecvar_frames.decision.power import is_cleared, least_growth, round_up, without_luck
+from tecvar_frames.decision.power import is_cleared, least_growth, round_up
 from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
 from tecvar_frames.inference.effects import BELOW, Effects
 from tecvar_frames.inference.scale import OUTCOME_UNITS
 from tecvar_frames.planning.past import Past, too_little_data
-from tecvar_frames.planning.past_groups import PastGroups, past_groups, past_mean, with_more_pools
+from tecvar_frames.planning.past_groups import (
+    CLEARLY_NOT_ZERO,
+    PastGroups,
+    past_groups,
+    past_mean,
+    with_more_pools,
+)
 from tecvar_frames.planning.targets import Target
 
 PLAN = {
@@ -27,11 +33,13 @@ PLAN = {
     "rows_needed": pl.Int64,
     "clusters_needed": pl.Int64,
 }
+_NO_GROUPS = (
+    "The covariates tell no groups apart in the past rows, so every size for {!r} is that for the "
+    "average alone. To plan for groups, pass covariates whose values vary and repeat."
+)
 _MOST_ROWS = 1e15
 # The arms' sizes and events vary, so a plan has this many times the least that gives an interval.
 _ABOVE_THE_LEAST = 1.5
-# A percentage is taken only of a mean that is this many standard errors from 0.
-_CLEARLY_NOT_ZERO = 4.0
 
 
 def plan_table(past: Past, targets: Sequence[Target]) -> tuple[pl.DataFrame, list[str]]:
@@ -42,6 +50,8 @@ def plan_table(past: Past, targets: Sequence[Target]) -> tuple[pl.DataFrame, lis
         study = _FutureStudy(fitted, target)
         study.check()
         groups, clusters = past_groups(fitted, target), past.count_clusters(fitted)
+        if len(groups.gaps) == 1 and min(target.shares) < 1:
+            warnings.append(_NO_GROUPS.format(name))
         for share in target.shares:
             counted = groups[np.flatnonzero(counts_for(groups.counts_up_to, share))]
             size = study.rows_needed(counted, share)
@@ -81,6 +91,10 @@ class _FutureStudy:
         return self._mean + self.past.scored[0].sign * self.target.effect.at(self._mean)
 
     @property
+    def _is_rate(self) -> bool:
+        return self.past.binary or self.past.rate_events is not None
+
+    @property
     def _balance(self) -> float:
         """The smaller arm's size, against what it would be with even arms."""
         return 2 * min(self.target.treated_share, 1 - self.target.treated_share)
@@ -89,19 +103,17 @@ class _FutureStudy:
         """Refuse a margin or an effect that cannot be applied to the past mean."""
         name, mean, gap = self.past.outcome_name, self._mean, self.target.gap
         # The mean of all rows has half the variance of the mean of one arm.
-        if gap.percent and abs(mean) < _CLEARLY_NOT_ZERO * self.past.control_mean.se[0] / 2**0.5:
+        if gap.percent and abs(mean) < CLEARLY_NOT_ZERO * self.past.control_mean.se[0] / 2**0.5:
             raise TecvarError(
                 f"The past mean of {name!r} is {mean:.3g}, which is too near 0 to take a "
                 "percentage of it. Pass the margin and the effect in the outcome's own units."
             )
         if gap.at(mean) <= 0:
             raise self.target.no_gap_error()
-        if self.past.binary and not (
-            0 <= self._treated_mean <= 1 and self.target.margin.units <= 1
-        ):
+        if self._is_rate and not (0 <= self._treated_mean <= 1 and self.target.margin.units <= 1):
             raise TecvarError(
-                f"{name!r} is 0 or 1, with a past rate of {mean:.3g}, so that margin or effect is "
-                "beyond its range. For two percentage points pass 0.02, and for 2% of the rate "
+                f"{name!r} is a rate, which was {mean:.3g} in the past, so that margin or effect "
+                "is beyond its range. For two percentage points pass 0.02, and for 2% of the rate "
                 "pass '2%'."
             )
 
@@ -110,7 +122,7 @@ class _FutureStudy:
         """The variance at the planned share, against that of the past rows' even arms."""
         mean, treated, share = self._mean, self._treated_mean, self.target.treated_share
         # Only a rate says how its variance changes with its mean.
-        in_treated = treated * (1 - treated) / (mean * (1 - mean)) if self.past.binary else 1.0
+        in_treated = treated * (1 - treated) / (mean * (1 - mean)) if self._is_rate else 1.0
         # With a margin of m in percent, the treated mean is compared with (1 ∓ m) times control's.
         kept = 1 - self.past.scored[0].sign * np.sign(mean) * self.target.margin.percent / 100
         return float(in_treated / share + kept**2 / (1 - share)) / 4
@@ -140,7 +152,6 @@ class _FutureStudy:
         if pools := self.past.pools:
             units = np.minimum(past.freedom + 1, pools) * clusters / pools
             freedom = np.minimum(units * growth * self._balance, MOST_POOLS) - 1
-            variance[1:] = without_luck(np.sqrt(variance), past.freedom)[1:] ** 2
         # The past's even arms have no skew, and their design adds nothing to the variance.
         skew = replace(
             past.skew, design_se=0 * variance, unit=past.skew.unit / (growth * self._balance)

@@ -75,6 +75,27 @@ def test_a_ratio_needs_the_rows_of_the_delta_method():
     assert size(frame, ORDER_VALUE, 0.5) == pytest.approx(textbook(variance, 0.5), rel=0.03)
 
 
+def test_a_rate_that_is_written_as_a_ratio_is_still_a_rate(past):
+    ratio = tecvar_frames.Ratio("won", pl.lit(1))
+    assert size(past, ratio, effect="50%") == pytest.approx(
+        size(past, "won", effect="50%"), rel=0.02
+    )
+    with pytest.raises(TecvarError, match="beyond its range"):
+        size(past, ratio, 2)
+
+
+def test_levels_that_are_rare_in_the_past_are_still_planned_for():
+    """The study will have enough rows in each of 300 cities, and must clear their worst set."""
+    rng = np.random.default_rng(0)
+    cities = np.char.add("c", rng.integers(300, size=30_000).astype(str))
+    frame = pl.DataFrame({"city": cities, "y": rng.normal(size=30_000)})
+    few, many = (
+        size(frame.head(rows), "y", 0.04, covariates=["city"], min_share=0.1)
+        for rows in (1_500, 30_000)
+    )
+    assert few == pytest.approx(many, rel=0.15)
+
+
 def test_covariates_leave_the_variance_of_the_residuals(past):
     found = size(past, "score", 0.05, covariates=BEFORE, min_share=1)
     assert found == pytest.approx(textbook((past["score"] - past["before"]).var(), 0.05), rel=0.02)
@@ -169,7 +190,8 @@ def test_shares_by_outcome_and_without_covariates(past):
 
 
 def test_a_covariate_that_never_varies_gives_no_groups(past):
-    table = past.with_columns(one=1).tecvar.plan("score", 0.1, covariates=["one"])
+    with pytest.warns(TecvarWarning, match="tell no groups apart"):
+        table = past.with_columns(one=1).tecvar.plan("score", 0.1, covariates=["one"])
     assert table["rows_needed"].n_unique() == 1
 
 
