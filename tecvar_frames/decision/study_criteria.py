@@ -53,7 +53,7 @@ def study_criteria(
         ref.name: replace(
             make_criteria(margins[ref], shares.get(ref, LARGE_SHARE), among, options),
             comparisons=max(len(fitted), 1),
-            most_splits=_most_splits(study, [own for own in fitted if own.outcome == ref]),
+            most_splits=_most_splits(study, [own for own in fitted if own.outcome.key == ref.key]),
         )
         for ref in outcomes
     }

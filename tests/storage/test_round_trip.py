@@ -15,6 +15,7 @@ from sklearn.linear_model import Ridge
 
 import tecvar_frames
 from tecvar_frames import TecvarError
+from tecvar_frames.decision.study_criteria import study_criteria
 from tecvar_frames.storage.container import VERSION
 from tests.storage import frozen
 from tests.support.inputs import fit, to_polars
@@ -191,3 +192,13 @@ def test_a_fit_whose_models_use_a_product(reload):
     fitted = fit(frame, covariates=COVARIATES, randomized=False, trim=0.1)
     assert any(item.factors for item in fitted._comparisons[0].fitted.splits[0].encoder.numerics)
     assert_same_answers(reload(fitted), fitted)
+
+
+def test_a_loaded_fit_may_take_as_many_more_splits_as_the_original(frame):
+    """Otherwise a large study would settle a close result differently once it is loaded."""
+    original = frame.tecvar.fit("a", "y", covariates=["x0"], randomized=True)
+    limits = [
+        study_criteria(*own._fit, 0, {}).by_outcome["y"].most_splits
+        for own in (original, copy.copy(original))
+    ]
+    assert limits == [400_000 // max(frame.height, 4_000)] * 2
