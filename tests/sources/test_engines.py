@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from tecvar_frames import Ratio, plan
 from tests.support.engines import OPTIONAL, library
 from tests.support.inputs import assert_same, bounds, fit, small_samples
 
@@ -37,6 +38,16 @@ def in_engine(request, start_engine):
 
 def test_the_result_is_that_of_the_same_rows_in_polars(in_engine, frame, clean):
     assert_same(bounds(in_engine(frame.rename({"x0": "x0.`b` c"}))), clean)
+
+
+def test_a_ratio_and_a_plan_are_those_of_polars(in_engine, frame):
+    ratio, options = Ratio("y", pl.col("x1").abs()), {"covariates": ["x0"]}
+    assert_frame_equal(
+        fit(in_engine(frame), outcome=ratio, **options).breakdown(),
+        fit(frame, outcome=ratio, **options).breakdown(),
+    )
+    sizes = [plan(own, ["y", ratio], 0.1)["rows_needed"] for own in (in_engine(frame), frame)]
+    assert sizes[0].to_list() == pytest.approx(sizes[1].to_list(), rel=0.05)
 
 
 def test_only_the_columns_in_use_are_computed(in_engine, frame):
