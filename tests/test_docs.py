@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tecvar_frames.core.options import AllOptions, declared
+from tecvar_frames.core.options import AllOptions, PlanOptions, declared
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -65,5 +65,5 @@ def test_the_guide_to_the_code_names_files_that_exist():
 
 def test_the_reference_lists_every_option_as_declared():
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    for name, option in declared(AllOptions).items():
+    for name, option in [*declared(AllOptions).items(), *declared(PlanOptions).items()]:
         assert f"| `{name}` | `{option.default!r}` | {option.meaning} |" in reference
