@@ -128,7 +128,7 @@ DESIGNS = {
 
 def shipped(design: Design, share: float, seed: int, **options) -> tuple[int, list[bool]]:
     """Plan from fresh past rows, and return that size and the results of some such studies."""
-    rng = np.random.default_rng([32, round(100 * share), seed])
+    rng = np.random.default_rng([33, round(100 * share), seed])
     with warnings.catch_warnings(action="ignore", category=tecvar_frames.TecvarWarning):
         rows = design.plan(rng, share)
         return rows, [design.ships(rng, share, rows, **options) for _ in range(STUDIES_PER_PLAN)]

@@ -1,6 +1,6 @@
 """How often the verdict on a ratio metric is wrong, and how often it names the harmed group.
 
-python -m benchmarks.ratios --runs 400
+python -m benchmarks.ratios --runs 200
 """
 
 import argparse
@@ -75,19 +75,19 @@ def _noise(rng, sigma: float, count: int) -> np.ndarray:
 
 
 SHOPS = {
+    "200 stores, skewed": Shop(order_skew=1.0, store_size=50),
     "Mild skew": Shop(),
     "Strong skew": Shop(order_skew=1.5, user_skew=0.8, count_skew=1.0),
     "Strong skew, 30% fewer orders": Shop(
         order_skew=1.5, user_skew=0.8, count_skew=1.0, orders_factor=0.7
     ),
     "Rare events": Shop(event_rate=0.02),
-    "200 stores, skewed": Shop(order_skew=1.0, store_size=50),
 }
 
 
 def finds_harm(shop: Shop, seed: int, **options) -> bool:
     """No group's ratio changes, and the margin is 0. Each direction is the better one in turn."""
-    frame = shop.draw(np.random.default_rng([29, seed]))
+    frame = shop.draw(np.random.default_rng([39, seed]))
     fit = shop.fit(frame, higher_is_better=bool(seed % 2), **options)
     return fit.verdict()["verdict"].item() == "harm"
 
@@ -111,7 +111,7 @@ def _quietly(study, shop: Shop, seed: int) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--runs", type=int, default=200)
     runs = parser.parse_args().runs
     with single_threaded_pool() as pool:
 

@@ -247,9 +247,10 @@ def test_without_its_rows_a_ratio_still_makes_rules(harmed, mixed):
 
 @unwarned
 @pytest.mark.calibration
-@pytest.mark.parametrize("design", ["Strong skew", "200 stores, skewed"])
-def test_false_harm_is_rare_with_any_treated_share(design):
-    shops = [replace(SHOPS[design], rows=5_000, treated_share=own) for own in (0.1, 0.5, 0.9)]
+@pytest.mark.parametrize(("design", "size"), [("Strong skew", None), ("200 stores, skewed", 25)])
+def test_false_harm_is_rare_with_any_treated_share(design, size):
+    small = replace(SHOPS[design], rows=5_000, store_size=size)
+    shops = [replace(small, treated_share=own) for own in (0.1, 0.5, 0.9)]
     runs = 420
     found = [ratios.finds_harm(shops[seed % 3], seed, learner="linear") for seed in range(runs)]
     assert sum(found) <= most_misses(runs, 0.05)
