@@ -1,11 +1,11 @@
 """The check for an outcome that has one value in every row."""
 
 import numpy as np
-import polars as pl
 
 from tecvar_frames.checks.checked_rows import CheckedRows
 from tecvar_frames.checks.findings import Cause, Finding, Reading
 from tecvar_frames.columns.resolver import ColumnRef
+from tecvar_frames.columns.value_checks import is_a_count
 
 
 def check_constant_outcome(checked: CheckedRows, outcome: ColumnRef) -> Finding | None:
@@ -18,9 +18,9 @@ def check_constant_outcome(checked: CheckedRows, outcome: ColumnRef) -> Finding 
         lambda scores: bool((scores.outcome != value).any()), max, "Checking"
     ):
         return None
-    counted = fitted.binary or outcome.dtype == pl.Boolean or outcome.dtype.is_integer()
-    if fitted.is_ratio:
-        counted = fitted.has_rare_events
+    counted = (
+        fitted.has_rare_events if fitted.is_ratio else fitted.binary or is_a_count(outcome.dtype)
+    )
     cause: Cause = (
         "censored" if checked.is_censored else "events_not_logged" if counted else "capped"
     )

@@ -21,7 +21,6 @@ from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.core.parts import LocalParts, collect
 from tecvar_frames.features.encoder_fitting import fit_encoder
 from tecvar_frames.features.rows import Rows, concat_rows, select_rows
-from tecvar_frames.parsing.hashing import scramble
 from tecvar_frames.parsing.text import is_text
 from tecvar_frames.rules.condition import Segment, column_names, members
 from tecvar_frames.search.candidates import Candidates
@@ -83,7 +82,7 @@ def _sample(
     is_dropped = pl.col(outcome.key).fill_nan(None).is_null() | (treatment == UNLABELLED)
     batch = batch.with_columns(is_dropped.cast(pl.Float64), treatment.replace(UNLABELLED, 0))
     rows = select_rows(batch, plan, outcome, arm)
-    chance = scramble(rows.input_positions().astype(np.uint64) + np.uint64(1)) / 2.0**64
+    chance = rows.position_hashes(salt=1) / 2.0**64
     return replace(rows.take(np.flatnonzero(chance < part)), given={}).compact()
 
 

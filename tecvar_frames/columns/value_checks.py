@@ -171,5 +171,9 @@ def is_binary(bad_values: BadValueCounts, outcome_key: str) -> bool:
 def is_flat_amount(bad_values: BadValueCounts, outcome: ColumnRef) -> bool:
     """All 0 or all 1, in a type that does not say that it counts."""
     both = bad_values["zero", outcome.key, 0] and bad_values["sizeable", outcome.key, 0]
-    counts = outcome.dtype == pl.Boolean or outcome.dtype.is_integer()
-    return is_binary(bad_values, outcome.key) and not both and not counts
+    return is_binary(bad_values, outcome.key) and not both and not is_a_count(outcome.dtype)
+
+
+def is_a_count(dtype: pl.DataType) -> bool:
+    """Return whether the type says that a column counts, so that it may truly have no events."""
+    return dtype == pl.Boolean or dtype.is_integer()

@@ -80,6 +80,12 @@ def count_arms(rows: Rows, covariates: Sequence[Covariate], sign: int) -> ArmCou
     )
 
 
+def cluster_numbers(rows: Rows, ids: Ints, *, pooled: bool) -> Ints:
+    """Return the place of each row's cluster among the `ids` that were counted."""
+    hashes = rows.given["cluster"]
+    return np.searchsorted(ids, hashes % MAX_CLUSTERS if pooled else hashes).astype(np.int32)
+
+
 def _by_cluster(table: pl.DataFrame, pooled: bool) -> tuple[pl.DataFrame, bool]:
     key = pl.col("cluster") % MAX_CLUSTERS if pooled else pl.col("cluster")
     merged = table.group_by(key).agg(

@@ -12,7 +12,7 @@ from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.core.shared_work import UNSHARED, SharedWork
-from tecvar_frames.crossfit.arm_counts import MAX_CLUSTERS, ArmCounts
+from tecvar_frames.crossfit.arm_counts import ArmCounts, cluster_numbers
 from tecvar_frames.features.ordering import (
     exact_hashes,
     row_hashes,
@@ -80,9 +80,7 @@ class FoldSplitter:
     def cluster_numbers(self, rows: Rows) -> Ints | None:
         if self.cluster_ids is None:
             return None
-        hashes = rows.given["cluster"]
-        found = np.searchsorted(self.cluster_ids, hashes % MAX_CLUSTERS if self.pooled else hashes)
-        return found.astype(np.int32)
+        return cluster_numbers(rows, self.cluster_ids, pooled=self.pooled)
 
     def assign_folds(
         self, rows: Rows, part: int, *, by_content: bool, shared: SharedWork = UNSHARED

@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.ratio import DENOMINATOR
+from tecvar_frames.columns.value_checks import is_a_count
 from tecvar_frames.core.arrays import Floats, sums_by
 from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.core.option_checks import HUGE
@@ -50,7 +51,7 @@ def count_rate_events(rows: Parts[Rows], numerator: pl.DataType) -> int | None:
 
     counts = rows.reduce(count, add, "Counting")
     # A numerator that is 0 in every row counts events only if its type says so.
-    is_count = counts[1].any() or numerator.is_integer() or numerator == pl.Boolean
+    is_count = counts[1].any() or is_a_count(numerator)
     return None if counts[0].any() or not is_count else int(counts[1:].min())
 
 

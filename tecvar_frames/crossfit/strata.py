@@ -13,7 +13,6 @@ from tecvar_frames.core.option_checks import CERTAIN
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.features.rows import Rows
-from tecvar_frames.parsing.hashing import scramble
 
 # A stratum with fewer rows or clusters cannot be balanced over folds and learnt from. As a
 # cluster it keeps what blocking bought, given enough such strata for a standard error.
@@ -42,9 +41,7 @@ class Strata:
             if "cluster" in given:
                 own = given["unit"] = given["cluster"]
             else:
-                own = (scramble(rows.input_positions().astype(np.uint64)) >> np.uint64(1)).view(
-                    np.int64
-                )
+                own = (rows.position_hashes() >> np.uint64(1)).view(np.int64)
             given["cluster"] = np.where(self.as_cluster[place], given[STRATUM], own)
         rows, usable = replace(rows, given=given), self.usable[place]
         return rows if usable.all() else rows.take(np.flatnonzero(usable))

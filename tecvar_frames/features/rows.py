@@ -14,6 +14,7 @@ from tecvar_frames.columns.ratio import DENOMINATOR
 from tecvar_frames.columns.reading import ROW
 from tecvar_frames.columns.resolver import PREDICTIONS, ColumnRef
 from tecvar_frames.core.arrays import Bools, Floats, Ints, constant, take
+from tecvar_frames.parsing.hashing import Hashes, scramble
 
 Small = TypeVar("Small", bound=np.integer[Any])
 
@@ -77,6 +78,10 @@ class Rows:
 
     def input_positions(self) -> Ints:
         return self.column(ROW).to_numpy()
+
+    def position_hashes(self, salt: int = 0) -> Hashes:
+        """Return a random number for each row, which is the same in any batch or order."""
+        return scramble(self.input_positions().astype(np.uint64) + np.uint64(salt))
 
 
 def as_floats(column: pl.Series) -> Floats:

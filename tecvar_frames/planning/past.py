@@ -31,12 +31,11 @@ from tecvar_frames.core.options import for_outcome
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
-from tecvar_frames.crossfit.arm_counts import MAX_CLUSTERS, count_arms
+from tecvar_frames.crossfit.arm_counts import cluster_numbers, count_arms
 from tecvar_frames.crossfit.folds import too_small
 from tecvar_frames.crossfit.population import Population
 from tecvar_frames.crossfit.trainer import Trainer
 from tecvar_frames.features.rows import Rows, select_rows
-from tecvar_frames.parsing.hashing import scramble
 from tecvar_frames.study.fitting import fit_population
 from tecvar_frames.study.preparation import load_rows
 from tecvar_frames.study.request import Request, make_request
@@ -133,7 +132,7 @@ class Past:
         rows = self.batches.map(partial(select_rows, plan=plan, outcome=outcome, arm=1))
         count = partial(count_arms, covariates=plan.covariates, sign=1)
         if "cluster" not in plan.roles.optional:
-            rows = rows.map(partial(_by_row, np.uint64(rng.integers(2**62))))
+            rows = rows.map(partial(_by_row, int(rng.integers(2**62))))
         else:
             counts = rows.reduce(count, add, "Counting")
             assert counts.clusters is not None
@@ -142,12 +141,9 @@ class Past:
         return Population(rows, rows.reduce(count, add, "Counting"), plan.covariates)
 
 
-def _by_row(salt: np.uint64, rows: Rows) -> Rows:
-    coins = scramble(rows.input_positions().astype(np.uint64) + salt)
-    return replace(rows, treated=coins % np.uint64(2) == 1)
+def _by_row(salt: int, rows: Rows) -> Rows:
+    return replace(rows, treated=rows.position_hashes(salt) % np.uint64(2) == 1)
 
 
 def _by_cluster(ids: Ints, arms: Ints, pooled: bool, rows: Rows) -> Rows:
-    hashes = rows.given["cluster"]
-    numbers = np.searchsorted(ids, hashes % MAX_CLUSTERS if pooled else hashes)
-    return replace(rows, treated=arms[numbers] == 1)
+    return replace(rows, treated=arms[cluster_numbers(rows, ids, pooled=pooled)] == 1)

@@ -22,7 +22,6 @@ from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.tails import ranking_tails
 from tecvar_frames.inference.effects import Effects
 from tecvar_frames.inference.scale import OUTCOME_UNITS, PERCENT_OF_OWN_MEAN
-from tecvar_frames.parsing.hashing import scramble
 from tecvar_frames.planning.targets import Target
 from tecvar_frames.search.candidates import count_levels, find_candidates, search_covariates
 from tecvar_frames.search.grid import Grid
@@ -162,7 +161,7 @@ def _sets_of_rare_levels(searched: Searched, shares: Sequence[float]) -> Iterato
     rare = max((table.filter(is_rare)["share"].sum() for table in tables), default=0)
 
     def members(share: float, _: Ints, some: Rows) -> Bools:
-        return (scramble(some.input_positions().astype(np.uint64)) / 2.0**64 < share)[None]
+        return (some.position_hashes() / 2.0**64 < share)[None]
 
     for share in (own for own in shares if own < 1 and own <= 2 * rare):
         effects = replace(average, variance=average.variance / share)

@@ -136,9 +136,13 @@ def _over_pools(
         products = dot(scores, scores), dot(controls, controls), dot(scores, controls)
         totals += (*products, scores @ overall, weights.sum(axis=1), dot(weights, weights))
     *squares, weight, weight_squared = totals
-    return _SquaredDeviations(
-        *squares, units=weight**2 / np.where(weight_squared > 0, weight_squared, 1)
-    )  # type: ignore[misc]
+    units = effective_units(weight, weight_squared)
+    return _SquaredDeviations(*squares, units=units)  # type: ignore[misc]
+
+
+def effective_units(total: Floats, total_squared: Floats) -> Floats:
+    """Return each group's effective number of units, from the sums of their sizes and squares."""
+    return np.asarray(total**2 / np.where(total_squared > 0, total_squared, np.inf))
 
 
 def balance_of_clusters(fitted: FittedComparison) -> float:

@@ -15,6 +15,7 @@ from tecvar_frames.search.means import (
     GroupMeans,
     Select,
     balance_of_clusters,
+    effective_units,
     event_size,
     pool_sums,
 )
@@ -32,11 +33,11 @@ def ratio_means(fitted: FittedComparison, cells: CellSums, select: Select) -> Gr
     slopes = has_ratio * _slopes(ratios, totals)
 
     squares = by_row = _over_rows(sums, slopes)
-    units = _effective_count(sums.denominator, sums.denominator_squared)
+    units = effective_units(sums.denominator, sums.denominator_squared)
     freedom = units - 1
     if cells.by_pool is not None:
         *squares, total, total_squared = _over_pools(cells.by_pool, select, slopes)
-        units = _effective_count(total, total_squared)
+        units = effective_units(total, total_squared)
         freedom = units * balance_of_clusters(fitted) - 1
     to_variance = units / np.maximum(units - 1, 1)
     variance, control_variance = np.maximum(squares[:2], 0) * to_variance
@@ -113,14 +114,10 @@ def _over_pools(by_pool: Floats, select: Select, slopes: Floats) -> Floats:
     return totals
 
 
-def _effective_count(total: Floats, total_squared: Floats) -> Floats:
-    return np.asarray(total**2 / np.where(total_squared > 0, total_squared, np.inf))
-
-
 def _unit(sums: RatioSums, weight: Floats, with_denominator: Floats) -> Floats:
     """Return one over the smaller arm's effective rows, of which a few may hold the denominator."""
-    by_weight = _effective_count(sums.weight, sums.weight_squared).clip(min=1)
-    by_denominator = _effective_count(sums.denominator, sums.denominator_squared).clip(min=1)
+    by_weight = effective_units(sums.weight, sums.weight_squared).clip(min=1)
+    by_denominator = effective_units(sums.denominator, sums.denominator_squared).clip(min=1)
     # Both arms' rows say how uneven the denominators are, as a small arm may lack the largest.
     expected = sums.design.max(axis=0) / weight**2 * np.maximum(by_weight / by_denominator, 1)
     seen = sums.rows.clip(min=1) / by_weight / with_denominator.min(axis=0).clip(min=1)

@@ -9,7 +9,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import tecvar_frames
-from tecvar_frames.crossfit import arm_counts, folds
+from tecvar_frames.crossfit import arm_counts
 from tests.support.scale import (
     EVERY_BOUND,
     EXTRAS,
@@ -117,8 +117,7 @@ def test_pooling_many_clusters_keeps_the_estimate_and_nearly_the_error(lazy, mon
     frame = coarse_study().with_columns(pair=pl.int_range(pl.len()) // 2)
     options = supplied_options(cluster="pair", alphas=[0.25, 1])
     exact = frame.tecvar.cvar_bounds("a", "y", **options)
-    for module in (arm_counts, folds):
-        monkeypatch.setattr(module, "MAX_CLUSTERS", 1_024)
+    monkeypatch.setattr(arm_counts, "MAX_CLUSTERS", 1_024)
     pooled = (frame.lazy() if lazy else frame).tecvar.cvar_bounds("a", "y", **options)
     pooled = pooled.lazy().collect()
     np.testing.assert_allclose(pooled["estimate"], exact["estimate"], rtol=1e-8)

@@ -11,8 +11,7 @@ import tecvar_frames
 from benchmarks import plans
 from benchmarks.ratios import COVARIATES, ORDER_VALUE
 from tecvar_frames import TecvarError, TecvarWarning
-from tecvar_frames.crossfit import arm_counts, folds
-from tecvar_frames.planning import past as past_rows
+from tecvar_frames.crossfit import arm_counts
 from tests.support.inputs import to_polars
 from tests.support.ratios import shop
 
@@ -104,8 +103,7 @@ def test_covariates_leave_the_variance_of_the_residuals(past):
 @pytest.mark.parametrize("most_clusters", [65_536, 512])
 def test_clusters_bring_their_design_effect(most_clusters, monkeypatch):
     """Beyond the most clusters they are pooled, and must still be counted."""
-    for module in (arm_counts, folds, past_rows):
-        monkeypatch.setattr(module, "MAX_CLUSTERS", most_clusters)
+    monkeypatch.setattr(arm_counts, "MAX_CLUSTERS", most_clusters)
     rng, unit = np.random.default_rng(0), np.arange(4_000).repeat(10)
     frame = pl.DataFrame(
         {"unit": unit, "y": rng.normal(size=4_000)[unit] + rng.normal(size=40_000)}
