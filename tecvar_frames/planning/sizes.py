@@ -147,16 +147,15 @@ class _FutureStudy:
 
     def _effects(self, past: Effects, growth: float) -> Effects:
         """Return the groups of a study of `growth` times the past rows, with estimates of 0."""
-        variance, clusters = past.variance.copy(), self.past.clusters
+        variance = past.variance * (self._variance_factor / growth)
         freedom: Floats = np.full(len(variance), np.inf)
         if pools := self.past.pools:
-            units = np.minimum(past.freedom + 1, pools) * clusters / pools
+            units = np.minimum(past.freedom + 1, pools) * self.past.clusters / pools
             freedom = np.minimum(units * growth * self._balance, MOST_POOLS) - 1
         # The past's even arms have no skew, and their design adds nothing to the variance.
         skew = replace(
             past.skew, design_se=0 * variance, unit=past.skew.unit / (growth * self._balance)
         )
-        variance *= self._variance_factor / growth
         return Effects(0 * variance, variance, freedom, skew, past.clustered)
 
     def _least_growth(self, share: float) -> float:

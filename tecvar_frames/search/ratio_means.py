@@ -94,12 +94,16 @@ def _over_rows(sums: RatioSums, slopes: Floats) -> list[Floats]:
     """
     product = dict(zip(PAIRS, sums.products, strict=True))
 
-    def form(left: dict[int, Floats], right: dict[int, Floats]) -> Floats:
-        terms = (left[i] * right[j] * product[min(i, j), max(i, j)] for i in left for j in right)
+    def form(left: Floats, right: Floats) -> Floats:
+        terms = (
+            one * other * product[min(i, j), max(i, j)]
+            for i, one in enumerate(left)
+            for j, other in enumerate(right)
+        )
         return np.asarray(sum(terms))
 
-    effect = dict(enumerate([-slopes[0], -slopes[1], slopes[2], slopes[3]]))
-    control, overall = dict(enumerate(slopes[:2])), dict(enumerate(slopes[:2, -1]))
+    control, overall = slopes[:2], slopes[:2, -1]
+    effect = np.concatenate([-control, slopes[2:]])
     pairs = (effect, effect), (control, control), (effect, control), (effect, overall)
     return [form(*pair) for pair in pairs]
 
