@@ -7,11 +7,12 @@ from operator import add
 
 import numpy as np
 
-from tecvar_frames.core.arrays import Floats
+from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.core.threads import threaded
 from tecvar_frames.crossfit.folds import FoldedRows
 from tecvar_frames.crossfit.sample import Blocks
 from tecvar_frames.features.encoding import Features
+from tecvar_frames.features.extremes import Extremes
 from tecvar_frames.learners.linear import fits_from_sums
 from tecvar_frames.learners.ridge import GramSums, gram_sums
 from tecvar_frames.learners.task import Examples, Role, Task
@@ -49,6 +50,8 @@ class Regression:
     design: Design
     target: Floats
     binary: bool = False
+    # A built-in learner may extrapolate to these clipped values.
+    extremes: Sequence[Extremes] = ()
     _sums: dict[int, GramSums] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -56,8 +59,16 @@ class Regression:
 
     def task(self, blocks: Sequence[int]) -> Task:
         sums, examples = partial(self.gram_sums, blocks), partial(self.examples, blocks)
-        enough, share = fits_from_sums(self.design.features), self.design.share_of_study
-        return Task(self.role, self.binary, self.center, sums if enough else None, examples, share)
+        return Task(
+            self.role,
+            self.binary,
+            self.center,
+            sums if fits_from_sums(self.design.features) else None,
+            examples,
+            self.design.share_of_study,
+            self.extremes,
+            partial(self._examples_among, blocks),
+        )
 
     def prepare(self) -> None:
         """Sum each block now, so that folds fitted side by side do not each do it."""
@@ -85,6 +96,14 @@ class Regression:
         design, index = self.design, self.design.blocks.index(blocks)
         if most is not None and len(index) > most:
             index = index[design.folded.draw[index] < most / len(index)]
+        return self._examples_at(index)
+
+    def _examples_among(self, blocks: Sequence[int], index: Ints) -> Examples:
+        block = np.searchsorted(self.design.blocks.edges, index, side="right") - 1
+        return self._examples_at(index[np.isin(block, blocks)])
+
+    def _examples_at(self, index: Ints) -> Examples:
+        design = self.design
         return Examples(
             design.features.take(index),
             self.target[index],

@@ -13,6 +13,7 @@ from tecvar_frames.crossfit.regression import Design, Regression
 from tecvar_frames.crossfit.scores import dr_score
 from tecvar_frames.crossfit.scoring import Predictor
 from tecvar_frames.crossfit.trainer import Trainer, blocks_of, learner_for
+from tecvar_frames.features.extremes import Extremes, find_extremes
 from tecvar_frames.learners.linear import fit_fixed_effects
 from tecvar_frames.learners.task import Blend, Constant, Model, Role
 
@@ -32,10 +33,12 @@ def train(sample: Predictor, design: Design, trainer: Trainer) -> None:
         models = sample.shared.once("propensity models", lambda: train_propensity(design, trainer))
         sample.models = sample.models.adding(propensity=models)
     if DENOMINATOR in rows.given:
-        sample.models = sample.models.adding(**_train_ratio(design, trainer))
+        sample.models = sample.models.adding(**_train_ratio(design, trainer, _extremes(sample)))
         return
     if "mu0" not in rows.given:
-        regression = Regression("outcome", design, rows.outcome, sample.context.binary)
+        binary = sample.context.binary
+        extremes = [] if binary else _extremes(sample)
+        regression = Regression("outcome", design, rows.outcome, binary, extremes)
         if _pools_arms(options, sample):
             sample.models = sample.models.adding(pooled=trainer.per_fold(regression, others))
         else:
@@ -45,6 +48,10 @@ def train(sample: Predictor, design: Design, trainer: Trainer) -> None:
         if sample.features(for_effect=True) is not design.features:
             design = sample.design(for_effect=True)
         sample.models = sample.models.adding(cate=_train_cate(sample, design, trainer))
+
+
+def _extremes(sample: Predictor) -> list[Extremes]:
+    return sample.shared.once("extremes", lambda: find_extremes(sample.features()))
 
 
 def train_propensity(design: Design, trainer: Trainer) -> list[Model]:
@@ -63,7 +70,8 @@ def _train_means(regression: Regression, trainer: Trainer) -> list[list[Model]]:
 
     def one_fold(fold: int) -> list[Model]:
         levels = fit_fixed_effects(regression.examples(blocks_of(others(fold))))
-        rest = Regression("outcome", design, regression.target - levels(design.features))
+        target = regression.target - levels(design.features)
+        rest = Regression("outcome", design, target, extremes=regression.extremes)
         fitted = (trainer.fit(rest, blocks_of(others(fold), [arm])) for arm in (0, 1))
         return [Blend([(1, levels), (1, model)]) for model in fitted]
 
@@ -71,11 +79,13 @@ def _train_means(regression: Regression, trainer: Trainer) -> list[list[Model]]:
     return [list(models) for models in zip(*pairs, strict=True)]
 
 
-def _train_ratio(design: Design, trainer: Trainer) -> dict[str, list[Model]]:
+def _train_ratio(
+    design: Design, trainer: Trainer, extremes: list[Extremes]
+) -> dict[str, list[Model]]:
     """Return each arm's models of both parts. No row has an effect, so all rows rank alike."""
     rows = design.folded.rows
     (mu0, mu1), (below0, below1) = (
-        _train_means(Regression("outcome", design, target), trainer)
+        _train_means(Regression("outcome", design, target, extremes=extremes), trainer)
         for target in (rows.outcome, rows.given[DENOMINATOR])
     )
     cate: list[Model] = [Constant(0.0)] * design.blocks.folds

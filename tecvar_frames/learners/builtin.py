@@ -8,6 +8,7 @@ import numpy as np
 from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.features.encoding import Features
 from tecvar_frames.learners.boosting import FAINT_SIGNAL, STRONG_SIGNAL, fit_trees
+from tecvar_frames.learners.extrapolation import extrapolate
 from tecvar_frames.learners.linear import fit_linear, fit_log_odds
 from tecvar_frames.learners.ridge import Linear, fit_ridge, sigmoid
 from tecvar_frames.learners.task import Constant, Examples, Model, Task, blend
@@ -52,15 +53,23 @@ class Nudged:
 
 
 def fit_builtin(name: str, task: Task) -> Model:
-    linear: Model
-    reach = np.inf
     if task.role == "propensity":
         reaches = [np.inf] if name == "linear" else [_LOGISTIC_REACH, np.inf]
-        linear, reach = _best_logistic(task, reaches)
-    elif task.gram_sums is None:
-        linear = fit_linear(task.examples(None), task.center)
-    else:
-        linear = fit_ridge(task.gram_sums())[0].shifted(task.center)
+        return _with_trees(name, task, *_best_logistic(task, reaches))
+    line = _fit_line(task)
+    if (extrapolated := extrapolate(task, line)) is None:
+        return _with_trees(name, task, line)
+    added, rest = extrapolated
+    return blend([(1, added), (1, _with_trees(name, rest, _fit_line(rest)))])
+
+
+def _fit_line(task: Task) -> Linear:
+    if task.gram_sums is None:
+        return fit_linear(task.examples(None), task.center)
+    return fit_ridge(task.gram_sums())[0].shifted(task.center)
+
+
+def _with_trees(name: str, task: Task, linear: Model, reach: float = np.inf) -> Model:
     if name == "linear":
         return linear
     rows = task.examples(_most_tree_rows(task))

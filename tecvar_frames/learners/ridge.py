@@ -82,6 +82,9 @@ class GramSums:
             self.gram + other.gram, self.cross + other.cross, self.square + other.square
         )
 
+    def __sub__(self, other: "GramSums") -> "GramSums":
+        return self + GramSums(-other.gram, -other.cross, -other.square)
+
 
 def gram_sums(
     features: Features, target: Floats, weight: Floats | None, known_gram: Floats | None = None

@@ -8,6 +8,7 @@ import numpy as np
 
 from tecvar_frames.core.arrays import Floats, Ints
 from tecvar_frames.features.encoding import Features
+from tecvar_frames.features.extremes import Extremes
 from tecvar_frames.learners.ridge import GramSums
 
 Model = Callable[[Features], Floats]
@@ -42,6 +43,10 @@ class Task:
     examples: Callable[[int | None], Examples]
     # The training sample's share of all the study's rows.
     share_of_study: float
+    # The model may extrapolate to these clipped values.
+    extremes: Sequence[Extremes]
+    # Given some rows of the training sample, those of them that this model trains on.
+    examples_among: Callable[[Ints], Examples]
 
 
 @dataclass(frozen=True)

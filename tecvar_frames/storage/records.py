@@ -15,6 +15,7 @@ from tecvar_frames.learners.abilities import InputFormat
 from tecvar_frames.learners.boosting import Trees
 from tecvar_frames.learners.builtin import Logistic, Nudged
 from tecvar_frames.learners.external import Inputs, UserModel
+from tecvar_frames.learners.extrapolation import Extrapolation
 from tecvar_frames.learners.ridge import Linear
 from tecvar_frames.learners.task import Blend, Constant
 from tecvar_frames.new_rows.prediction import CatePredictor
@@ -48,6 +49,7 @@ RECORDS: dict[str, type] = {
     "linear": Linear,
     "logistic": Logistic,
     "nudged": Nudged,
+    "extrapolation": Extrapolation,
     "trees": Trees,
     "input_format": InputFormat,
     "inputs": Inputs,

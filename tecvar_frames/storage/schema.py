@@ -50,6 +50,7 @@ SCHEMA: dict[str, list[str | Added]] = {
     "linear": ["coefficients", "large"],
     "logistic": ["log_odds", "reach"],
     "nudged": ["base", "correction"],
+    "extrapolation": ["column", "side", "rise", "power", "reach", "codes", "amounts"],
     "trees": ["splits", "values", "level_bins"],
     "input_format": [
         "frame", "by_name", "gaps", "plain_names", "most_levels", "new_levels", "text_levels",

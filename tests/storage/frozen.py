@@ -58,6 +58,7 @@ def save(folder):
         save_study(folder)
         save_specimens(folder)
         save_ratio(folder)
+        save_skewed(folder)
 
 
 def check(folder):
@@ -67,6 +68,7 @@ def check(folder):
             check_specimen(folder, specimen.__name__)
         if folder.name not in ("version_1", "version_2"):
             check_ratio(folder)
+            check_skewed(folder)
 
 
 def save_study(folder):
@@ -124,6 +126,24 @@ def check_ratio(folder):
     for fit in (whole, copy.copy(whole)):
         assert_close(ratio_answers(fit), json.loads((folder / "ratio.json").read_text()))
     call_every_method(whole, plain_rows(12))
+
+
+def skewed_rows(count):
+    return plain_rows(count).with_columns(
+        x=(2 * pl.col("x")).exp(), y=(2 * pl.col("x")).exp() + pl.col("z")
+    )
+
+
+def save_skewed(folder):
+    """The outcome models of this fit extrapolate beyond the clipped values."""
+    fit = skewed_rows(200).tecvar.fit("a", "y", covariates=["x", "tier"], **QUICK)
+    fit.save(folder / "skewed.tecvar")
+    (folder / "skewed.json").write_text(json.dumps(answers(fit, skewed_rows(12))) + "\n")
+
+
+def check_skewed(folder):
+    whole = tecvar_frames.load(folder / "skewed.tecvar")
+    assert_answers(whole, whole, skewed_rows(12), json.loads((folder / "skewed.json").read_text()))
 
 
 def assert_answers(whole, models, new, expected):
