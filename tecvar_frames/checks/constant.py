@@ -12,7 +12,7 @@ def check_constant_outcome(checked: CheckedRows, outcome: ColumnRef) -> Finding 
     """Withhold only for an amount, as a count or a flag may truly have no events."""
     fitted = checked.fitted
     split = fitted.splits[0]
-    sample = split.load_sample()[1].outcome
+    sample = split.sample_scores().outcome
     value = sample[0]
     if (sample != value).any() or split.scores.reduce(
         lambda scores: bool((scores.outcome != value).any()), max, "Checking"

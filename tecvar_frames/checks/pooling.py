@@ -13,7 +13,7 @@ def pooled_shares(fitted: FittedComparison) -> dict[str, float]:
     """Return each category's share of training rows whose level the models pool with others."""
     split, shares = fitted.splits[0], {}
     encoder = split.encoder if all_built_in(fitted.options) else split.encoder.pooled
-    total = len(split.load_sample()[1])
+    total = len(split.sample_scores())
     for category in encoder.categories + encoder.large:
         if not category.covariate.hidden and (rest := total - sum(category.counts)):
             shares[category.covariate.name] = rest / total

@@ -24,7 +24,7 @@ def unequal_strata_shares(fitted: FittedComparison) -> tuple[float, float] | Non
 
     if fitted.options["strata"] is None or fitted.options["propensity"] is not None:
         return None
-    rows = fitted.splits[0].load_sample()[0].rows
+    rows = fitted.splits[0].sample_rows().rows
     code, sizes = value_codes(rows.given[STRATUM])
     shares, overall = sums_by(code, rows.given["propensity"]) / sizes, fitted.counts.treated_share
     # The shares come from all rows, whose strata are larger than those of the sample.

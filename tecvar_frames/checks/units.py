@@ -81,7 +81,7 @@ def _cluster_fix(checked: CheckedRows, unit: Levels) -> Fix | None:
 def check_crossover(checked: CheckedRows) -> Finding | None:
     if checked.units is None:
         return None
-    rows = checked.fitted.splits[0].load_sample()[0].rows
+    rows = checked.fitted.splits[0].sample_rows().rows
     code = np.unique(rows.given.get("unit", rows.given["cluster"]), return_inverse=True)[1]
     units = Levels("", code, rows.treated, "identifier")
     mixed = int((~units.one_armed).sum())

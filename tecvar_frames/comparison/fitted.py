@@ -85,7 +85,7 @@ class FittedComparison:
     def _scored(self, split: FittedSplit) -> ScoredRows:
         scored = ScoredRows(
             split.scores,
-            lambda: split.load_sample()[1],
+            split.sample_scores,
             split.with_variances,
             self.counts.total,
             self.clusters,

@@ -11,7 +11,6 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.errors import TooSmallError
 from tecvar_frames.core.shared_work import UNSHARED
-from tecvar_frames.crossfit.folds import FoldedRows
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.features.rows import Rows
@@ -48,7 +47,7 @@ def _subset(fitted: FittedComparison, keep: Keep) -> FittedComparison | None:
         * kept_weight
         / fitted.splits[0].scores.reduce(count, add, "Counting")[1]
     )
-    samples = (split.load_sample()[1] for split in splits)
+    samples = (split.sample_scores() for split in splits)
     if any(np.bincount(own.treated[own.is_counted], minlength=2).min() < 2 for own in samples):
         return None
     counts = replace(fitted.counts, rows=rows.astype(np.int64), weight=weight)
@@ -72,10 +71,7 @@ def _kept(split: FittedSplit, keep: Keep) -> FittedSplit:
 
     folded, sample = split.load_sample()
     index = np.flatnonzero(keep(folded.rows))
-    sample = sample.take(index)
-    folded = FoldedRows(
-        folded.rows.take(index), folded.fold[index], folded.draw[index], folded.slice[index]
-    )
+    folded, sample = folded.take(index), sample.take(index)
     # Batches are filtered as they are read, so that nothing more goes to the temporary file.
     scores = (
         split.scores.map(lambda _: sample)
@@ -83,5 +79,10 @@ def _kept(split: FittedSplit, keep: Keep) -> FittedSplit:
         else split.rows.zip(split.scores, kept_scores)
     )
     return replace(
-        split, scores=scores, load_sample=lambda: (folded, sample), shared=UNSHARED, _variances=None
+        split,
+        scores=scores,
+        sample_rows=lambda: folded,
+        sample_scores=lambda: sample,
+        shared=UNSHARED,
+        _variances=None,
     )

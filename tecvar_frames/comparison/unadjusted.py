@@ -31,7 +31,7 @@ def looks_randomized(fitted: FittedComparison) -> bool:
     """Return whether the propensity is known, or was estimated and is nearly constant."""
     if not estimates_propensity(fitted.options):
         return True
-    scores, share = fitted.splits[0].load_sample()[1], fitted.counts.treated_share
+    scores, share = fitted.splits[0].sample_scores(), fitted.counts.treated_share
     left, whole = (
         scores.weight @ (scores.treated - chance) ** 2 for chance in (scores.propensity, share)
     )
@@ -56,7 +56,7 @@ def unadjusted(fitted: FittedComparison) -> FittedComparison:
     else:
         scores = split.rows.zip(split.scores, means.scores)
     plain = replace(
-        split, scores=scores, load_sample=lambda: (folded, sample), shared=UNSHARED, _variances=None
+        split, scores=scores, sample_scores=lambda: sample, shared=UNSHARED, _variances=None
     )
     return replace(fitted, splits=[plain], _extended={})
 

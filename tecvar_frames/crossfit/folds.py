@@ -1,7 +1,7 @@
 """Splits rows into folds at random, balanced by arm and stratum, and never splitting a cluster."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -43,6 +43,14 @@ class FoldedRows:
     fold: Ints
     draw: Floats
     slice: Ints
+
+    def take(self, index: Ints) -> "FoldedRows":
+        return FoldedRows(
+            self.rows.take(index), self.fold[index], self.draw[index], self.slice[index]
+        )
+
+    def with_frame(self, frame: pl.DataFrame) -> "FoldedRows":
+        return replace(self, rows=replace(self.rows, frame=frame))
 
 
 @dataclass(frozen=True)

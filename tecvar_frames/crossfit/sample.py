@@ -19,19 +19,13 @@ def sample_size(max_train_rows: int, covariates: int) -> int:
     return min(max_train_rows, max(_ALWAYS_ALLOWED_ROWS, _MOST_CELLS // max(covariates, 1)))
 
 
-def _subset(folded: FoldedRows, index: Ints) -> FoldedRows:
-    return FoldedRows(
-        folded.rows.take(index), folded.fold[index], folded.draw[index], folded.slice[index]
-    )
-
-
 def draw_sample(parts: Parts[FoldedRows], total: int, size: int) -> FoldedRows:
     """The same share of each arm in each part, so no order in the source can bias it."""
     share, whole = size / total, parts.whole
 
     def pick(folded: FoldedRows) -> FoldedRows:
         if share < 1:
-            folded = _subset(folded, np.flatnonzero(folded.draw < share))
+            folded = folded.take(np.flatnonzero(folded.draw < share))
             # Smaller samples are drawn from this one, so its draws must span (0, 1) again.
             folded = replace(folded, draw=folded.draw / share)
         return (
@@ -50,7 +44,7 @@ def draw_sample(parts: Parts[FoldedRows], total: int, size: int) -> FoldedRows:
         np.concatenate([folded.slice for folded in picked]),
     )
     drawn = np.argsort(joined.draw, kind="stable")[:size]
-    return _subset(joined, drawn[np.lexsort((joined.rows.treated[drawn], joined.fold[drawn]))])
+    return joined.take(drawn[np.lexsort((joined.rows.treated[drawn], joined.fold[drawn]))])
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import polars as pl
 
 from tecvar_frames.core.arrays import Floats, constant
 from tecvar_frames.core.errors import TooSmallError
@@ -40,7 +41,9 @@ from tecvar_frames.learners.boosting import binned
 class FittedSplit:
     rows: Parts[Rows]
     scores: Parts[Scores]
-    load_sample: Callable[[], tuple[FoldedRows, Scores]]
+    # These load the training sample. Most readers need only its scores, which load faster.
+    sample_rows: Callable[[], FoldedRows]
+    sample_scores: Callable[[], Scores]
     models: FoldModels
     context: ScoringContext
     trainer: Trainer
@@ -60,6 +63,9 @@ class FittedSplit:
         """False only where all predictions were supplied, for rows too few to fit any."""
         return too_small(self.counts, self.trainer.options, fitting=True) is None
 
+    def load_sample(self) -> tuple[FoldedRows, Scores]:
+        return self.sample_rows(), self.sample_scores()
+
     def again(self, repeat: int) -> "FittedSplit":
         """The same rows in other folds, as `repeats` would have split them."""
         old = self.context.splitter
@@ -77,12 +83,12 @@ class FittedSplit:
 
     def with_variances(self) -> tuple[Parts[Scores], Scores]:
         """The scores, and those of the sample, with var0 and var1 fitted unless supplied."""
-        if (sample := self.load_sample()[1]).var0 is not None:
+        if (sample := self.sample_scores()).var0 is not None:
             return self.scores, sample
         if self._variances is None:
             self._variances = self._fit_variances()
-        scores, load_sample = self._variances
-        return scores, load_sample()
+        scores, sample_scores = self._variances
+        return scores, sample_scores()
 
     def _fit_variances(self) -> tuple[Parts[Scores], Callable[[], Scores]]:
         folded, sample = self.load_sample()
@@ -138,14 +144,13 @@ def cross_fit(
         scores = folded.map(partial(_score, context, models, variance_models, shared))
         if not rows.whole:
             scores = scores.map(partial(coarsen, grids=rank_grids(sample_scores, splitter.count)))
-    # A sample that was drawn from batches has a frame of its own already.
-    if store.spilling and rows.whole:
-        sample = replace(sample, rows=sample.rows.compact())
-    load_sample = store.put((sample, sample_scores))
+    load_rows, load_scores = _stored(sample, rows, store), store.put(sample_scores)
+    del sample
     return FittedSplit(
         rows,
         scores.keep("Scoring"),
-        load_sample,
+        load_rows,
+        load_scores,
         models,
         context,
         trainer,
@@ -154,6 +159,17 @@ def cross_fit(
         store,
         shared,
     )
+
+
+def _stored(sample: FoldedRows, rows: Parts[Rows], store: SpillStore) -> Callable[[], FoldedRows]:
+    """Store the sample. One that was drawn from a single part points into that part's frame."""
+    if not store.spilling:
+        return store.put(sample)
+    load = store.put(sample.with_frame(pl.DataFrame()))
+    if rows.whole:
+        return lambda: load().with_frame(collect(rows, "Loading")[0].frame)
+    load_frame = store.put(sample.rows.frame)
+    return lambda: load().with_frame(load_frame())
 
 
 def _score(

@@ -47,7 +47,7 @@ def make_profiles(
     step = math.ceil(sum(item.counts.total for item in fitted) / _MOST_PROFILED_ROWS)
     frames = []
     for item in fitted:
-        rows = item.splits[0].load_sample()[0].rows
+        rows = item.splits[0].sample_rows().rows
         own_step = max(1, step * len(rows) // item.counts.total)
         rows = rows.take(slice(None, None, own_step))
         frames.append(pl.DataFrame(_plain(rows.column(each.key), each) for each in covariates))

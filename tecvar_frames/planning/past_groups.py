@@ -170,7 +170,7 @@ def _sets_of_rare_levels(searched: Searched, shares: Sequence[float]) -> Iterato
 
 def _sample(fitted: FittedComparison) -> tuple[Rows, Scores]:
     """Return some of the rows. Clusters are kept whole, as far as they are small enough."""
-    folded, scores = fitted.splits[0].load_sample()[0], fitted.scored[0].sample()
+    folded, scores = fitted.splits[0].sample_rows(), fitted.scored[0].sample()
     most, is_taken = _ROWS, np.ones(len(scores), bool)
     if scores.cluster is not None:
         most = _ROWS_OF_CLUSTERS

@@ -127,7 +127,7 @@ def _r_squared(target: Floats, prediction: Floats, weight: Floats) -> float | No
 def _model_fit(fitted: FittedComparison) -> Iterator[_Row]:
     split = fitted.splits[0]
     has_variances = split.can_fit and not fitted.is_ratio
-    scores = split.with_variances()[1] if has_variances else split.load_sample()[1]
+    scores = split.with_variances()[1] if has_variances else split.sample_scores()
     everyone = np.ones(len(scores), dtype=bool)
     models = {
         "propensity": (scores.treated * 1.0, scores.propensity, everyone),

@@ -87,7 +87,7 @@ def search_covariates(fitted: FittedComparison, among: Sequence[str] | None) -> 
 
 
 def some_rows(split: FittedSplit, most: int) -> Rows:
-    folded = split.load_sample()[0]
+    folded = split.sample_rows()
     return folded.rows.take(np.flatnonzero(folded.draw < most / len(folded.rows))).compact()
 
 

@@ -246,12 +246,15 @@ def _rebuild_split(
     options, models, scores = study.options, described["models"], _parts(study, described["scores"])
     [load] = described["sample"]
 
-    def load_sample() -> tuple[FoldedRows, Scores]:
+    def sample_rows() -> FoldedRows:
         sample = restored("sample", load())
-        frame, columns, own = sample.pop("frame"), sample.pop("rows"), sample.pop("scores")
+        frame, columns, _ = sample.pop("frame"), sample.pop("rows"), sample.pop("scores")
         frame = collect(rows, "Loading")[0].frame if frame is None else frame
-        own = collect(scores, "Loading")[0] if own is None else own
-        return FoldedRows(_rebuild_rows(frame, columns), **sample), own
+        return FoldedRows(_rebuild_rows(frame, columns), **sample)
+
+    def sample_scores() -> Scores:
+        own: Scores | None = load()["scores"]
+        return collect(scores, "Loading")[0] if own is None else own
 
     trainer = Trainer(options, (options["seed"], repeat), study.progress, study.sklearn_config)
     splitter = Population(rows, counts, models.encoder.covariates).splitter(trainer)
@@ -259,7 +262,8 @@ def _rebuild_split(
     return FittedSplit(
         rows,
         scores,
-        load_sample,
+        sample_rows,
+        sample_scores,
         models,
         context,
         trainer,

@@ -38,7 +38,7 @@ def test_outcomes_that_one_arm_lost_withhold_a_close_verdict_and_offer_no_zeros(
 
 
 def test_the_worst_case_for_lost_rows_is_that_of_a_full_search():
-    scores = fit_ratio(shop(500))._comparisons[0].fitted.splits[0].load_sample()[1]
+    scores = fit_ratio(shop(500))._comparisons[0].fitted.splits[0].sample_scores()
     for start, sign in itertools.product(range(0, 100, 10), (1, -1)):
         some = scores.take(slice(start, start + 10))
         above, below = sign * some.outcome, some.denominator

@@ -30,7 +30,8 @@ BEHIND = {tag: (kind, "", "") for tag, kind in RECORDS.items()} | {
     "fitted": (FittedComparison, "options binary outcome_name most_pools _extended", "rows"),
     "split": (
         FittedSplit,
-        "rows load_sample context trainer sample_is_all counts store shared _variances",
+        "rows sample_rows sample_scores context trainer sample_is_all counts store shared "
+        "_variances",
         "sample",
     ),
     "sample": (FoldedRows, "", "frame scores"),
