@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from tecvar_frames.columns.column_stats import ColumnStats, column_stats
+from tecvar_frames.columns.events import is_event_role
 from tecvar_frames.columns.precision import in_single_precision
 from tecvar_frames.columns.projection import BLANK, empty_frame_error, projected_batches
 from tecvar_frames.columns.roles import Roles
@@ -23,6 +25,8 @@ MAX_GROUPS = 1_000
 # A stream up to this size is analysed in memory; a larger one in batches, from a temporary file.
 MEMORY_BYTES = 400_000_000
 BATCH_BYTES = 50_000_000
+# The analysis of a row takes about this much, however few its columns, and its scores keep this.
+_WORKING_BYTES, _SCORE_BYTES = 200, 70
 
 GroupKey = tuple[Any, ...]
 # A piece of a batch: its loader and its size.
@@ -88,9 +92,12 @@ def load(
     models_only: bool,
 ) -> Loaded:
     """`models_only` says that nothing but the built-in models will read the covariates."""
-    batches = projected_batches(source, roles)
+    batches, counted, whole = projected_batches(source, roles), _counted_keys(roles), True
     if not source.in_memory:
-        batches = _within_budget(progress.track(_rebatch(batches), "Reading"), store)
+        batches = progress.track(_rebatch(batches, len(counted)), "Reading")
+        batches, whole = _within_budget(batches, counted)
+    if not (whole or store.spilling):
+        store.spill()
 
     def put_away(numbered: tuple[int, pl.DataFrame]) -> tuple[ColumnStats, dict[GroupKey, _Stored]]:
         start, batch = numbered
@@ -98,10 +105,10 @@ def load(
             batch.with_columns(pl.int_range(start, start + batch.height, dtype=pl.Int64).alias(ROW))
         )
         stats = column_stats(kept, roles, batch.height - kept.height)
-        if models_only and store.spilling:
+        if models_only and not whole:
             kept = in_single_precision(kept, roles.covariates)
         groups = split_groups(kept, roles)
-        return stats, {key: (store.put(piece), _size(piece)) for key, piece in groups.items()}
+        return stats, {key: (store.put(own), _size(own, counted)) for key, own in groups.items()}
 
     pieces: dict[GroupKey, list[_Stored]] = {}
     found: ColumnStats | None = None
@@ -121,17 +128,41 @@ def load(
     return Loaded(groups, found, source.index)
 
 
-def _within_budget(batches: Iterable[pl.DataFrame], store: SpillStore) -> Iterator[pl.DataFrame]:
-    """One batch of all the rows if they fit in memory. Else the store is told to spill."""
-    held: list[pl.DataFrame] = []
+def scores_exceed_budget(rows: int) -> bool:
+    return rows * _SCORE_BYTES > MEMORY_BYTES
+
+
+def _counted_keys(roles: Roles) -> set[str]:
+    """Return the columns whose size decides how a stream is divided into batches.
+
+    The batches decide the folds, so they must not depend on which outcomes were asked for.
+    """
+    optional = [ref for role, ref in roles.optional.items() if not is_event_role(role)]
+    return {
+        ref.key for ref in (roles.treatment, *roles.covariates, *roles.strata, *optional, *roles.by)
+    }
+
+
+def _within_budget(
+    batches: Iterator[pl.DataFrame], counted: set[str]
+) -> tuple[Iterator[pl.DataFrame], bool]:
+    """Return one batch of all the rows if they fit in memory, and whether they do."""
+    waiting, held = SpillStore(), list[Callable[[], pl.DataFrame]]()
+    size = size_with_outcomes = 0.0
+
+    def released() -> Iterator[pl.DataFrame]:
+        while held:
+            yield held.pop(0)()
+
     for batch in batches:
-        held.append(batch)
-        if not store.spilling and sum(map(_size, held)) > MEMORY_BYTES:
-            store.spill()
-        while store.spilling and held:
-            yield held.pop(0)
-    if held:
-        yield _concat(held)
+        size += _size(batch, counted)
+        if size > MEMORY_BYTES:
+            return chain(released(), iter([batch]), batches), False
+        size_with_outcomes += batch.estimated_size()
+        if size_with_outcomes > MEMORY_BYTES and not waiting.spilling:
+            waiting.spill()
+        held.append(waiting.put(batch))
+    return iter([_concat(list(released()))] if held else []), True
 
 
 def _numbered(batches: Iterable[pl.DataFrame]) -> Iterator[tuple[int, pl.DataFrame]]:
@@ -142,9 +173,11 @@ def _numbered(batches: Iterable[pl.DataFrame]) -> Iterator[tuple[int, pl.DataFra
         start += batch.height
 
 
-def _size(frame: pl.DataFrame) -> float:
-    """Narrow columns count as the floats they become, and each row brings its scores."""
-    return max(frame.estimated_size(), 8 * frame.height * max(frame.width, 16))
+def _size(frame: pl.DataFrame, counted: set[str]) -> float:
+    """Return the size with one outcome. Narrow columns count as the floats that they become."""
+    sizes = [column.estimated_size() for column in frame if column.name in counted]
+    as_floats = frame.height * max(8 * (len(sizes) + 1), _WORKING_BYTES)
+    return max(sum(sizes) + 8 * frame.height, as_floats)
 
 
 def _concat(frames: list[pl.DataFrame]) -> pl.DataFrame:
@@ -153,12 +186,11 @@ def _concat(frames: list[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(frames, how="vertical_relaxed", rechunk=False)
 
 
-def _rebatch(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+def _rebatch(frames: Iterable[pl.DataFrame], counted: int) -> Iterator[pl.DataFrame]:
     """Batches of a fixed height, so that results do not depend on how a source is chunked."""
     pending: list[pl.DataFrame] = []
-    rows = 0
+    rows, height = 0, min(BATCH_ROWS, BATCH_BYTES // (8 * (counted + 2)))
     for frame in frames:
-        height = min(BATCH_ROWS, BATCH_BYTES // (8 * frame.width))
         pending.append(frame)
         rows += frame.height
         while rows >= height:

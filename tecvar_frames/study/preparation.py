@@ -14,7 +14,7 @@ from tecvar_frames.columns.column_stats import ColumnStats
 from tecvar_frames.columns.decoding import decode
 from tecvar_frames.columns.plan import DecodingPlan, make_plan
 from tecvar_frames.columns.projection import ranked_levels
-from tecvar_frames.columns.reading import GroupKey, Loaded, load
+from tecvar_frames.columns.reading import GroupKey, Loaded, load, scores_exceed_budget
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.columns.results import group_order
 from tecvar_frames.columns.roles import Roles
@@ -45,8 +45,12 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
     plan = make_plan(stats, options["control"], options["treated"])
     order = sorted(loaded.groups, key=group_order(plan.roles, source.levels))
     groups = {key: loaded.groups[key].map(partial(decode, plan=plan)) for key in order}
-    if source.dask is None and not store.spilling:
+    outcomes = len(plan.roles.outcomes)
+    # Each pass would decode every outcome, so with several the decoded rows are worth their room.
+    if source.dask is None and (outcomes > 1 or not store.spilling):
         groups = {key: parts.keep("Decoding") for key, parts in groups.items()}
+    if not (source.in_memory or store.spilling) and scores_exceed_budget(stats.rows * outcomes):
+        store.spill()
     signs = {ref.key: orientation(for_outcome(options, ref.name)) for ref in plan.roles.outcomes}
     look = partial(_inspect, plan=plan, signs=signs)
     looks = {key: parts.reduce(look, add, "Checking") for key, parts in groups.items()}

@@ -206,3 +206,31 @@ def test_spilling_in_single_precision_changes_no_result(shift):
     one_step = frame.tecvar.cvar_bounds("a", "y", **LINEAR).collect()
     whole = frame.tecvar.fit("a", "y", **LINEAR).cvar_bounds()
     np.testing.assert_allclose(one_step["estimate"], whole["estimate"], atol=1e-4)
+
+
+def many_outcomes(rows, count=30):
+    rng, frame = np.random.default_rng(0), trial(0, rows)
+    return frame.with_columns(**{f"y{j}": frame["y"] + rng.normal(size=rows) for j in range(count)})
+
+
+@pytest.mark.parametrize("rows", [1_500, 1_501, 6_000])
+@pytest.mark.parametrize("by", [None, "half"])
+def test_an_outcome_of_a_stream_gets_the_numbers_that_it_would_alone(rows, by):
+    """The budget holds 1,500 rows of one outcome, and far fewer rows of thirty."""
+    stream = many_outcomes(rows).with_columns(half=pl.col("x1") > 0).lazy()
+    options = {"covariates": ["x0", "x1", "x2"], "by": by} | LINEAR
+    listed = [f"y{j}" for j in range(30)]
+    together, alone = (stream.tecvar.fit("a", own, **options) for own in (listed, ["y7"]))
+    assert together.scores().filter(outcome="y7").equals(alone.scores())
+    together, alone = (
+        stream.tecvar.cvar_bounds("a", own, alphas=[0.5], bounds="upper", **options).collect()
+        for own in (listed, ["y7"])
+    )
+    assert together.filter(outcome="y7").equals(alone)
+
+
+@pytest.mark.parametrize(("count", "spills"), [(2, False), (3, True)])
+def test_the_scores_of_many_outcomes_do_not_stay_in_memory(count, spills, temporary_files):
+    listed = [f"y{j}" for j in range(count)]
+    many_outcomes(1_500).lazy().tecvar.fit("a", listed, covariates="x0", **LINEAR)
+    assert bool(temporary_files) is spills
