@@ -97,10 +97,12 @@ class FoldSplitter:
 
         A slot stands for a fold and a slice: it is slice × count + fold. With `by_content`,
         the shuffle starts from an order by content, so the rows' own order does not matter.
+        Without it, the outcome has no say.
         """
         if not by_content:
             by_arm = np.argsort(rows.treated, kind="stable")
-            return self._deal(rows, by_arm, self._generator(part, *self._salt(rows, len(rows))))
+            salt = len(rows), int(np.count_nonzero(rows.treated))
+            return self._deal(rows, by_arm, self._generator(part, *salt))
         hashes = shared.once("hashes", lambda: row_hashes(rows, self.covariates))
         fingerprint, same_folds = int(hashes.sum()), len(rows) >= _SAME_FOLDS_FROM_ROWS
 

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import polars as pl
 
 from tecvar_frames.core.arrays import Bools, Ints
 from tecvar_frames.core.parts import Parts, collect
+from tecvar_frames.core.shared_work import UNSHARED, SharedWork
 from tecvar_frames.crossfit.folds import FoldedRows
 from tecvar_frames.features.rows import concat_rows
 
@@ -19,32 +22,48 @@ def sample_size(max_train_rows: int, covariates: int) -> int:
     return min(max_train_rows, max(_ALWAYS_ALLOWED_ROWS, _MOST_CELLS // max(covariates, 1)))
 
 
-def draw_sample(parts: Parts[FoldedRows], total: int, size: int) -> FoldedRows:
+def draw_sample(
+    parts: Parts[FoldedRows], total: int, size: int, shared: SharedWork = UNSHARED
+) -> FoldedRows:
     """The same share of each arm in each part, so no order in the source can bias it."""
-    share, whole = size / total, parts.whole
+    picked = parts.map(partial(_picked, share=size / total))
+    joined = collect(picked, "Sampling")[0] if parts.whole else _joined(picked, shared)
+    if parts.whole and len(joined.rows) <= size:
+        return joined
 
-    def pick(folded: FoldedRows) -> FoldedRows:
-        if share < 1:
-            folded = folded.take(np.flatnonzero(folded.draw < share))
-            # Smaller samples are drawn from this one, so its draws must span (0, 1) again.
-            folded = replace(folded, draw=folded.draw / share)
-        return (
-            folded
-            if whole
-            else FoldedRows(folded.rows.compact(), folded.fold, folded.draw, folded.slice)
-        )
+    def in_blocks() -> Ints:
+        drawn = np.argsort(joined.draw, kind="stable")[:size]
+        return drawn[np.lexsort((joined.rows.treated[drawn], joined.fold[drawn]))]
 
-    picked = collect(parts.map(pick), "Sampling")
-    if len(picked) == 1 and len(picked[0].rows) <= size:
-        return picked[0]
+    return joined.take(shared.once_stored("sample order", in_blocks))
+
+
+def _picked(folded: FoldedRows, share: float) -> FoldedRows:
+    if share >= 1:
+        return folded
+    folded = folded.take(np.flatnonzero(folded.draw < share))
+    # Smaller samples are drawn from this one, so its draws must span (0, 1) again.
+    return replace(folded, draw=folded.draw / share)
+
+
+def _joined(picked: Parts[FoldedRows], shared: SharedWork) -> FoldedRows:
+    """Join the parts. Their covariates are gathered apart, as they serve every outcome."""
+
+    def covariates() -> pl.DataFrame:
+        frames = collect(picked.map(lambda folded: folded.rows.compact().frame), "Sampling")
+        return pl.concat(frames, how="vertical_relaxed", rechunk=False)
+
+    def bare(folded: FoldedRows) -> FoldedRows:
+        return replace(folded, rows=replace(folded.rows, frame=pl.DataFrame(), place=None))
+
+    parts = collect(picked.map(bare), "Sampling")
     joined = FoldedRows(
-        concat_rows([folded.rows for folded in picked]),
-        np.concatenate([folded.fold for folded in picked]),
-        np.concatenate([folded.draw for folded in picked]),
-        np.concatenate([folded.slice for folded in picked]),
+        concat_rows([folded.rows for folded in parts]),
+        np.concatenate([folded.fold for folded in parts]),
+        np.concatenate([folded.draw for folded in parts]),
+        np.concatenate([folded.slice for folded in parts]),
     )
-    drawn = np.argsort(joined.draw, kind="stable")[:size]
-    return joined.take(drawn[np.lexsort((joined.rows.treated[drawn], joined.fold[drawn]))])
+    return joined.with_frame(shared.once_stored("sample", covariates))
 
 
 @dataclass(frozen=True)

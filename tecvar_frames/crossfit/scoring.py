@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class Predictor:
     folded: FoldedRows
     models: FoldModels
     shared: SharedWork = UNSHARED
+    # This is the number of the batch, or None for the training sample.
+    part: int | None = None
     known: dict[str, Floats] = field(default_factory=dict)
     _features: dict[bool, Features] = field(default_factory=dict)
 
@@ -60,19 +62,20 @@ class Predictor:
 
     def features(self, *, for_effect: bool = False) -> Features:
         encoder = self.models.encoder.for_effect() if for_effect else self.models.encoder
-        narrowed = encoder is not self.models.encoder
+        narrowed, rows = encoder is not self.models.encoder, self.folded.rows
 
-        def encode() -> Features:
-            features = encoder.encode(self.folded.rows)
-            return binned(features) if self.context.trees else features
+        def encode() -> tuple[Any, ...]:
+            features = encoder.encode(rows)
+            bins = binned(features).bins if self.context.trees else None
+            return features.numbers, features.codes, features.large_codes, bins
 
         if narrowed not in self._features:
-            self._features[narrowed] = self._once(("features", narrowed), encode)
+            numbers, codes, large, bins = self._once(("features", narrowed), encode)
+            self._features[narrowed] = Features(numbers, codes, large, encoder, rows, bins)
         return self._features[narrowed]
 
     def _once(self, key: Hashable, work: Callable[[], T]) -> T:
-        """A training sample and all of the rows are told apart by their number."""
-        return self.shared.once((key, len(self.folded.rows)), work)
+        return self.shared.once_stored((key, self.part), work)
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self.known:
@@ -97,8 +100,8 @@ class Predictor:
 
     def design(self, *, for_effect: bool = False) -> Design:
         features = self.features(for_effect=for_effect)
-        grams: dict[int, Floats] = self._once(
-            ("grams", features.encoder is self.models.encoder), dict
+        grams: dict[int, Floats] = self.shared.once(
+            ("grams", features.encoder is self.models.encoder, self.part), dict
         )
         weight = effective_weights(self.folded.rows.weight)
         share = len(self.folded.rows) / self.context.study_rows

@@ -141,10 +141,10 @@ def cross_fit(
     if sample_is_all:
         scores = rows.map(lambda _: sample_scores)
     else:
-        scores = folded.map(partial(_score, context, models, variance_models, shared))
+        scores = folded.numbered(partial(_score, context, models, variance_models, shared))
         if not rows.whole:
             scores = scores.map(partial(coarsen, grids=rank_grids(sample_scores, splitter.count)))
-    load_rows, load_scores = _stored(sample, rows, store), store.put(sample_scores)
+    load_rows, load_scores = _stored(sample, rows, store, shared), store.put(sample_scores)
     del sample
     return FittedSplit(
         rows,
@@ -161,14 +161,16 @@ def cross_fit(
     )
 
 
-def _stored(sample: FoldedRows, rows: Parts[Rows], store: SpillStore) -> Callable[[], FoldedRows]:
+def _stored(
+    sample: FoldedRows, rows: Parts[Rows], store: SpillStore, shared: SharedWork
+) -> Callable[[], FoldedRows]:
     """Store the sample. One that was drawn from a single part points into that part's frame."""
     if not store.spilling:
         return store.put(sample)
     load = store.put(sample.with_frame(pl.DataFrame()))
     if rows.whole:
         return lambda: load().with_frame(collect(rows, "Loading")[0].frame)
-    load_frame = store.put(sample.rows.frame)
+    load_frame = shared.once("kept sample", lambda: store.put(sample.rows.frame))
     return lambda: load().with_frame(load_frame())
 
 
@@ -178,8 +180,9 @@ def _score(
     variances: VarianceModels | None,
     shared: SharedWork,
     part: FoldedRows,
+    number: int,
 ) -> Scores:
-    predictor = Predictor(context, part, models, shared)
+    predictor = Predictor(context, part, models, shared, number)
     scores = predictor.scores()
     return (
         scores
@@ -207,13 +210,14 @@ def _start(
         shared = shared.among_alike(("split", trainer.seed), only, alike)
         folded = rows.map(lambda _: only)
     else:
-        shared = UNSHARED
+        key = "batches", trainer.seed
+        shared = shared.among_alike(key, (rows, splitter), _in_same_batches)
         # The order of a stream decides its batches anyway, so sorting each would buy nothing.
         by_content = not isinstance(rows, LocalParts)
         orders = rows.numbered(partial(splitter.assign_folds, by_content=by_content))
-        folded = rows.zip(orders.keep("Splitting"), in_folds)
+        folded = rows.zip(shared.once("folds", lambda: orders.keep("Splitting")), in_folds)
     size = sample_size(options["max_train_rows"], len(splitter.covariates))
-    sample = draw_sample(folded, counts.total, size)
+    sample = draw_sample(folded, counts.total, size, shared)
     context = scoring_context(splitter, counts, options, binary=binary)
     encoder = shared.once("encoder", lambda: _encoder(sample.rows, splitter, options))
     return folded, Predictor(context, sample, FoldModels(encoder), shared)
@@ -222,6 +226,17 @@ def _start(
 def _in_same_places(first: Rows, second: Rows) -> bool:
     same = np.array_equal(first.positions(), second.positions())
     return same and alike_but_for_outcome(first, second, [])
+
+
+def _in_same_batches(
+    first: tuple[Parts[Rows], FoldSplitter], second: tuple[Parts[Rows], FoldSplitter]
+) -> bool:
+    """The rows must be the same, and so must the clusters' folds, where outcomes break ties."""
+    (rows, splitter), (other_rows, other) = first, second
+    slots = [own.cluster_slots for own in (splitter, other) if own.cluster_slots is not None]
+    if slots and not np.array_equal(slots[0], slots[1]):
+        return False
+    return all(collect(rows.zip(other_rows, _in_same_places), "Splitting"))
 
 
 def _encoder(sample: Rows, splitter: FoldSplitter, options: StudyOptions) -> Encoder:

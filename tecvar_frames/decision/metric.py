@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from tecvar_frames.comparison.subsets import outside
+from tecvar_frames.core.shared_work import UNSHARED
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.decision.verdict import Verdict
@@ -78,7 +79,8 @@ def each_metric(
     def judge(number: int) -> Metric:
         return judge_metric(study, comparisons[number], asked.of(comparisons[number]))
 
-    metrics = each_comparison(study, judge, comparisons)
+    shared = [own.fitted.shared if own.fitted else UNSHARED for own in comparisons]
+    metrics = each_comparison(study, judge, comparisons, shared)
     return study.progress.track(metrics, "Deciding", len(comparisons))
 
 

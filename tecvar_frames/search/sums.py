@@ -34,8 +34,8 @@ def sum_cells(terms: Parts[RowTerms], grid: Grid, shared: SharedWork = UNSHARED)
     """Sum the terms by cell. Outcomes that have the same rows bin them once, through `shared`."""
     shared = UNSHARED if grid.axes_key is None else shared
 
-    def of_part(part: RowTerms) -> list[Floats]:
-        codes = shared.once(("codes", grid.axes_key), lambda: grid.codes(part.rows))
+    def of_part(part: RowTerms, number: int) -> list[Floats]:
+        codes = shared.once_stored(("codes", grid.axes_key, number), lambda: grid.codes(part.rows))
         distinct, loadings = _distinct_columns(part.values)
         sums: list[Floats] = [grid.layout.add_up(codes, distinct) @ loadings]
         if part.pool is not None:
@@ -44,7 +44,7 @@ def sum_cells(terms: Parts[RowTerms], grid: Grid, shared: SharedWork = UNSHARED)
             )
         return sums
 
-    return CellSums(*terms.reduce(of_part, added_pairwise, "Searching"))
+    return CellSums(*terms.numbered(of_part).reduce(lambda sums: sums, added_pairwise, "Searching"))
 
 
 def _distinct_columns(values: Sequence[Floats]) -> tuple[list[Floats], Floats]:

@@ -36,10 +36,8 @@ def fit_comparisons(
     def fit(number: int) -> Comparison:
         return _fit(study, pending[number], shared[number], variances, len(pending))
 
-    fitted = each_comparison(study, fit, [item.comparison for item in pending])
+    fitted = each_comparison(study, fit, [item.comparison for item in pending], shared)
     yield from study.progress.track(fitted, "Analysing", len(pending))
-    for work in shared:
-        work.release()
 
 
 def _fit(

@@ -19,7 +19,7 @@ _ENOUGH_FOR_THE_THREADS = 5
 
 
 def shared_work(study: Study, pending: Sequence[Pending]) -> list[SharedWork]:
-    """Return each comparison's shared work. Rows that exceed memory leave no room to share any."""
+    """Return each comparison's shared work. The workers of a cluster cannot share any."""
 
     def rows_of(item: Pending) -> object:
         comparison = item.comparison
@@ -28,21 +28,35 @@ def shared_work(study: Study, pending: Sequence[Pending]) -> list[SharedWork]:
         )
         return id(item) if own_rows else (id(item.rows.batches), comparison.arm)
 
-    in_memory, users = (
-        not (study.store.spilling or study.on_cluster),
-        Counter(map(rows_of, pending)),
-    )
-    shared = {rows: SharedWork() for rows, count in users.items() if in_memory and count > 1}
+    users = Counter(map(rows_of, pending))
+    shared = {
+        rows: SharedWork(spilling=study.store.spilling)
+        for rows, count in users.items()
+        if count > 1 and not study.on_cluster
+    }
     return [shared.get(rows_of(item), UNSHARED) for item in pending]
 
 
 def each_comparison(
-    study: Study, work: Callable[[int], T], comparisons: Sequence[Comparison]
+    study: Study,
+    work: Callable[[int], T],
+    comparisons: Sequence[Comparison],
+    shared: Sequence[SharedWork],
 ) -> Iterator[T]:
-    """Yield `work` of each comparison's number, in order.
+    """Yield `work` of each comparison's number, in order, and release what is no longer shared.
 
     Only a few run at a time, so that a caller who needs each result only once can let it go.
     """
+    last_user = {own: number for number, own in enumerate(shared)}
+    for number, result in enumerate(_in_turn(study, work, comparisons)):
+        if last_user[shared[number]] == number:
+            shared[number].release()
+        yield result
+
+
+def _in_turn(
+    study: Study, work: Callable[[int], T], comparisons: Sequence[Comparison]
+) -> Iterator[T]:
     rows, numbers = [comparison.rows for comparison in comparisons], range(len(comparisons))
     many = len(rows) >= _ENOUGH_FOR_THE_THREADS and not study.store.spilling
     # A user's learner may not be safe on threads.

@@ -9,8 +9,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from tecvar_frames.core.options import HarmOptions
-from tecvar_frames.crossfit import folds, split, training
+from tecvar_frames.crossfit import folds, scoring, split, training
 from tecvar_frames.features.encoding import Encoder
+from tecvar_frames.search.grid import Grid
 from tecvar_frames.study import scheduling
 from tests.support.inputs import assert_same, bounds, fit, noise, put, small_samples, with_gaps
 
@@ -150,3 +151,41 @@ def test_other_outcomes_do_not_use_up_the_extra_splits():
         return asked.by_outcome["spend"].most_splits
 
     assert most_splits(["spend", "wait", "visits"]) == most_splits(["spend"]) > 1
+
+
+@pytest.mark.usefixtures("as_if_large", "small_budget")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"learner": "auto", "randomized": False},
+        {"weights": "w", "repeats": 2},
+        {"cluster": "school", "effect_covariates": ["plan"]},
+        {"strata": "plan", "max_train_rows": 900},
+        {"randomized": False, "trim": 0.45},
+    ],
+    ids=str,
+)
+def test_an_outcome_in_batches_gets_the_numbers_that_it_would_alone(options):
+    stream = study(5_000).lazy()
+    together = fitted(stream, OUTCOMES, **options)
+    scores, segments = together.scores(), together.segments(3, level=0.95)
+    for name in ("wait", "gappy", "visits"):
+        alone = fitted(stream, [name], **options)
+        assert_frame_equal(scores.filter(outcome=name), alone.scores(), check_exact=True)
+        assert_frame_equal(segments.filter(outcome=name), alone.segments(3, level=0.99))
+
+
+@pytest.mark.usefixtures("small_budget")
+def test_batches_are_encoded_and_binned_once_for_all_outcomes(monkeypatch):
+    encoded = count_calls(monkeypatch, scoring, "binned")
+    binned = count_calls(monkeypatch, Grid, "codes")
+
+    def calls(outcomes):
+        encoded.clear()
+        kept = fitted(study(6_000).lazy(), outcomes, learner="auto")
+        binned.clear()
+        kept.verdict(0.9)
+        return len(encoded), len(binned)
+
+    # There are four batches and the training sample, and two grids.
+    assert calls(["visits"]) == calls(["visits", "bought"]) == (5, 8)
