@@ -1,8 +1,8 @@
 """Restricts a fitted comparison to some of its rows, and keeps the models of all the rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from operator import add
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.errors import TooSmallError
-from tecvar_frames.core.shared_work import UNSHARED
+from tecvar_frames.core.shared_work import UNSHARED, SharedWork
+from tecvar_frames.crossfit.folds import FoldedRows
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.crossfit.split import FittedSplit
 from tecvar_frames.features.rows import Rows
@@ -23,17 +24,23 @@ def within(fitted: FittedComparison, segment: Segment) -> FittedComparison | Non
     return _subset(fitted, partial(members, segment))
 
 
-def outside(fitted: FittedComparison, segments: Sequence[Segment]) -> FittedComparison | None:
-    return _subset(fitted, lambda rows: ~in_any(segments, rows))
+def outside(
+    fitted: FittedComparison, segments: Sequence[Segment], *, for_all_outcomes: bool = False
+) -> FittedComparison | None:
+    """Where all outcomes lose the same segments, they go on sharing their work."""
+    key = ("outside", *segments) if for_all_outcomes else None
+    return _subset(fitted, lambda rows: ~in_any(segments, rows), key)
 
 
 def in_any(segments: Sequence[Segment], rows: Rows) -> Bools:
     return np.asarray(np.any([members(segment, rows) for segment in segments], axis=0))
 
 
-def _subset(fitted: FittedComparison, keep: Keep) -> FittedComparison | None:
+def _subset(fitted: FittedComparison, keep: Keep, key: Hashable = None) -> FittedComparison | None:
     """Return a subset that can be searched but not refitted, or None if an arm is too small."""
-    splits = [_kept(split, keep) for split in fitted.splits]
+    splits = [
+        _kept(split, keep, split.shared.branch(key) if key else UNSHARED) for split in fitted.splits
+    ]
 
     def count(scores: Scores) -> Floats:
         return np.array(
@@ -65,24 +72,31 @@ def _subset(fitted: FittedComparison, keep: Keep) -> FittedComparison | None:
     return subset
 
 
-def _kept(split: FittedSplit, keep: Keep) -> FittedSplit:
-    def kept_scores(rows: Rows, scores: Scores) -> Scores:
-        return scores.take(np.flatnonzero(keep(in_score_order(rows, scores))))
+def _kept(split: FittedSplit, keep: Keep, shared: SharedWork) -> FittedSplit:
+    def kept_scores(part: tuple[Rows, Scores], number: int) -> Scores:
+        def kept() -> Bools:
+            return keep(in_score_order(*part))
 
-    folded, sample = split.load_sample()
-    index = np.flatnonzero(keep(folded.rows))
-    folded, sample = folded.take(index), sample.take(index)
-    # Batches are filtered as they are read, so that nothing more goes to the temporary file.
-    scores = (
-        split.scores.map(lambda _: sample)
-        if split.sample_is_all
-        else split.rows.zip(split.scores, kept_scores)
+        return part[1].take(np.flatnonzero(shared.once_stored(("kept", number), kept)))
+
+    in_sample = shared.once("kept sample", lambda: keep(split.sample_rows().rows))
+
+    def sample_rows() -> FoldedRows:
+        return split.sample_rows().take(np.flatnonzero(in_sample))
+
+    def sample_scores() -> Scores:
+        return split.sample_scores().take(np.flatnonzero(in_sample))
+
+    # Rows on disk are filtered as they are read, so that they take no more memory and no more disk.
+    rows, sample = (
+        (sample_rows, sample_scores)
+        if split.store.spilling
+        else (cache(sample_rows), cache(sample_scores))
     )
+    if split.sample_is_all:
+        scores = split.scores.map(lambda _: sample())
+    else:
+        scores = split.rows.zip(split.scores, lambda *part: part).numbered(kept_scores)
     return replace(
-        split,
-        scores=scores,
-        sample_rows=lambda: folded,
-        sample_scores=lambda: sample,
-        shared=UNSHARED,
-        _variances=None,
+        split, scores=scores, sample_rows=rows, sample_scores=sample, shared=shared, _variances=None
     )

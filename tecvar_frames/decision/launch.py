@@ -17,7 +17,7 @@ from tecvar_frames.decision.exclusion import (
     why_no_rule,
     widens,
 )
-from tecvar_frames.decision.metric import Metric, each_metric, on_the_rest
+from tecvar_frames.decision.metric import Metric, each_metric, judge_each, on_the_rest
 from tecvar_frames.decision.power import round_up
 from tecvar_frames.decision.rows_needed import rows_needed, rows_to_improve
 from tecvar_frames.decision.study_criteria import StudyCriteria
@@ -199,20 +199,22 @@ def _exclude(study: Study, metrics: list[Metric], goals: Sequence[str]) -> Launc
         wider = replace(launch, excluded=[*kept, metric], share=None)
         if len(wider.rules) > MOST_RULES:
             return replace(launch, reason=_TOO_MANY_RULES.format(metric.name))
-        launch, rest = wider, []
+        launch, rest, cases = wider, [], []
         for whole in metrics:
-            if (others := on_the_rest(study, whole, launch.rules)) is None:
+            if (others := on_the_rest(whole, launch.rules)) is None:
                 reason = f"Too few of the other rows have {whole.name!r} to judge it on them."
                 return replace(launch, reason=reason)
-            rest.append(others)
+            cases.append(others)
         share = max(
-            1 - _weight(own) / _weight(whole) for own, whole in zip(rest, metrics, strict=True)
+            1 - _weight(own) / _weight(whole.comparison)
+            for (own, _), whole in zip(cases, metrics, strict=True)
         )
         launch = replace(launch, share=share)
         if dates := latest_dates(metric.harmed.conditions):
             return replace(launch, reason=_CHANGED_OVER_TIME.format(metric.name, dates))
         if share > MOST_EXCLUDED:
             return replace(launch, reason=_TOO_MANY_ROWS)
+        rest = list(judge_each(study, cases))
     if withheld := _with_verdict(rest, "withheld"):
         reason = f"More rows would not clear the rest. {withheld[0].verdict.reason}"
         return replace(launch, reason=reason)
@@ -256,6 +258,6 @@ def _most_harmed(metrics: Sequence[Metric]) -> Metric:
     return max(_with_verdict(metrics, "harm"), key=clarity)
 
 
-def _weight(metric: Metric) -> float:
-    assert metric.comparison.fitted is not None
-    return float(metric.comparison.fitted.counts.weight.sum())
+def _weight(comparison: Comparison) -> float:
+    assert comparison.fitted is not None
+    return float(comparison.fitted.counts.weight.sum())

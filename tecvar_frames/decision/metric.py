@@ -17,6 +17,9 @@ from tecvar_frames.study.messages import gather
 from tecvar_frames.study.scheduling import each_comparison
 from tecvar_frames.study.study import Comparison, Study
 
+# This is what a verdict is about, and what it is judged by.
+Case = tuple[Comparison, Criteria]
+
 
 @dataclass(frozen=True)
 class Metric:
@@ -75,13 +78,18 @@ def each_metric(
     study: Study, comparisons: Sequence[Comparison], asked: StudyCriteria
 ) -> Iterator[Metric]:
     study = replace(study, findings=[*study.findings, *asked.findings])
+    return judge_each(study, [(comparison, asked.of(comparison)) for comparison in comparisons])
 
+
+def judge_each(study: Study, cases: Sequence[Case]) -> Iterator[Metric]:
     def judge(number: int) -> Metric:
-        return judge_metric(study, comparisons[number], asked.of(comparisons[number]))
+        comparison, criteria = cases[number]
+        return Metric(comparison, criteria, comparison_verdict(study, comparison, criteria))
 
+    comparisons = [comparison for comparison, _ in cases]
     shared = [own.fitted.shared if own.fitted else UNSHARED for own in comparisons]
     metrics = each_comparison(study, judge, comparisons, shared)
-    return study.progress.track(metrics, "Deciding", len(comparisons))
+    return study.progress.track(metrics, "Deciding", len(cases))
 
 
 def new_warnings(metrics: Iterable[Metric]) -> list[str]:
@@ -89,14 +97,10 @@ def new_warnings(metrics: Iterable[Metric]) -> list[str]:
     return gather((metric.comparison.label, metric.verdict.new_findings) for metric in metrics)
 
 
-def judge_metric(study: Study, comparison: Comparison, criteria: Criteria) -> Metric:
-    return Metric(comparison, criteria, comparison_verdict(study, comparison, criteria))
-
-
-def on_the_rest(study: Study, metric: Metric, rules: Sequence[Segment]) -> Metric | None:
-    """Judge the metric on the rows outside the rules, or return None if too few are left."""
+def on_the_rest(metric: Metric, rules: Sequence[Segment]) -> Case | None:
+    """Return the metric's case on the rows outside the rules, or None if too few are left."""
     fitted = metric.searched.fitted
-    if (rest := outside(fitted, rules)) is None:
+    if (rest := outside(fitted, rules, for_all_outcomes=True)) is None:
         return None
     overall_mean = float(fitted.control_mean.mean[0])
     margin, scale = metric.criteria.scale.for_subset(metric.criteria.margin, overall_mean)
@@ -104,6 +108,4 @@ def on_the_rest(study: Study, metric: Metric, rules: Sequence[Segment]) -> Metri
     if criteria.planned_rows is not None:
         planned = criteria.planned_rows * rest.enrolled / fitted.enrolled
         criteria = replace(criteria, planned_rows=planned)
-    return judge_metric(
-        study, replace(metric.comparison, fitted=rest, rows=rest.counts.total), criteria
-    )
+    return replace(metric.comparison, fitted=rest, rows=rest.counts.total), criteria

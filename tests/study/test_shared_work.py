@@ -9,8 +9,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from tecvar_frames.core.options import HarmOptions
+from tecvar_frames.core.shared_work import UNSHARED
 from tecvar_frames.crossfit import folds, scoring, split, training
 from tecvar_frames.features.encoding import Encoder
+from tecvar_frames.harm import segment_search
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.study import scheduling
 from tests.support.inputs import assert_same, bounds, fit, noise, put, small_samples, with_gaps
@@ -189,3 +191,16 @@ def test_batches_are_encoded_and_binned_once_for_all_outcomes(monkeypatch):
 
     # There are four batches and the training sample, and two grids.
     assert calls(["visits"]) == calls(["visits", "bought"]) == (5, 8)
+
+
+@pytest.mark.usefixtures("as_if_large", "small_budget")
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_rows_that_a_launch_keeps_are_judged_as_if_nothing_were_shared(lazy, monkeypatch):
+    frame = study(12_000).with_columns(wait=noise(5).normal(size=12_000))
+    source = frame.lazy() if lazy else frame
+    searches = count_calls(monkeypatch, segment_search, "find_candidates")
+    shared = fitted(source, ["spend", "wait", "visits"]).decide(0.4)
+    assert (shared["decision"].item(), len(searches)) == ("ship_except", 2)
+    monkeypatch.setattr(scheduling, "SharedWork", lambda **_: UNSHARED)
+    assert_frame_equal(shared, fitted(source, ["spend", "wait", "visits"]).decide(0.4))
+    assert len(searches) == 2 + 6
