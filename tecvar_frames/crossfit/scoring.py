@@ -80,7 +80,9 @@ class Predictor:
     def __getitem__(self, name: str) -> Floats:
         if name not in self.known:
             predict = partial(self._predict, name)
-            self.known[name] = self._once(name, predict) if name == "propensity" else predict()
+            # A constant propensity would come back from the disk as a full column.
+            is_shared = name == "propensity" and name in self.models
+            self.known[name] = self._once(name, predict) if is_shared else predict()
         return self.known[name]
 
     def _predict(self, name: str) -> Floats:
