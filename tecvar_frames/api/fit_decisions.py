@@ -38,7 +38,7 @@ class DecisionMethods(FitContent[Frame]):
         """
         asked = self._criteria(margin, options, DecisionOptions)
         with self._working():
-            decided = launches(self._study, self._comparisons, asked)
+            decided = launches(*self._fit, asked, only_for_table=True)
             table = launch_table(self._study, decided)
             return self._deliver(table, new_warnings(all_metrics(decided)))
 

@@ -19,7 +19,7 @@ from tecvar_frames.decision.exclusion import (
 )
 from tecvar_frames.decision.metric import Metric, each_metric, judge_each, on_the_rest
 from tecvar_frames.decision.power import round_up
-from tecvar_frames.decision.rows_needed import rows_needed, rows_to_improve
+from tecvar_frames.decision.rows_needed import rows_needed
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.decision.verdict import only_when_adjusted, with_doubts
 from tecvar_frames.rules.condition import Segment
@@ -85,7 +85,7 @@ class Launch:
             return None
         needed = [rows_needed(own.searched, 1) for own in self.metrics if not own.cleared_share]
         needed += [
-            rows_to_improve(metric.searched)
+            metric.rows_to_improve
             for metric in self.metrics
             if metric.name in goals and not metric.improves
         ]
@@ -100,15 +100,20 @@ class Launch:
 
 
 def launches(
-    study: Study, comparisons: Sequence[Comparison], asked: StudyCriteria
+    study: Study,
+    comparisons: Sequence[Comparison],
+    asked: StudyCriteria,
+    *,
+    only_for_table: bool = False,
 ) -> dict[tuple[Any, ...], Launch]:
     """Return the decisions by the values of the `by` columns, and by arm if there are several."""
+    brief = only_for_table and study.store.spilling and len(comparisons) > 1
     metrics: dict[tuple[Any, ...], list[Metric]] = {}
-    for metric in each_metric(study, comparisons, asked):
+    for metric in each_metric(study, comparisons, asked, brief=brief):
         comparison = metric.comparison
         arm = comparison.keys[len(comparison.group) + study.roles.outcomes_listed :]
         metrics.setdefault((*comparison.group, *arm), []).append(metric)
-    return {keys: _decide(study, own, asked.goals) for keys, own in metrics.items()}
+    return {keys: _decide(study, own, asked.goals, brief) for keys, own in metrics.items()}
 
 
 def launch_table(study: Study, decided: dict[tuple[Any, ...], Launch]) -> pl.DataFrame:
@@ -131,13 +136,13 @@ def _with_verdict(metrics: Sequence[Metric], verdict: str) -> list[Metric]:
     return [metric for metric in metrics if metric.verdict.verdict == verdict]
 
 
-def _decide(study: Study, metrics: list[Metric], goals: Sequence[str]) -> Launch:
+def _decide(study: Study, metrics: list[Metric], goals: Sequence[str], brief: bool) -> Launch:
     if withheld := _with_verdict(metrics, "withheld"):
         # Another outcome may be withheld for another reason, which mending the first would leave.
         reasons = dict.fromkeys(str(metric.verdict.reason) for metric in withheld)
         return Launch("withheld", metrics, withheld[0], " ".join(reasons))
     if _with_verdict(metrics, "harm"):
-        return _exclude(study, metrics, goals)
+        return _exclude(study, metrics, goals, brief)
     return _unharmed(study, metrics, goals)
 
 
@@ -156,7 +161,7 @@ def _unharmed(study: Study, metrics: list[Metric], goals: Sequence[str]) -> Laun
             reason += " The rows that are needed must come from new clusters."
         return Launch("open", metrics, metric, reason, rows, for_goal)
     first_goal = (metric for metric in metrics if metric.name in goals[:1])
-    return Launch("ship", metrics, next(first_goal, None) or min(metrics, key=_room))
+    return Launch("ship", metrics, next(first_goal, None) or min(metrics, key=lambda own: own.room))
 
 
 def _waits(metrics: list[Metric], goals: Sequence[str]) -> Iterator[_Wait]:
@@ -165,10 +170,10 @@ def _waits(metrics: list[Metric], goals: Sequence[str]) -> Iterator[_Wait]:
         if verdict.verdict == "open":
             yield _Wait(metric, verdict.rows_needed, _why_open(metric), for_goal=False)
         if metric.name in goals and not metric.improves:
-            rows = rows_to_improve(metric.searched)
+            rows = metric.rows_to_improve
             hope = "" if rows else ", and on its estimate no number of rows would show it"
             reason = f"The goal {name} is not shown to improve{hope}."
-            if metric.searched.rests_on_adjustment(0):
+            if metric.improves_only_when_adjusted:
                 reason = only_when_adjusted(metric.name, "is shown to improve")
             yield _Wait(metric, rows, reason, for_goal=True)
 
@@ -181,13 +186,7 @@ def _why_open(metric: Metric) -> str:
     return f"The average {metric.name!r} is within its margin, but not all groups are shown to be."
 
 
-def _room(metric: Metric) -> float:
-    """Return the distance between the floor and the margin, in standard errors."""
-    floor, se = metric.searched.limits.at(metric.criteria.min_share)
-    return (floor + metric.criteria.margin) / (se or 1e-300)
-
-
-def _exclude(study: Study, metrics: list[Metric], goals: Sequence[str]) -> Launch:
+def _exclude(study: Study, metrics: list[Metric], goals: Sequence[str], brief: bool) -> Launch:
     """Exclude one harmed segment at a time, and judge every metric on the other rows."""
     launch, rest = Launch("hold", metrics, _most_harmed(metrics)), metrics
     while _with_verdict(rest, "harm"):
@@ -214,7 +213,7 @@ def _exclude(study: Study, metrics: list[Metric], goals: Sequence[str]) -> Launc
             return replace(launch, reason=_CHANGED_OVER_TIME.format(metric.name, dates))
         if share > MOST_EXCLUDED:
             return replace(launch, reason=_TOO_MANY_ROWS)
-        rest = list(judge_each(study, cases))
+        rest = list(judge_each(study, cases, brief=brief, in_the_rest=True))
     if withheld := _with_verdict(rest, "withheld"):
         reason = f"More rows would not clear the rest. {withheld[0].verdict.reason}"
         return replace(launch, reason=reason)

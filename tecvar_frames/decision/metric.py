@@ -4,8 +4,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.subsets import outside
 from tecvar_frames.core.shared_work import UNSHARED
+from tecvar_frames.decision.rows_needed import rows_to_improve
 from tecvar_frames.decision.searches import Searched
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.decision.verdict import Verdict
@@ -55,7 +57,26 @@ class Metric:
         """Whether a group that must be cleared has no denominator in one of its arms."""
         return self.searched.limits.lacks_a_ratio(self.criteria.min_share)
 
-    @property
+    @cached_property
+    def fitted(self) -> FittedComparison:
+        """The fit behind the verdict, which may have more splits into folds than the user's."""
+        return self.searched.fitted
+
+    @cached_property
+    def room(self) -> float:
+        """The distance between the floor and the margin, in standard errors."""
+        floor, se = self.searched.limits.at(self.criteria.min_share)
+        return (floor + self.criteria.margin) / (se or 1e-300)
+
+    @cached_property
+    def rows_to_improve(self) -> int | None:
+        return rows_to_improve(self.searched)
+
+    @cached_property
+    def improves_only_when_adjusted(self) -> bool:
+        return self.searched.rests_on_adjustment(0)
+
+    @cached_property
     def improves(self) -> bool:
         searched = self.verdict.searched
         fall = possible_fall(self.comparison, self.verdict)
@@ -73,18 +94,36 @@ class Metric:
         margin = self.criteria.margin - possible_fall(self.comparison, self.verdict)
         return searched.cleared_share(margin)
 
+    def without_searches(self, *, in_the_rest: bool) -> "Metric":
+        """Keep only what a launch's table needs, as each search holds tens of megabytes."""
+        if self.verdict.searched is None:
+            return self
+        needed = ["improves", "improves_only_when_adjusted", "rows_to_improve", "cleared_share"]
+        needed += ["room"] * (self.verdict.verdict == "within_margin")
+        # Harm in the rest only adds a rule.
+        if in_the_rest and self.verdict.verdict == "harm":
+            needed = []
+        brief = replace(self, verdict=replace(self.verdict, searched=None))
+        vars(brief).update({name: getattr(self, name) for name in ["fitted", *needed]})
+        return brief
+
 
 def each_metric(
-    study: Study, comparisons: Sequence[Comparison], asked: StudyCriteria
+    study: Study, comparisons: Sequence[Comparison], asked: StudyCriteria, *, brief: bool = False
 ) -> Iterator[Metric]:
+    """Judge each comparison. `brief` metrics are `without_searches`."""
     study = replace(study, findings=[*study.findings, *asked.findings])
-    return judge_each(study, [(comparison, asked.of(comparison)) for comparison in comparisons])
+    cases = [(comparison, asked.of(comparison)) for comparison in comparisons]
+    return judge_each(study, cases, brief=brief, in_the_rest=False)
 
 
-def judge_each(study: Study, cases: Sequence[Case]) -> Iterator[Metric]:
+def judge_each(
+    study: Study, cases: Sequence[Case], *, brief: bool, in_the_rest: bool
+) -> Iterator[Metric]:
     def judge(number: int) -> Metric:
         comparison, criteria = cases[number]
-        return Metric(comparison, criteria, comparison_verdict(study, comparison, criteria))
+        metric = Metric(comparison, criteria, comparison_verdict(study, comparison, criteria))
+        return metric.without_searches(in_the_rest=in_the_rest) if brief else metric
 
     comparisons = [comparison for comparison, _ in cases]
     shared = [own.fitted.shared if own.fitted else UNSHARED for own in comparisons]
@@ -99,7 +138,7 @@ def new_warnings(metrics: Iterable[Metric]) -> list[str]:
 
 def on_the_rest(metric: Metric, rules: Sequence[Segment]) -> Case | None:
     """Return the metric's case on the rows outside the rules, or None if too few are left."""
-    fitted = metric.searched.fitted
+    fitted = metric.fitted
     if (rest := outside(fitted, rules, for_all_outcomes=True)) is None:
         return None
     overall_mean = float(fitted.control_mean.mean[0])

@@ -58,10 +58,11 @@ def _in_turn(
     study: Study, work: Callable[[int], T], comparisons: Sequence[Comparison]
 ) -> Iterator[T]:
     rows, numbers = [comparison.rows for comparison in comparisons], range(len(comparisons))
-    many = len(rows) >= _ENOUGH_FOR_THE_THREADS and not study.store.spilling
+    many = len(rows) >= _ENOUGH_FOR_THE_THREADS
     # A user's learner may not be safe on threads.
     may_thread = len(rows) > 1 and all_built_in(study.options) and not study.on_cluster
-    if not may_thread or max(rows) > (_MOST_CONCURRENT_ROWS if many else _SMALL_ROWS):
+    at_once = min(max(rows), study.options["max_train_rows"]) if study.store.spilling else max(rows)
+    if not may_thread or at_once > (_MOST_CONCURRENT_ROWS if many else _SMALL_ROWS):
         yield from map(work, numbers)
         return
     if max(rows) > _SMALL_ROWS:
