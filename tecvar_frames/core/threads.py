@@ -35,13 +35,18 @@ def _in_a_pool() -> bool:
     return getattr(_thread, "busy", False) or threading.current_thread().name.startswith("Dummy-")
 
 
+def free_threads() -> int:
+    """Return how many threads work would get from here."""
+    return 1 if _in_a_pool() else _thread_count()
+
+
 def side_by_side(function: Callable[[T], U], items: Iterable[T], size: float) -> Iterator[U]:
     """`map` on as many threads as Polars is allowed, in order and never far ahead of the reader.
 
     Work of a small `size`, or inside other such work, stays on its thread.
     """
-    threads = _thread_count()
-    if size < _THREADED_FROM_VALUES or threads == 1 or _in_a_pool():
+    threads = free_threads()
+    if size < _THREADED_FROM_VALUES or threads == 1:
         yield from map(function, items)
         return
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tecvar_frames.core.arrays import Floats, Ints, chunks, sums_by
-from tecvar_frames.core.threads import threaded
+from tecvar_frames.core.threads import free_threads, threaded
 
 Codes = NDArray[np.uint16]
 
@@ -18,8 +18,8 @@ Codes = NDArray[np.uint16]
 # Laying out the rows for that product costs as much as this many more tables.
 _COMPILED_FROM, _FIXED_COST_TABLES = 3_000_000, 5
 # The values of this many rows stay in the cache, and are still worth fetching a table for.
-_CACHED_ROWS = 8_192
-_TABLES_PER_TASK, _CACHE_LINE = 56, 64
+_CACHED_ROWS = 4_096
+_CACHE_LINE = 64
 # From this many rows on, small axes are joined into one of up to this many bins.
 _JOINED_FROM_ROWS, _JOINED_BINS = 20_000, 50
 # One-way tables of this few values are summed by NumPy, so that a fit need not load Numba.
@@ -144,9 +144,13 @@ class Layout:
 
     def _in_lanes(self, codes: Codes, values: Sequence[Floats]) -> Floats:
         """Return sums[cell, lane] from the compiled loop. Lanes beyond the values stay 0."""
-        from tecvar_frames.search.table_kernel import LANES, add_rows
+        from tecvar_frames.search.table_kernel import LANES, TABLES_AT_ONCE, add_rows
 
-        sums = _aligned_zeros(self.starts[-1], LANES)
+        # Spare tables of one cell each make the number of tables a multiple of those done at once.
+        cells, spare = self.starts[-1], -len(self.crossed) % TABLES_AT_ONCE
+        addresses = np.pad(self.addresses, ((0, spare), (0, 0)))
+        addresses[len(self.crossed) :, 0] = cells + np.arange(spare)
+        sums = _aligned_zeros(cells + spare, LANES)
 
         def add_to(tables: slice) -> None:
             by_row = _aligned_zeros(_CACHED_ROWS, LANES)
@@ -154,10 +158,12 @@ class Layout:
                 own = by_row[: rows.stop - rows.start]
                 for lane, column in enumerate(values):
                     own[:, lane] = column[rows]
-                add_rows(self.addresses[tables], codes, rows.start, own, sums.reshape(-1))
+                add_rows(addresses[tables], codes, rows.start, own, sums.reshape(-1))
 
-        threaded(add_to, chunks(len(self.crossed), _TABLES_PER_TASK), codes.size)
-        return sums
+        # Each task lays out all the values again, so there is only one for each thread.
+        per_task = TABLES_AT_ONCE * math.ceil(len(addresses) / TABLES_AT_ONCE / free_threads())
+        threaded(add_to, chunks(len(addresses), per_task), codes.size)
+        return sums[:cells]
 
 
 def _joinable(sizes: Sequence[int], axes: Iterable[int], most_bins: int) -> list[list[int]]:
