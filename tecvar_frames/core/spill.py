@@ -7,7 +7,8 @@ import pickle
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import IO, Any, TypeVar
 
@@ -19,6 +20,9 @@ _PLAIN = (pl.Float64, pl.Float32, pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt
 _ALIGNMENT = 64
 # Each mapping holds a file descriptor, so small items, which come in hundreds, are read.
 _MAPPED_FROM_BYTES = 2_000_000
+# On Windows, mapping rewinds the file behind the back of its buffer. Elsewhere it need not wait for
+# a thread that is writing.
+_MAPPING_REWINDS = os.name == "nt"
 
 
 class _CompactPickler(pickle.Pickler):
@@ -73,25 +77,33 @@ class SpillStore:
     def _load(self, file: IO[bytes], start: int, spans: list[tuple[int, int]]) -> Any:
         """A large item is mapped, so a pass pays only for the columns that it touches."""
         size = sum(spans[-1])
-        with self._lock:
-            content = _mapped(file, start, size) if size >= _MAPPED_FROM_BYTES else None
-            if content is None:
-                content = memoryview(bytearray(start % _ALIGNMENT + size))[start % _ALIGNMENT :]
+        content = None
+        if size >= _MAPPED_FROM_BYTES:
+            with self._position_kept(file) if _MAPPING_REWINDS else nullcontext():
+                content = _mapped(file, start, size)
+        if content is None:
+            content = memoryview(bytearray(start % _ALIGNMENT + size))[start % _ALIGNMENT :]
+            with self._lock:
                 file.seek(start)
                 content[:] = file.read(size)
         described, *arrays = (content[first : first + length] for first, length in spans)
         return pickle.loads(described, buffers=arrays)
 
+    @contextmanager
+    def _position_kept(self, file: IO[bytes]) -> Iterator[None]:
+        with self._lock:
+            position = os.lseek(file.fileno(), 0, os.SEEK_CUR)
+            try:
+                yield
+            finally:
+                os.lseek(file.fileno(), position, os.SEEK_SET)
+
 
 def _mapped(file: IO[bytes], start: int, size: int) -> memoryview | None:
     """None if the system refuses, as when the process has used up its file descriptors."""
     descriptor, lead = file.fileno(), start % mmap.ALLOCATIONGRANULARITY
-    position = os.lseek(descriptor, 0, os.SEEK_CUR)
     try:
         mapping = mmap.mmap(descriptor, lead + size, offset=start - lead, access=mmap.ACCESS_COPY)
     except OSError:
         return None
-    finally:
-        # On Windows, mapping rewinds the file behind the back of the buffer that reads it.
-        os.lseek(descriptor, position, os.SEEK_SET)
     return memoryview(mapping)[lead:]

@@ -28,6 +28,7 @@ def windows_mmap(monkeypatch):
         return real(descriptor, *arguments, **options)
 
     monkeypatch.setattr(mmap, "mmap", rewinding)
+    monkeypatch.setattr(spill, "_MAPPING_REWINDS", True)
     monkeypatch.setattr(spill, "_MAPPED_FROM_BYTES", 10_000)
 
 
