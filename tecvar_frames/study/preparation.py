@@ -28,6 +28,7 @@ from tecvar_frames.columns.value_checks import (
 from tecvar_frames.comparison.rows import ComparisonRows
 from tecvar_frames.core.errors import keys_label
 from tecvar_frames.core.options import for_outcome, orientation
+from tecvar_frames.core.parts import LocalParts, Parts
 from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.crossfit.arm_counts import ArmCounts, count_arms
@@ -44,11 +45,8 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
     stats = replace(loaded.stats, roles=_true_group_types(request, loaded.stats))
     plan = make_plan(stats, options["control"], options["treated"])
     order = sorted(loaded.groups, key=group_order(plan.roles, source.levels))
-    groups = {key: loaded.groups[key].map(partial(decode, plan=plan)) for key in order}
+    groups = {key: _decoded(loaded.groups[key], plan, store) for key in order}
     outcomes = len(plan.roles.outcomes)
-    # Each pass would decode every outcome, so with several the decoded rows are worth their room.
-    if source.dask is None and (outcomes > 1 or not store.spilling):
-        groups = {key: parts.keep("Decoding") for key, parts in groups.items()}
     if not (source.in_memory or store.spilling) and scores_exceed_budget(stats.rows * outcomes):
         store.spill()
     signs = {ref.key: orientation(for_outcome(options, ref.name)) for ref in plan.roles.outcomes}
@@ -100,6 +98,28 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
     findings = check_study(options, plan, comparisons, states_direction=request.states_direction)
     study = replace(study, findings=findings)
     return with_horizons(study, pending, warn=not request.is_kept), pending
+
+
+def _decoded(
+    batches: Parts[pl.DataFrame], plan: DecodingPlan, store: SpillStore
+) -> Parts[pl.DataFrame]:
+    """Decode the batches once, unless they are on disk and serve only one outcome."""
+    decoded = batches.map(partial(decode, plan=plan))
+    if not isinstance(batches, LocalParts) or (store.spilling and len(plan.roles.outcomes) == 1):
+        return decoded
+    if not store.spilling:
+        return decoded.keep("Decoding")
+
+    def changed(batch: pl.DataFrame) -> list[pl.Series]:
+        before = batch.to_dict()
+        return [
+            column
+            for column in decode(batch, plan)
+            if column.name not in before
+            or not column.equals(before[column.name], check_dtypes=True)
+        ]
+
+    return batches.zip(batches.map(changed).keep("Decoding"), pl.DataFrame.with_columns)
 
 
 def _unused_rows(stats: ColumnStats) -> list[str]:
