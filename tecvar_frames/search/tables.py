@@ -17,8 +17,8 @@ Codes = NDArray[np.uint16]
 # Below this many rows × tables, a sparse product finishes before the compiled loop has loaded.
 # Laying out the rows for that product costs as much as this many more tables.
 _COMPILED_FROM, _FIXED_COST_TABLES = 3_000_000, 5
-# The values of this many rows stay in the cache, and are still worth fetching a table for.
-_CACHED_ROWS = 4_096
+# This many rows are worth fetching a table for, and their values are laid out in cached steps.
+_ROWS_AT_ONCE, _CACHED_ROWS = 65_536, 8_192
 _CACHE_LINE = 64
 # From this many rows on, small axes are joined into one of up to this many bins.
 _JOINED_FROM_ROWS, _JOINED_BINS = 20_000, 50
@@ -153,11 +153,12 @@ class Layout:
         sums = _aligned_zeros(cells + spare, LANES)
 
         def add_to(tables: slice) -> None:
-            by_row = _aligned_zeros(_CACHED_ROWS, LANES)
-            for rows in chunks(codes.shape[1], _CACHED_ROWS):
+            by_row = _aligned_zeros(min(_ROWS_AT_ONCE, codes.shape[1]), LANES)
+            for rows in chunks(codes.shape[1], _ROWS_AT_ONCE):
                 own = by_row[: rows.stop - rows.start]
-                for lane, column in enumerate(values):
-                    own[:, lane] = column[rows]
+                for few in chunks(len(own), _CACHED_ROWS):
+                    for lane, column in enumerate(values):
+                        own[few, lane] = column[rows][few]
                 add_rows(addresses[tables], codes, rows.start, own, sums.reshape(-1))
 
         # Each task lays out all the values again, so there is only one for each thread.
