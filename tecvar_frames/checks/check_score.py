@@ -14,9 +14,10 @@ import numpy as np
 from tecvar_frames.checks.score_test import Assignment, RowScores, ScoreTest
 from tecvar_frames.core.arrays import Floats, Ints, constant, is_constant
 from tecvar_frames.core.parts import Parts
+from tecvar_frames.core.shared_work import UNSHARED, SharedWork
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.intervals import critical
-from tecvar_frames.rules.condition import Segment
+from tecvar_frames.rules.condition import Segment, members
 from tecvar_frames.search.candidates import Candidates
 from tecvar_frames.search.grid import Grid
 from tecvar_frames.search.scan import EVERYONE, Scan, SegmentScore, scan_stepwise
@@ -62,21 +63,28 @@ class CheckScore(SegmentScore[CheckScan]):
     # From sums[value, condition] and the sums over all rows to each condition's z.
     statistic: Callable[[Floats, Floats], Floats]
     false_alarm_rate: float = _FALSE_ALARM_RATE
-    # Where the rows are those of one segment: that segment, and the sums over all rows.
+    # Scores on the same rows and the same axes may bin the rows only once, through this.
+    binned: SharedWork = UNSHARED
+    # Where only the rows of one segment count: that segment, and the sums over all rows.
     parent: Segment = ()
     totals: Floats | None = None
 
     @classmethod
-    def against_the_rest(cls, assignment: Assignment, scores: RowScores) -> Self:
+    def against_the_rest(
+        cls, assignment: Assignment, scores: RowScores, binned: SharedWork = UNSHARED
+    ) -> Self:
         """Compare the mean of `scores` in each segment with that of the other rows."""
-        return cls(assignment, partial(_with_variance, scores), _difference_z)
+        return cls(assignment, partial(_with_variance, scores), _difference_z, binned=binned)
+
+    @property
+    def shared(self) -> SharedWork:
+        return self.binned
 
     def scans(self, axes: Sequence[Candidates]) -> Iterator[CheckScan]:
-        return scan_stepwise(self, Grid(axes, [])) if axes else iter(())
+        return scan_stepwise(self, Grid(axes, [], "checks")) if axes else iter(())
 
     def terms(self) -> Parts[RowTerms]:
-        values = self.values
-        return self.assignment.rows.map(lambda rows: RowTerms(rows, values(rows)))
+        return self.assignment.rows.map(partial(_terms, self.values, self.parent))
 
     def read(self, grid: Grid, index: Ints, cells: CellSums) -> CheckScan:
         selected, count = grid.select(cells.by_cell), len(index)
@@ -98,9 +106,14 @@ class CheckScore(SegmentScore[CheckScan]):
         return [place for place in ends if abs(singles.z[place]) > promising]
 
     def within(self, scan: CheckScan, place: int) -> Self:
-        parent = scan.segment(place)
-        inside = self.assignment.within(parent)
-        return replace(self, assignment=inside, parent=parent, totals=scan.totals)
+        return replace(self, parent=scan.segment(place), totals=scan.totals)
+
+
+def _terms(values: Callable[[Rows], list[Floats]], parent: Segment, rows: Rows) -> RowTerms:
+    if not parent:
+        return RowTerms(rows, values(rows))
+    inside = members(parent, rows)
+    return RowTerms(rows, [column * inside for column in values(rows)])
 
 
 def deviating_segment(
@@ -108,9 +121,10 @@ def deviating_segment(
     axes: Sequence[Candidates],
     scores: RowScores,
     false_alarm_rate: float = _FALSE_ALARM_RATE,
+    binned: SharedWork = UNSHARED,
 ) -> tuple[Segment, ScoreTest] | None:
     """Return a segment whose mean score differs from that of the other rows beyond chance."""
-    score = CheckScore.against_the_rest(assignment, scores)
+    score = CheckScore.against_the_rest(assignment, scores, binned)
     for scan in replace(score, false_alarm_rate=false_alarm_rate).scans(axes):
         for segment in scan.suspects():
             if abs((test := assignment.score_test(segment, scores)).z) > scan.limit:

@@ -20,6 +20,7 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.subsets import within
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.parts import LocalParts
+from tecvar_frames.core.shared_work import UNSHARED, SharedWork
 from tecvar_frames.crossfit.population import Population
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.features.encoding import Features
@@ -124,6 +125,15 @@ class CheckedRows:
     @property
     def axes(self) -> list[Candidates]:
         return [axis for axis in self.axes_with_strata if not axis.covariate.hidden]
+
+    @cached_property
+    def binned(self) -> SharedWork:
+        """Keeps the bins of the fitted rows on `axes`, for the several scans that need them."""
+        if self.is_censored:
+            return UNSHARED
+        if self.fitted.shared is UNSHARED and self.assignment.rows.whole:
+            return SharedWork()
+        return self.fitted.shared
 
     @cached_property
     def covariates(self) -> list[Covariate]:

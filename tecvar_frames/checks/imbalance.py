@@ -123,7 +123,9 @@ def _as_designed(
 def _mismatched_segment(checked: CheckedRows) -> tuple[Segment, ScoreTest] | None:
     return checked.fitted.shared.once(
         "sample ratio mismatch",
-        lambda: deviating_segment(checked.assignment, checked.axes, allocation_scores),
+        lambda: deviating_segment(
+            checked.assignment, checked.axes, allocation_scores, binned=checked.binned
+        ),
     )
 
 

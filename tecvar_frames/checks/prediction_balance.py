@@ -13,9 +13,9 @@ import numpy as np
 from tecvar_frames.checks.check_score import CheckScan, CheckScore, approximate_z
 from tecvar_frames.checks.checked_rows import CheckedRows
 from tecvar_frames.checks.score_test import Assignment, allocation_scores
-from tecvar_frames.core.arrays import Floats, constant
+from tecvar_frames.core.arrays import Floats, constant, take
 from tecvar_frames.core.options import estimates_propensity
-from tecvar_frames.crossfit.scores import Scores, in_score_order
+from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.features.rows import Rows
 
 
@@ -28,17 +28,30 @@ def scan_predictions(checked: CheckedRows, false_alarm_rate: float) -> CheckScan
     share = fitted.counts.treated_share if estimates_propensity(fitted.options) else None
     prepared = partial(_with_predictions, predicted.mean(), predicted.std(), share)
     rows = fitted.splits[0].rows.zip(fitted.splits[0].scores, prepared)
-    score = CheckScore(Assignment(rows, clustered=False), _values, _imbalance, false_alarm_rate)
+    score = CheckScore(
+        Assignment(rows, clustered=False), _values, _imbalance, false_alarm_rate, checked.binned
+    )
     return next(score.scans(checked.axes), None)
 
 
 def _with_predictions(
     mean: float, spread: float, share: float | None, rows: Rows, scores: Scores
 ) -> Rows:
-    """Return the rows with their standardised prediction in place of the outcome."""
+    """Return the rows, with their standardised prediction in place of the outcome.
+
+    They keep their own order, in which they may have been binned already.
+    """
+    position = np.empty(rows.frame.height, np.int32)
+    position[scores.place] = np.arange(len(scores), dtype=np.int32)
+    if rows.place is not None:
+        position = position[rows.place]
     propensity = scores.propensity if share is None else constant(share, len(scores))
-    outcome = (scores.pooled_mean - mean) / spread
-    return replace(in_score_order(rows, scores), outcome=outcome, given={"propensity": propensity})
+    return replace(
+        rows,
+        outcome=(scores.pooled_mean.take(position) - mean) / spread,
+        weight=take(scores.weight, position),
+        given={"propensity": take(propensity, position)},
+    )
 
 
 def _values(rows: Rows) -> list[Floats]:
