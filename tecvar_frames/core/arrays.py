@@ -105,13 +105,12 @@ def count_cuts_below(values: Floats, cuts: Floats, if_gap: int) -> NDArray[np.ui
         with np.errstate(over="ignore"):
             near = cuts.astype(np.float32)
             cuts = np.where(near > cuts, np.nextafter(near, np.float32(-np.inf)), near)
-    counts = np.isnan(values).view(np.uint8)
-    counts *= np.uint8(if_gap)
-    # Short steps would keep threads waiting for each other's turn in Python.
-    for rows in chunks(len(values), 8 * _CACHED_ROWS):
-        own, above = counts[rows], np.empty(rows.stop - rows.start, bool)
-        for cut in cuts:
-            own += np.greater(values[rows], cut, out=above).view(np.uint8)
+    counts = np.empty(len(values), np.uint8)
+    # Shorter steps would keep threads waiting for each other's turn in Python.
+    for rows in chunks(len(values), 2 * _CACHED_ROWS):
+        above = np.greater(values[rows], cuts[:, None]).view(np.uint8)
+        np.add.reduce(above, axis=0, out=counts[rows])
+        np.putmask(counts[rows], np.isnan(values[rows]), if_gap)
     return counts
 
 

@@ -69,5 +69,5 @@ class GroupBinning(Binning):
     def size(self) -> int:
         return 2
 
-    def bins(self, rows: Rows) -> Codes:
+    def bins(self, rows: Rows, *, compiled: bool = False) -> Codes:
         return (~in_any(self.segments, rows)).astype(np.uint16)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,13 +59,14 @@ class Binning:
         """Turn sums[bin, value] into sums[condition, value]."""
         return by_bin[: len(self.conditions)] if self.masks is None else self.masks @ by_bin
 
-    def bins(self, rows: Rows) -> Codes:
+    def bins(self, rows: Rows, *, compiled: bool = False) -> Codes:
         """Return each row's bin. A missing value always falls in the last one."""
-        return rows.coded(self.column.covariate.key, self._bins_of)
+        return rows.coded(self.column.covariate.key, partial(self._bins_of, compiled=compiled))
 
-    def _bins_of(self, decoded: pl.Series) -> Codes:
+    def _bins_of(self, decoded: pl.Series, *, compiled: bool) -> Codes:
         if self.edges is not None:
-            return count_cuts_below(as_floats(decoded), self.edges, self.size - 1).astype(np.uint16)
+            count = _compiled_count if compiled else count_cuts_below
+            return np.asarray(count(as_floats(decoded), self.edges, self.size - 1), np.uint16)
         if self.column.covariate.categorical:
             values = decoded.cast(pl.String)
         else:
@@ -73,6 +75,18 @@ class Binning:
         numbers = pl.Series(np.arange(rest, dtype=np.uint16))
         bins = values.replace_strict(levels, numbers, default=rest, return_dtype=pl.UInt16)
         return np.where(values.is_null().to_numpy(), np.uint16(self.size - 1), bins.to_numpy())
+
+
+def _compiled_count(values: Floats, edges: Floats, if_gap: int) -> Codes:
+    from tecvar_frames.search.table_kernel import CUTS_AT_ONCE, count_cuts
+
+    # The values are always of one type, so that the loop is compiled only once.
+    values = np.ascontiguousarray(values, np.float64).view()
+    values.flags.writeable = False
+    cuts = np.append(edges, np.full(-len(edges) % CUTS_AT_ONCE, np.inf))
+    bins = np.empty(len(values), np.uint16)
+    count_cuts(values, cuts, if_gap, bins)
+    return bins
 
 
 def _masks(

@@ -106,12 +106,12 @@ class Grid:
     def segment(self, first: int, second: int) -> Segment:
         return tuple(self.conditions[number] for number in dict.fromkeys((first, second)))
 
-    def codes(self, rows: Rows) -> Codes:
+    def codes(self, rows: Rows, *, compiled: bool = False) -> Codes:
         """Return each row's bin on each axis, as codes[axis, row]."""
         codes = np.empty((len(self.axes), len(rows)), np.uint16)
 
         def fill(axis: int) -> None:
-            codes[axis] = self.axes[axis].binning.bins(rows)
+            codes[axis] = self.axes[axis].binning.bins(rows, compiled=compiled)
 
         threaded(fill, range(len(self.axes)), len(rows))
         return codes

@@ -1,6 +1,7 @@
 """Sums the rows' values in every cell of a grid, in one pass over the batches."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,10 @@ def sum_cells(terms: Parts[RowTerms], grid: Grid, shared: SharedWork = UNSHARED)
     shared = UNSHARED if grid.axes_key is None else shared
 
     def of_part(part: RowTerms, number: int) -> list[Floats]:
-        codes = shared.once_stored(("codes", grid.axes_key, number), lambda: grid.codes(part.rows))
         distinct, loadings = _distinct_columns(part.values)
+        compiled = grid.layout.uses_numba(len(part.rows), len(distinct))
+        binned = partial(grid.codes, part.rows, compiled=compiled)
+        codes = shared.once_stored(("codes", grid.axes_key, number), binned)
         sums: list[Floats] = [grid.layout.add_up(codes, distinct) @ loadings]
         if part.pool is not None:
             sums.append(

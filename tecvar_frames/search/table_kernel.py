@@ -1,4 +1,4 @@
-"""The inner loop of the tables, compiled by Numba. It checks no index, so its callers must."""
+"""The inner loops of the search, compiled by Numba. They check no index, so their callers must."""
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from tecvar_frames.learners.instructions import add_at
 LANES = 8
 # A row goes into this many tables at once, so that it is read less often and no addition waits.
 TABLES_AT_ONCE = 4
+# A value is compared with this many cuts at once.
+CUTS_AT_ONCE = 8
+_CACHED_VALUES = 512
 
 
 @compiled
@@ -34,3 +37,27 @@ def add_rows(addresses: Ints, codes: Ints, first_row: int, values: Floats, sums:
             lanes = new[0], new[1], new[2], new[3], new[4], new[5], new[6], new[7]
             for turn in range(TABLES_AT_ONCE):
                 add_at(sums, cells[turn, row], lanes)
+
+
+@compiled
+def count_cuts(values: Floats, cuts: Floats, if_gap: int, bins: Ints) -> None:
+    """Fill `bins` with the number of cuts below each value, or with `if_gap` for NaN.
+
+    The number of `cuts` is a multiple of `CUTS_AT_ONCE`.
+    """
+    counts = np.empty(_CACHED_VALUES, np.int64)
+    for start in range(0, len(values), _CACHED_VALUES):
+        own, found = values[start : start + _CACHED_VALUES], bins[start:]
+        rows = range(np.uint64(len(own)))
+        for row in rows:
+            counts[row] = if_gap if np.isnan(own[row]) else 0
+        for first in range(0, len(cuts), CUTS_AT_ONCE):
+            c0, c1, c2, c3, c4, c5, c6, c7 = cuts[first : first + CUTS_AT_ONCE]
+            for row in rows:
+                value = own[row]
+                counts[row] += (
+                    np.int64(value > c0) + (value > c1) + (value > c2) + (value > c3)
+                    + (value > c4) + (value > c5) + (value > c6) + (value > c7)
+                )  # fmt: skip
+        for row in rows:
+            found[row] = counts[row]

@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from tecvar_frames.core.arrays import Floats, Ints, chunks, sums_by
+from tecvar_frames.core.arrays import Floats, Ints, chunks, is_constant, sums_by
 from tecvar_frames.core.threads import free_threads, threaded
 
 Codes = NDArray[np.uint16]
@@ -60,14 +60,21 @@ class Layout:
         ]
         return np.array(rows, np.int64).reshape(-1, 5)
 
+    def uses_numba(self, rows: int, values: int) -> bool:
+        """Return whether sums of this size load Numba, so that other steps may as well use it."""
+        return not self._is_counted(values) and self._is_worth_compiling(rows)
+
+    def _is_counted(self, values: int) -> bool:
+        return values <= _MOST_COUNTED_VALUES and all(one == other for one, other in self.crossed)
+
     def add_up(self, codes: Codes, values: Sequence[Floats]) -> Floats:
         """Return sums[cell, value], given codes[axis, row] and values[value][row]."""
-        if len(values) <= _MOST_COUNTED_VALUES and all(one == other for one, other in self.crossed):
+        if self._is_counted(len(values)):
             return self._add_up_one_way(codes, values)
         groups = self._joined_axes() if codes.shape[1] >= _JOINED_FROM_ROWS else []
         if 0 < len(groups) < len(self.sizes):
             return self._add_up_joined(groups, codes, values)
-        return self._sums(codes, values, compiled=self._is_worth_compiling(codes))
+        return self._sums(codes, values, compiled=self._is_worth_compiling(codes.shape[1]))
 
     def _add_up_one_way(self, codes: Codes, values: Sequence[Floats]) -> Floats:
         """Sum by several axes at once, and take each axis's table as a margin of the result."""
@@ -75,7 +82,13 @@ class Layout:
         def margins(group: list[int]) -> list[Floats]:
             shape = [self.sizes[axis] for axis in group]
             cell = _joined_codes([codes[axis] for axis in group], shape).astype(np.intp)
-            sums = [sums_by(cell, column, math.prod(shape)) for column in values]
+            size = math.prod(shape)
+            sums = [
+                np.bincount(cell, minlength=size) * own[0]
+                if is_constant(own)
+                else sums_by(cell, own, size)
+                for own in values
+            ]
             table = np.stack(sums, axis=1).reshape(*shape, -1)
             return [_margin(table, group, [axis]) for axis in group]
 
@@ -107,7 +120,7 @@ class Layout:
                 for group, shape in zip(groups, shapes, strict=True)
             ]
         )
-        sums = joined._sums(own_codes, values, compiled=joined._is_worth_compiling(codes))
+        sums = joined._sums(own_codes, values, compiled=joined._is_worth_compiling(codes.shape[1]))
         margins = []
         for kept, pair in zip(self.crossed, wanted, strict=True):
             axes = [axis for number in dict.fromkeys(pair) for axis in groups[number]]
@@ -123,15 +136,15 @@ class Layout:
         """Return sums[cell, pool, value]."""
         order = np.argsort(pool.astype(np.uint16), kind="stable")
         ends = np.cumsum(np.bincount(pool, minlength=pools))
-        compiled = self._is_worth_compiling(codes)
+        compiled = self._is_worth_compiling(codes.shape[1])
         sums = np.empty((self.starts[-1], pools, len(values)))
         for number, rows in enumerate(np.split(order, ends[:-1])):
             own = [column[rows] for column in values]
             sums[:, number] = self._sums(codes[:, rows], own, compiled=compiled)
         return sums
 
-    def _is_worth_compiling(self, codes: Codes) -> bool:
-        return bool(codes.shape[1] * (len(self.crossed) + _FIXED_COST_TABLES) >= _COMPILED_FROM)
+    def _is_worth_compiling(self, rows: int) -> bool:
+        return rows * (len(self.crossed) + _FIXED_COST_TABLES) >= _COMPILED_FROM
 
     def _sums(self, codes: Codes, values: Sequence[Floats], *, compiled: bool) -> Floats:
         if not compiled:

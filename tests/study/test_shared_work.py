@@ -54,7 +54,9 @@ def as_if_large(monkeypatch):
 
 def count_calls(monkeypatch, owner, name):
     calls, original = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *given: calls.append(1) or original(*given))
+    monkeypatch.setattr(
+        owner, name, lambda *given, **named: calls.append(1) or original(*given, **named)
+    )
     return calls
 
 
