@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from operator import add
 
 import numpy as np
@@ -12,6 +11,7 @@ from tecvar_frames.bounds.curve import ungrouped
 from tecvar_frames.bounds.distribution import Distribution, merge_distributions, strata
 from tecvar_frames.bounds.outcome_model import OutcomeModel, fit_outcome_model
 from tecvar_frames.core.arrays import Floats
+from tecvar_frames.core.caching import cached_property
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.design import ArmWeights, find_arm_weights

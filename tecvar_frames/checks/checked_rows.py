@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from tecvar_frames.columns.roles import Roles
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.subsets import within
 from tecvar_frames.core.arrays import Bools, Floats
+from tecvar_frames.core.caching import cached_property
 from tecvar_frames.core.parts import LocalParts
 from tecvar_frames.core.shared_work import UNSHARED, SharedWork
 from tecvar_frames.crossfit.population import Population

@@ -1,13 +1,13 @@
 """A fitted comparison of one treated arm with control, on one outcome and in one group."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from tecvar_frames.bounds.estimation import control_curve, estimate_curves
 from tecvar_frames.bounds.scored_rows import ScoredRows
 from tecvar_frames.core.arrays import Ints
+from tecvar_frames.core.caching import cached_property
 from tecvar_frames.core.options import StudyOptions, estimates_propensity, orientation
 from tecvar_frames.core.shared_work import SharedWork
 from tecvar_frames.core.threads import side_by_side

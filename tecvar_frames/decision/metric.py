@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.subsets import outside
+from tecvar_frames.core.caching import cached_property
 from tecvar_frames.core.shared_work import UNSHARED
 from tecvar_frames.decision.rows_needed import rows_to_improve
 from tecvar_frames.decision.searches import Searched

@@ -1,12 +1,12 @@
 """Collects what one comparison's searches found among segments, in the ranking and in the shape."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.unadjusted import adjusts_for_unnamed_columns, unadjusted
+from tecvar_frames.core.caching import cached_property
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.covered import Covered, covered_groups
 from tecvar_frames.decision.floor import Floor, find_floor

@@ -5,13 +5,14 @@ its own share of the error rate, which is divided among its segments by their we
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Bools, Floats, Ints
+from tecvar_frames.core.caching import cached_property
 from tecvar_frames.harm import dependence
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.harm.group import Group

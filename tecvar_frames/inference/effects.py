@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from tecvar_frames.core.arrays import Floats, Ints, constant
+from tecvar_frames.core.caching import cached_property
 from tecvar_frames.inference.estimates import Estimates
 from tecvar_frames.inference.skew import Skew
 

@@ -1,7 +1,7 @@
 """The treatment effect as a score for the search."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.subsets import within
 from tecvar_frames.core.arrays import Bools, Floats, Ints
+from tecvar_frames.core.caching import cached_property
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.core.shared_work import SharedWork
 from tecvar_frames.inference.effects import Effects

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import FEWEST_CLUSTERS, FEWEST_ROWS_PER_ARM
 from tecvar_frames.core.arrays import Bools, Floats, chunks
+from tecvar_frames.core.caching import cached_property
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.inference.effects import Effects, OwnMeans
 from tecvar_frames.inference.estimates import is_exactly_zero

@@ -5,11 +5,11 @@ There are too many of these to name each by a condition, but cumulative sums giv
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from tecvar_frames.core.arrays import Bools, Floats, Ints
+from tecvar_frames.core.caching import cached_property
 from tecvar_frames.inference.effects import Effects
 from tecvar_frames.search.binning import Binning
 from tecvar_frames.search.candidates import Candidates

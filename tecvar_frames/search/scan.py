@@ -7,12 +7,12 @@ passes `EffectScore`, and the checks on a study pass a `CheckScore`.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Generic, Self, TypeVar
 
 import numpy as np
 
 from tecvar_frames.core.arrays import Bools, Floats, Ints
+from tecvar_frames.core.caching import cached_property
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.core.shared_work import UNSHARED, SharedWork
 from tecvar_frames.rules.condition import Segment
