@@ -7,7 +7,7 @@ from operator import add, sub
 
 import numpy as np
 
-from tecvar_frames.core.arrays import Floats, constant, is_constant, sums_by
+from tecvar_frames.core.arrays import Floats, constant, is_constant, sums_by, times
 from tecvar_frames.core.options import StudyOptions
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.arm_counts import MAX_CLUSTERS, ArmCounts
@@ -97,7 +97,7 @@ def allocation_scores(rows: Rows) -> tuple[Floats, Floats]:
         spread = constant(weight[0] * np.sqrt(chance[0] * (1 - chance[0])), len(rows))
     else:
         spread = weight * np.sqrt(chance * (1 - chance))
-    return weight * (rows.treated - chance), spread
+    return times(weight, rows.treated - chance), spread
 
 
 def _prepared(rows: Rows, share: float, scale: float) -> Rows:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tecvar_frames.columns.plan import STRATUM
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.core.arrays import Floats, Ints, constant, sums_by
+from tecvar_frames.core.arrays import Floats, Ints, constant, sums_by, times
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.core.shared_work import UNSHARED
 from tecvar_frames.crossfit.scores import Scores, dr_score, in_score_order
@@ -81,15 +81,16 @@ class _PlainMeans:
     @classmethod
     def _of_outcome(cls, fitted: FittedComparison, rows: Rows, sample: Scores) -> "_PlainMeans":
         share = fitted.counts.treated_share if estimates_propensity(fitted.options) else None
-        arm = sample.treated.astype(np.intp)
         weight = sample.weight / sample.arm_chance if share is None else sample.weight
-        by_arm = sums_by(arm, weight * sample.outcome, 2) / sums_by(arm, weight, 2).clip(1e-300)
+        in_arms = (weight * ~sample.treated, weight * sample.treated)
+        by_arm = np.array([own @ sample.outcome / max(own.sum(), 1e-300) for own in in_arms])
         if fitted.options["strata"] is None:
             return cls(by_arm, share)
         strata, code, sizes = np.unique(
             _strata(rows, sample), return_inverse=True, return_counts=True
         )
-        distances = sums_by(code, weight * (sample.outcome - by_arm[arm])) / sums_by(code, weight)
+        error = sample.outcome - np.where(sample.treated, by_arm[1], by_arm[0])
+        distances = sums_by(code, weight * error) / sums_by(code, weight)
         return cls(by_arm, share, strata, distances * (sizes >= _FEWEST_ROWS_FOR_A_MEAN))
 
     def _means(self, rows: Rows | None, scores: Scores) -> tuple[Floats, Floats]:
@@ -108,7 +109,7 @@ class _PlainMeans:
             scores = replace(scores, denominator0=below0, denominator1=below1)
         share, cate = self.treated_share, constant(self.by_arm[1] - self.by_arm[0], count)
         propensity = scores.propensity if share is None else constant(share, count)
-        effect = scores.policy * cate
+        effect = times(scores.policy, cate)
         return replace(
             scores,
             propensity=propensity,
@@ -117,7 +118,9 @@ class _PlainMeans:
             cate=cate,
             effect=effect,
             rank=effect,
-            dr_score=scores.policy * dr_score(scores.treated, scores.outcome, propensity, mu0, mu1),
+            dr_score=times(
+                scores.policy, dr_score(scores.treated, scores.outcome, propensity, mu0, mu1)
+            ),
             pattern=None,
         )
 

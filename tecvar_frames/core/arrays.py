@@ -1,6 +1,6 @@
 """Array types and small array helpers that every layer uses."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -35,10 +35,25 @@ def take(values: NDArray[Any], index: Ints | slice) -> NDArray[Any]:
     return values.take(index)
 
 
+def times(left: Floats, right: Floats) -> Floats:
+    """`left * right`, free of charge where `left` is the constant 1 or both are constant."""
+    if is_constant(left) and is_constant(right):
+        return constant(left[0] * right[0], len(left))
+    return right if is_constant(left) and left[0] == 1 else left * right
+
+
 def chunks(count: int, size: int) -> Iterator[slice]:
     size = max(size, 1)
     for start in range(0, count, size):
         yield slice(start, min(start + size, count))
+
+
+def in_pieces(formula: Callable[[slice], Floats], count: int) -> Floats:
+    """Apply a formula to a few rows at a time, so that its intermediate results stay cached."""
+    values = np.empty(count)
+    for rows in chunks(count, _CACHED_ROWS):
+        values[rows] = formula(rows)
+    return values
 
 
 def bin_edges(values: Floats, bins: int, keep_distinct: int) -> Floats:
@@ -110,7 +125,8 @@ def count_cuts_below(values: Floats, cuts: Floats, if_gap: int) -> NDArray[np.ui
     for rows in chunks(len(values), 2 * _CACHED_ROWS):
         above = np.greater(values[rows], cuts[:, None]).view(np.uint8)
         np.add.reduce(above, axis=0, out=counts[rows])
-        np.putmask(counts[rows], np.isnan(values[rows]), if_gap)
+        if np.isnan(values[rows].max()):
+            np.putmask(counts[rows], np.isnan(values[rows]), if_gap)
     return counts
 
 

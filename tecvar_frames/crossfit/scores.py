@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from tecvar_frames.core.arrays import Bools, Floats, Ints, is_constant, take
+from tecvar_frames.core.arrays import Bools, Floats, Ints, in_pieces, is_constant, take
 from tecvar_frames.features.rows import Rows
 
 
 def dr_score(
     treated: Bools, outcome: Floats, propensity: Floats, mu0: Floats, mu1: Floats
 ) -> Floats:
-    score = np.where(treated, mu1, mu0)
-    np.subtract(outcome, score, out=score)
-    # H is 1/e for a treated row and -1/(1 - e) for a control.
-    score /= propensity - ~treated
-    score += mu1 - mu0
-    return score
+    def score(rows: slice) -> Floats:
+        error = outcome[rows] - np.where(treated[rows], mu1[rows], mu0[rows])
+        # H is 1/e for a treated row and -1/(1 - e) for a control.
+        return error / (propensity[rows] - ~treated[rows]) + (mu1[rows] - mu0[rows])
+
+    return in_pieces(score, len(treated))
 
 
 @dataclass(frozen=True)
@@ -80,12 +80,18 @@ class Scores:
 
     @property
     def pooled_mean(self) -> Floats:
-        return self.mu0 + self.propensity * (self.mu1 - self.mu0)
+        mu0, mu1, chance = self.mu0, self.mu1, self.propensity
+        return in_pieces(lambda at: mu0[at] + chance[at] * (mu1[at] - mu0[at]), len(self))
 
     @property
     def control_score(self) -> Floats:
         """Its mean is that of the outcome, were no one treated."""
-        return self.mu0 + ~self.treated * (self.outcome - self.mu0) / (1 - self.propensity)
+
+        def score(rows: slice) -> Floats:
+            error = self.outcome[rows] - self.mu0[rows]
+            return self.mu0[rows] + ~self.treated[rows] * error / (1 - self.propensity[rows])
+
+        return in_pieces(score, len(self))
 
     @property
     def treated_score(self) -> Floats:

@@ -8,7 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tecvar_frames.columns.ratio import DENOMINATOR
-from tecvar_frames.core.arrays import Floats, bin_edges, bin_of, constant, is_constant, retied
+from tecvar_frames.core.arrays import (
+    Floats,
+    bin_edges,
+    bin_of,
+    constant,
+    in_pieces,
+    is_constant,
+    retied,
+)
 from tecvar_frames.core.shared_work import UNSHARED, SharedWork
 from tecvar_frames.crossfit.folds import FoldedRows, FoldSplitter
 from tecvar_frames.crossfit.models import FoldModels, predict_folds
@@ -93,7 +101,8 @@ class Predictor:
             values = predict_folds(self.models.by_name[name], features, self.blocks)
         else:
             arm = int(name == "mu1")
-            values = self["pooled"] + (arm - self["propensity"]) * self["cate"]
+            pooled, chance, cate = self["pooled"], self["propensity"], self["cate"]
+            values = in_pieces(lambda at: pooled[at] + (arm - chance[at]) * cate[at], len(cate))
         if name == "propensity":
             return np.clip(values, *clip_limits(self.context.treated_share), out=values)
         if name == "cate":

@@ -8,7 +8,7 @@ import numpy as np
 from tecvar_frames.core.arrays import Floats, Ints, chunks, is_constant
 from tecvar_frames.core.threads import threaded
 
-_BLOCK_VALUES = 500_000
+_BLOCK_VALUES, _CACHED_ROWS = 500_000, 16_384
 _MANY_ESTIMANDS = 256
 
 
@@ -212,7 +212,7 @@ def sum_values(
     width = len(values(slice(0, 0))) + 1
     total = np.zeros(width)
     spread = np.zeros((width if cluster is None else clusters, width))
-    for rows in chunks(len(weight), 4 * _BLOCK_VALUES // width):
+    for rows in chunks(len(weight), min(4 * _BLOCK_VALUES // width, _CACHED_ROWS)):
         weighted = np.vstack([values(rows) * weight[rows], weight[rows]])
         total += weighted.sum(axis=1)
         if cluster is None:

@@ -25,6 +25,13 @@ def _designs(features: Features) -> Iterator[tuple[slice, Floats]]:
         yield rows, design
 
 
+def _widened(features: Features) -> Iterator[tuple[slice, Floats]]:
+    """Yield the numbers in double precision, in pieces that stay in the cache."""
+    size = max(_CHUNK_CELLS // max(len(features.numbers), 1), 64)
+    for rows in chunks(len(features), size):
+        yield rows, features.numbers[:, rows].astype(np.float64)
+
+
 def gram(features: Features, weight: Floats | None) -> Floats:
     total = np.zeros((features.width + 1,) * 2)
     for rows, design in _designs(features):
@@ -35,7 +42,9 @@ def gram(features: Features, weight: Floats | None) -> Floats:
 
 def cross(features: Features, values: Floats) -> Floats:
     """The design matrix times `values`."""
-    by_number = np.einsum("fn,n->f", features.numbers, values, dtype=np.float64)
+    by_number = np.zeros(len(features.numbers))
+    for rows, numbers in _widened(features):
+        by_number += numbers @ values[rows]
     sums = [np.array([values.sum()]), by_number]
     for category, codes in zip(features.encoder.categories, features.codes, strict=True):
         sums.append(np.bincount(codes, values, category.size))
@@ -51,8 +60,9 @@ class Linear:
 
     def __call__(self, features: Features) -> Floats:
         slopes = self.coefficients[1 : 1 + len(features.numbers)]
-        # This widens the numbers to double precision a little at a time, where `@` would copy all.
-        prediction: Floats = np.einsum("f,fn->n", slopes, features.numbers)
+        prediction = np.empty(len(features))
+        for rows, numbers in _widened(features):
+            np.matmul(slopes, numbers, out=prediction[rows])
         prediction += self.coefficients[0]
         for effects, codes in zip(self.level_tables(features), features.all_codes, strict=False):
             prediction += effects[codes]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from tecvar_frames.bounds.estimation import across_splits, same_rows
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.core.arrays import Floats, Ints, constant, is_constant
+from tecvar_frames.core.arrays import Floats, Ints, constant, times
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.scores import Scores, in_score_order
 from tecvar_frames.features.rows import Rows
@@ -109,18 +109,13 @@ def _split_average(splits: list[Scores]) -> SplitAverage:
 def _row_terms(first: Scores, averaged: SplitAverage, origins: _Origins) -> EffectSums:
     """Return what each row adds to each sum, with its scores averaged over the splits."""
     weight, ones = first.weight, constant(1, len(first))
-    unweighted = is_constant(weight) and weight[0] == 1
-
-    def weighted(values: Floats) -> Floats:
-        return values if unweighted else weight * values
-
+    weighted = partial(times, weight)
     score = weighted(averaged(lambda scores: scores.dr_score) - origins.ate)
     control = weighted(
         origins.sign * averaged(lambda scores: scores.control_score) + origins.control
     )
-    error = first.policy * averaged(lambda scores: scores.error)
+    error = times(first.policy, averaged(lambda scores: scores.error))
     design, square = design_weights(weight, first.propensity, first.treated, origins.arms), error**2
-    same_unit = is_constant(design.unit) and is_constant(first.policy)
     return EffectSums(
         rows=ones,
         weight=weight,
@@ -136,9 +131,5 @@ def _row_terms(first: Scores, averaged: SplitAverage, origins: _Origins) -> Effe
         third=design.third * square * error,
         # This sum is needed only to see how much clusters widen the standard error.
         seen=constant(0, len(first)) if first.cluster is None else design.seen * square,
-        unit=(
-            constant(design.unit[0] * first.policy[0], len(first))
-            if same_unit
-            else design.unit * first.policy
-        ),
+        unit=times(design.unit, first.policy),
     )
