@@ -7,12 +7,12 @@ the limit are then put to an exact score test.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from tecvar_frames.checks.score_test import Assignment, RowScores, ScoreTest
-from tecvar_frames.core.arrays import Floats, Ints, constant, is_constant
+from tecvar_frames.checks.score_test import Assignment, RowScores, ScoreTest, allocation_scores
+from tecvar_frames.core.arrays import Floats, Ints, constant, is_constant, times
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.core.shared_work import UNSHARED, SharedWork
 from tecvar_frames.features.rows import Rows
@@ -30,6 +30,17 @@ _PROMISING_Z = 2.5
 # Rows in batches are slow to read again, so there the z must also be this unlikely.
 _PROMISING_P_VALUE = 0.1
 _SUSPECTED_SEGMENTS = 3
+
+
+class ByArm(NamedTuple):
+    """Stands for a column that is multiplied by one factor in each arm."""
+
+    column: Floats
+    control: float
+    treated: float
+
+
+Values = Callable[[Rows], Sequence[Floats | ByArm]]
 
 
 @dataclass(frozen=True)
@@ -59,7 +70,7 @@ class CheckScore(SegmentScore[CheckScan]):
     """A score that is near zero in every segment of a sound study."""
 
     assignment: Assignment
-    values: Callable[[Rows], list[Floats]]
+    values: Values
     # From sums[value, condition] and the sums over all rows to each condition's z.
     statistic: Callable[[Floats, Floats], Floats]
     false_alarm_rate: float = _FALSE_ALARM_RATE
@@ -109,11 +120,15 @@ class CheckScore(SegmentScore[CheckScan]):
         return replace(self, parent=scan.segment(place), totals=scan.totals)
 
 
-def _terms(values: Callable[[Rows], list[Floats]], parent: Segment, rows: Rows) -> RowTerms:
-    if not parent:
-        return RowTerms(rows, values(rows))
-    inside = members(parent, rows)
-    return RowTerms(rows, [column * inside for column in values(rows)])
+def _terms(values: Values, parent: Segment, rows: Rows) -> RowTerms:
+    """The kinds of row are the control, the treated, and those outside the parent."""
+    own = [item if isinstance(item, ByArm) else ByArm(item, 1, 1) for item in values(rows)]
+    kind = rows.treated.astype(np.uint16)
+    if parent:
+        kind |= np.uint16(2) * ~members(parent, rows)
+    factors = np.zeros((4 if parent else 2, len(own)))
+    factors[:2] = np.transpose([(item.control, item.treated) for item in own])
+    return RowTerms(rows, [item.column for item in own], kind=kind, factors=factors)
 
 
 def deviating_segment(
@@ -137,9 +152,26 @@ def approximate_z(total: Floats, variance: Floats) -> Floats:
     return np.asarray(total / np.sqrt(np.maximum(variance, 0) + 0.25))
 
 
-def _with_variance(scores: RowScores, rows: Rows) -> list[Floats]:
-    score, spread = scores(rows)
-    return [score, constant(spread[0] ** 2, len(rows)) if is_constant(spread) else spread**2]
+def allocation_values(rows: Rows, *factors: Floats) -> tuple[list[Floats | ByArm], ...]:
+    """Return the allocation score times each of the factors, and the same for its variance."""
+    weight, chance = rows.weight, rows.given["propensity"]
+    if not (is_constant(weight) and is_constant(chance)):
+        score, spread = allocation_scores(rows)
+        return tuple([times(own, item) for own in factors] for item in (score, spread**2))
+    control, treated = -weight[0] * chance[0], weight[0] * (1 - chance[0])
+    variance = -control * treated
+    return tuple(
+        [ByArm(own, *pair) for own in factors]
+        for pair in ((control, treated), (variance, variance))
+    )
+
+
+def _with_variance(scores: RowScores, rows: Rows) -> Sequence[Floats | ByArm]:
+    if scores is allocation_scores:
+        [score], [variance] = allocation_values(rows, constant(1, len(rows)))
+        return [score, variance]
+    own, spread = scores(rows)
+    return [own, times(spread, spread)]
 
 
 def _difference_z(sums: Floats, totals: Floats) -> Floats:

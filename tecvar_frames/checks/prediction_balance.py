@@ -10,10 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from tecvar_frames.checks.check_score import CheckScan, CheckScore, approximate_z
+from tecvar_frames.checks.check_score import (
+    ByArm,
+    CheckScan,
+    CheckScore,
+    allocation_values,
+    approximate_z,
+)
 from tecvar_frames.checks.checked_rows import CheckedRows
-from tecvar_frames.checks.score_test import Assignment, allocation_scores
-from tecvar_frames.core.arrays import Floats, constant, take
+from tecvar_frames.checks.score_test import Assignment
+from tecvar_frames.core.arrays import Floats, constant, is_constant
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.features.rows import Rows
@@ -41,23 +47,26 @@ def _with_predictions(
 
     They keep their own order, in which they may have been binned already.
     """
-    position = np.empty(rows.frame.height, np.int32)
-    position[scores.place] = np.arange(len(scores), dtype=np.int32)
-    if rows.place is not None:
-        position = position[rows.place]
+
+    def reordered(values: Floats) -> Floats:
+        if is_constant(values):
+            return values
+        by_place = np.empty(rows.frame.height)
+        by_place[scores.place] = values
+        return by_place if rows.place is None else by_place[rows.place]
+
     propensity = scores.propensity if share is None else constant(share, len(scores))
     return replace(
         rows,
-        outcome=(scores.pooled_mean.take(position) - mean) / spread,
-        weight=take(scores.weight, position),
-        given={"propensity": take(propensity, position)},
+        outcome=reordered((scores.pooled_mean - mean) / spread),
+        weight=reordered(scores.weight),
+        given={"propensity": reordered(propensity)},
     )
 
 
-def _values(rows: Rows) -> list[Floats]:
-    score, spread = allocation_scores(rows)
-    variance, predicted = spread**2, rows.outcome
-    return [score, score * predicted, variance, variance * predicted, variance * predicted**2]
+def _values(rows: Rows) -> list[Floats | ByArm]:
+    score, variance = allocation_values(rows, constant(1, len(rows)), rows.outcome, rows.outcome**2)
+    return [*score[:2], *variance]
 
 
 def _imbalance(sums: Floats, _totals: Floats) -> Floats:

@@ -11,6 +11,7 @@ from tecvar_frames.core.parts import Parts
 from tecvar_frames.core.shared_work import UNSHARED, SharedWork
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.search.grid import Grid
+from tecvar_frames.search.tables import Codes
 
 
 class RowTerms(NamedTuple):
@@ -22,6 +23,10 @@ class RowTerms(NamedTuple):
     pool: Ints | None = None
     pooled_values: Sequence[Floats] = ()
     pools: int = 0
+    # For one-way tables, a row's values may be multiplied by factors[kind[row], value]. Values that
+    # differ only by such factors are then summed only once.
+    kind: Codes | None = None
+    factors: Floats | None = None
 
 
 class CellSums(NamedTuple):
@@ -40,6 +45,9 @@ def sum_cells(terms: Parts[RowTerms], grid: Grid, shared: SharedWork = UNSHARED)
         compiled = grid.layout.uses_numba(len(part.rows), len(distinct))
         binned = partial(grid.codes, part.rows, compiled=compiled)
         codes = shared.once_stored(("codes", grid.axes_key, number), binned)
+        if part.kind is not None and part.factors is not None:
+            by_kind = grid.layout.add_up_by_kind(codes, distinct, part.kind, len(part.factors))
+            return [np.einsum("cdk,dv,kv->cv", by_kind, loadings, part.factors)]
         sums: list[Floats] = [grid.layout.add_up(codes, distinct) @ loadings]
         if part.pool is not None:
             sums.append(

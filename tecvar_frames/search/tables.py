@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from tecvar_frames.core.arrays import Floats, Ints, chunks, is_constant, sums_by
+from tecvar_frames.core.arrays import Floats, Ints, chunks
 from tecvar_frames.core.threads import free_threads, threaded
 
 Codes = NDArray[np.uint16]
@@ -70,32 +70,40 @@ class Layout:
     def add_up(self, codes: Codes, values: Sequence[Floats]) -> Floats:
         """Return sums[cell, value], given codes[axis, row] and values[value][row]."""
         if self._is_counted(len(values)):
-            return self._add_up_one_way(codes, values)
+            alike = np.broadcast_to(np.uint16(0), codes.shape[1])
+            return self.add_up_by_kind(codes, values, alike, 1)[:, :, 0]
         groups = self._joined_axes() if codes.shape[1] >= _JOINED_FROM_ROWS else []
         if 0 < len(groups) < len(self.sizes):
             return self._add_up_joined(groups, codes, values)
         return self._sums(codes, values, compiled=self._is_worth_compiling(codes.shape[1]))
 
-    def _add_up_one_way(self, codes: Codes, values: Sequence[Floats]) -> Floats:
-        """Sum by several axes at once, and take each axis's table as a margin of the result."""
+    def add_up_by_kind(
+        self, codes: Codes, values: Sequence[Floats], kind: Codes, kinds: int
+    ) -> Floats:
+        """Return sums[cell, value, kind] of one-way tables, given each row's kind.
+
+        It sums by several axes at once, and takes each axis's table as a margin of the result.
+        """
 
         def margins(group: list[int]) -> list[Floats]:
-            shape = [self.sizes[axis] for axis in group]
-            cell = _joined_codes([codes[axis] for axis in group], shape).astype(np.intp)
-            size = math.prod(shape)
-            sums = [
-                np.bincount(cell, minlength=size) * own[0]
-                if is_constant(own)
-                else sums_by(cell, own, size)
-                for own in values
-            ]
-            table = np.stack(sums, axis=1).reshape(*shape, -1)
-            return [_margin(table, group, [axis]) for axis in group]
+            shape = [kinds, *(self.sizes[axis] for axis in group)]
+            sums = np.zeros((len(values), math.prod(shape)))
+            for rows in chunks(len(kind), 4 * _ROWS_AT_ONCE):
+                cell = _joined_codes([kind[rows], *(codes[axis, rows] for axis in group)], shape)
+                place = cell.astype(np.intp)
+                for own, column in zip(sums, values, strict=True):
+                    np.add.at(own, place, np.asarray(column[rows], np.float64))
+            # Summing out the slowest axis first leaves ever less, and keeps the rest contiguous.
+            found = []
+            for length in shape[1:]:
+                table = sums.reshape(len(values), kinds, length, -1)
+                found.append(table.sum(axis=3).transpose(2, 0, 1))
+                sums = table.sum(axis=2)
+            return found
 
-        rows = codes.shape[1]
-        most_cells = min(rows // _ROWS_PER_CELL, _MOST_ONE_WAY_CELLS)
+        most_cells = min(len(kind) // _ROWS_PER_CELL, _MOST_ONE_WAY_CELLS)
         groups = _joinable(self.sizes, (axis for axis, _ in self.crossed), most_cells)
-        return np.concatenate(list(chain.from_iterable(threaded(margins, groups, rows))))
+        return np.concatenate(list(chain.from_iterable(threaded(margins, groups, len(kind)))))
 
     def _joined_axes(self) -> list[list[int]]:
         """Group the crossed axes that have few bins, and leave each other axis alone."""
