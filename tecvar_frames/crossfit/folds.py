@@ -132,9 +132,11 @@ class FoldSplitter:
 
     def _deal(self, rows: Rows, by_arm: Ints, rng: np.random.Generator) -> FoldOrder:
         """`by_arm` has the control rows and then the treated."""
-        order: Ints = by_arm.astype(np.int32 if len(rows) < 2**31 else np.int64)
-        for arm in np.split(order, [np.count_nonzero(~rows.treated)]):
+        # NumPy shuffles integers of the machine's own size the fastest.
+        shuffled = by_arm.astype(np.intp)
+        for arm in np.split(shuffled, [np.count_nonzero(~rows.treated)]):
             rng.shuffle(arm)
+        order: Ints = shuffled.astype(np.int32 if len(rows) < 2**31 else np.int64)
         draw = _even_draws(rows.treated, rng)
         slot = self._slots(rows, order, rng)
         fold = (slot % self.count).astype(np.int8)

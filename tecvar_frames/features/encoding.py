@@ -234,6 +234,8 @@ class Encoder:
                 standard.take(place, out=out, mode="clip")
             else:
                 numeric.standardise(numeric.read(rows), out)
+            if not (numeric.has_gaps or np.isnan(out.max(initial=0))):
+                return
             gaps = np.isnan(out)
             out[gaps] = 0
             if numeric.has_gaps:

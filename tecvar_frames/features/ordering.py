@@ -9,13 +9,15 @@ import polars as pl
 from numpy.typing import NDArray
 
 from tecvar_frames.columns.plan import STRATUM, Covariate
-from tecvar_frames.core.arrays import Ints, is_constant
+from tecvar_frames.core.arrays import Ints, chunks, is_constant
 from tecvar_frames.core.threads import threaded
 from tecvar_frames.features.rows import Rows
 from tecvar_frames.parsing.hashing import Hashes, scramble
 from tecvar_frames.parsing.text import GAPS
 
-_LANES = 2
+_LANES, _CACHED_ROWS = 2, 131_072
+# Most columns show in their first few rows that they vary.
+_GLANCE = 100
 # These depend on how labels are spelt, so they break ties last.
 _HASHED = (STRATUM, "unit", "cluster")
 
@@ -31,10 +33,11 @@ def row_hashes(rows: Rows, covariates: Sequence[Covariate]) -> Hashes:
         total = np.zeros(len(rows), np.uint64)
         for covariate in columns:
             bits = _bits(rows, covariate)
-            if len(bits) and bits.min() != bits.max():
+            if (bits[:_GLANCE] != bits[:1]).any() or (bits != bits[:1]).any():
                 bits ^= bits >> np.uint32(15)
                 multiplier = scramble(bits.sum(dtype=np.uint64, keepdims=True)) | np.uint64(1)
-                total += np.multiply(bits, multiplier, dtype=np.uint64)
+                for own in chunks(len(bits), _CACHED_ROWS):
+                    total[own] += np.multiply(bits[own], multiplier, dtype=np.uint64)
         return total
 
     lanes = threaded(lane, [covariates[start::_LANES] for start in range(_LANES)], len(rows))
@@ -101,5 +104,6 @@ def _bits(rows: Rows, covariate: Covariate) -> NDArray[np.uint32]:
     with np.errstate(over="ignore"):
         values = rows.numbers(covariate.key).astype(np.float32)
     values += np.float32(0)  # -0.0 and 0.0 have different bits, and so do NaNs.
-    values[np.isnan(values)] = np.inf
+    if np.isnan(values.max(initial=0)):
+        values[np.isnan(values)] = np.inf
     return values.view(np.uint32)

@@ -13,7 +13,7 @@ from tecvar_frames.columns.plan import STRATUM, Covariate, DecodingPlan
 from tecvar_frames.columns.ratio import DENOMINATOR
 from tecvar_frames.columns.reading import ROW
 from tecvar_frames.columns.resolver import PREDICTIONS, ColumnRef
-from tecvar_frames.core.arrays import Bools, Floats, Ints, constant, take
+from tecvar_frames.core.arrays import Bools, Floats, Ints, constant, is_constant, take
 from tecvar_frames.parsing.hashing import Hashes, scramble
 
 Small = TypeVar("Small", bound=np.integer[Any])
@@ -141,7 +141,9 @@ def select_rows(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm
     values = batch.get_column(outcome.key).to_numpy()
     frame = pl.DataFrame([batch.get_column(key) for key in keys])
     rows = Rows(frame, None, code == arm, values, weight, given)
-    used = (rows.treated | (code == 0)) & ~np.isnan(values) & (weight > 0)
+    used = (rows.treated | (code == 0)) & ~np.isnan(values)
+    if not is_constant(weight):
+        used &= weight > 0
     return rows if used.all() else rows.take(np.flatnonzero(used))
 
 

@@ -1,7 +1,7 @@
 """A class of segments: every candidate condition alone, and those of some covariates in pairs."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -109,6 +109,8 @@ class Grid:
     def codes(self, rows: Rows, *, compiled: bool = False) -> Codes:
         """Return each row's bin on each axis, as codes[axis, row]."""
         codes = np.empty((len(self.axes), len(rows)), np.uint16)
+        # NumPy would convert the places again for each axis.
+        rows = rows if rows.place is None else replace(rows, place=rows.place.astype(np.intp))
 
         def fill(axis: int) -> None:
             codes[axis] = self.axes[axis].binning.bins(rows, compiled=compiled)
