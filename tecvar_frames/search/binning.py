@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from tecvar_frames.core.arrays import Bools, Floats, count_cuts_below
+from tecvar_frames.core.arrays import Bools, Floats, Ints, count_cuts_below
 from tecvar_frames.features.rows import Rows, as_floats
 from tecvar_frames.rules.condition import Condition, RuleColumn
-from tecvar_frames.search.tables import Codes
 
 
 @dataclass(frozen=True)
@@ -59,14 +59,14 @@ class Binning:
         """Turn sums[bin, value] into sums[condition, value]."""
         return by_bin[: len(self.conditions)] if self.masks is None else self.masks @ by_bin
 
-    def bins(self, rows: Rows, *, compiled: bool = False) -> Codes:
+    def bins(self, rows: Rows, *, compiled: bool = False) -> Ints:
         """Return each row's bin. A missing value always falls in the last one."""
         return rows.coded(self.column.covariate.key, partial(self._bins_of, compiled=compiled))
 
-    def _bins_of(self, decoded: pl.Series, *, compiled: bool) -> Codes:
+    def _bins_of(self, decoded: pl.Series, *, compiled: bool) -> Ints:
         if self.edges is not None:
             count = _compiled_count if compiled else count_cuts_below
-            return np.asarray(count(as_floats(decoded), self.edges, self.size - 1), np.uint16)
+            return count(as_floats(decoded), self.edges, self.size - 1)
         if self.column.covariate.categorical:
             values = decoded.cast(pl.String)
         else:
@@ -77,14 +77,14 @@ class Binning:
         return np.where(values.is_null().to_numpy(), np.uint16(self.size - 1), bins.to_numpy())
 
 
-def _compiled_count(values: Floats, edges: Floats, if_gap: int) -> Codes:
+def _compiled_count(values: Floats, edges: Floats, if_gap: int) -> NDArray[np.uint8]:
     from tecvar_frames.search.table_kernel import CUTS_AT_ONCE, count_cuts
 
     # The values are always of one type, so that the loop is compiled only once.
     values = np.ascontiguousarray(values, np.float64).view()
     values.flags.writeable = False
     cuts = np.append(edges, np.full(-len(edges) % CUTS_AT_ONCE, np.inf))
-    bins = np.empty(len(values), np.uint16)
+    bins = np.empty(len(values), np.uint8)
     count_cuts(values, cuts, if_gap, bins)
     return bins
 

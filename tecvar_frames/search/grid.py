@@ -121,15 +121,17 @@ class Grid:
     def select(self, by_cell: Floats, index: Ints | None = None) -> Floats:
         """Turn sums[cell, value] of the layout into sums[segment, value].
 
-        The segments are those of `index` or else all, followed by everyone. Each value's sums lie
-        together in memory.
+        The segments are those of the rising `index` or else all, followed by everyone. Each
+        value's sums lie together in memory.
         """
-        sums, filled = np.empty((by_cell.shape[1], len(self.pairs[0]) + 1)), 0
+        index = np.arange(len(self.pairs[0])) if index is None else index
+        sums, start = np.empty((by_cell.shape[1], len(index) + 1)), 0
         for block in self._blocks(by_cell):
-            sums[:, filled : filled + block.shape[1]] = block
-            filled += block.shape[1]
-        sums[:, filled] = by_cell[self.layout.cells(0)].sum(axis=0)
-        return (sums if index is None else sums.take(np.append(index, filled), axis=1)).T
+            own = slice(*np.searchsorted(index, [start, start + block.shape[1]]))
+            sums[:, own] = block.take(index[own] - start, axis=1)
+            start += block.shape[1]
+        sums[:, -1] = by_cell[self.layout.cells(0)].sum(axis=0)
+        return sums.T
 
     def _blocks(self, by_cell: Floats) -> Iterator[Floats]:
         """Yield blocks of sums[value, segment], in the order of `pairs`."""
@@ -155,7 +157,7 @@ class SampleMembers:
 
     def __init__(self, grid: Grid, sample: Rows) -> None:
         self._grid, self._sample = grid, sample
-        self._bins: dict[int, Codes] = {}
+        self._bins: dict[int, Ints] = {}
 
     def of(self, first: Ints, second: Ints) -> NDArray[np.float32]:
         """Return members[segment, row] as 0 and 1, ready for matrix products."""

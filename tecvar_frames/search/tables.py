@@ -72,9 +72,8 @@ class Layout:
         if self._is_counted(len(values)):
             alike = np.broadcast_to(np.uint16(0), codes.shape[1])
             return self.add_up_by_kind(codes, values, alike, 1)[:, :, 0]
-        groups = self._joined_axes() if codes.shape[1] >= _JOINED_FROM_ROWS else []
-        if 0 < len(groups) < len(self.sizes):
-            return self._add_up_joined(groups, codes, values)
+        if codes.shape[1] >= _JOINED_FROM_ROWS and len(self.crossed) > len(self.sizes):
+            return self._add_up_joined(self._joined_axes(), codes, values)
         return self._sums(codes, values, compiled=self._is_worth_compiling(codes.shape[1]))
 
     def add_up_by_kind(
@@ -120,14 +119,21 @@ class Layout:
         shapes = [[self.sizes[axis] for axis in group] for group in groups]
         group_of = {axis: number for number, group in enumerate(groups) for axis in group}
         wanted = [(group_of[first], group_of[second]) for first, second in self.crossed]
+        # A group's own table is a margin of any table that crosses it with another.
+        host = {group: pair for pair in wanted if pair[0] != pair[1] for group in pair}
+        wanted = [
+            host.get(one, (one, one)) if one == other else (one, other) for one, other in wanted
+        ]
         table_of = {pair: number for number, pair in enumerate(dict.fromkeys(wanted))}
         joined = Layout([math.prod(shape) for shape in shapes], list(table_of))
-        own_codes = np.array(
-            [
-                _joined_codes([codes[axis] for axis in group], shape)
-                for group, shape in zip(groups, shapes, strict=True)
-            ]
-        )
+        own_codes = codes
+        if groups != [[axis] for axis in range(len(self.sizes))]:
+            own_codes = np.array(
+                [
+                    _joined_codes([codes[axis] for axis in group], shape)
+                    for group, shape in zip(groups, shapes, strict=True)
+                ]
+            )
         sums = joined._sums(own_codes, values, compiled=joined._is_worth_compiling(codes.shape[1]))
         margins = []
         for kept, pair in zip(self.crossed, wanted, strict=True):
@@ -211,7 +217,7 @@ def _joined_codes(codes: Sequence[Ints], sizes: Sequence[int]) -> Codes:
 def _margin(table: Floats, axes: Sequence[int], kept: Sequence[int]) -> Floats:
     """Sum table[*axes, value] over the axes that are not kept, which gives sums[cell, value]."""
     others = tuple(place for place, axis in enumerate(axes) if axis not in kept)
-    return np.asarray(table.sum(axis=others).reshape(-1, table.shape[-1]))
+    return np.asarray(table.sum(axis=others) if others else table).reshape(-1, table.shape[-1])
 
 
 def _aligned_zeros(rows: int, width: int) -> Floats:
