@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tecvar_frames.core.arrays import Floats, Ints, chunks, is_constant
+from tecvar_frames.core.arrays import Floats, Ints, chunks, is_constant, sums_by
 from tecvar_frames.core.threads import threaded
 
 _BLOCK_VALUES, _CACHED_ROWS = 500_000, 16_384
@@ -176,11 +176,17 @@ def _cell_sums(
     firsts, seconds = np.empty((size, depth)), np.empty((size, depth, depth))
     unweighted = is_constant(weight) and weight[0] == 1
     weighted = [weight, *(features if unweighted else (weight * item for item in features))]
+    # Counting into one cell is slow, as each addition waits for the last.
+    only = counts > 0 if np.count_nonzero(counts) == 1 else None
+
+    def by_cell(values: Floats) -> Floats:
+        return sums_by(cell, values, size) if only is None else only * values.sum()
+
     for i, left in enumerate(weighted):
-        firsts[:, i] = counts if unweighted and not i else np.bincount(cell, left, size)
+        firsts[:, i] = counts if unweighted and not i else by_cell(left)
         for j, right in enumerate(weighted[: i + 1]):
             free = unweighted and not j
-            seconds[:, i, j] = firsts[:, i] if free else np.bincount(cell, left * right, size)
+            seconds[:, i, j] = firsts[:, i] if free else by_cell(left * right)
             seconds[:, j, i] = seconds[:, i, j]
     return firsts, seconds
 

@@ -83,9 +83,12 @@ def _compiled_count(values: Floats, edges: Floats, if_gap: int) -> NDArray[np.ui
     # The values are always of one type, so that the loop is compiled only once.
     values = np.ascontiguousarray(values, np.float64).view()
     values.flags.writeable = False
-    cuts = np.append(edges, np.full(-len(edges) % CUTS_AT_ONCE, np.inf))
+    step = 1 if len(edges) <= 4 * CUTS_AT_ONCE else 4
+    # At least one infinity follows, as a value above all edges must find a run of cuts too.
+    spare = step * CUTS_AT_ONCE - len(edges) % (step * CUTS_AT_ONCE)
+    cuts = np.append(edges, np.full(spare, np.inf))
     bins = np.empty(len(values), np.uint8)
-    count_cuts(values, cuts, if_gap, bins)
+    count_cuts(values, cuts, cuts[step - 1 :: step].copy(), if_gap, bins)
     return bins
 
 

@@ -40,24 +40,29 @@ def add_rows(addresses: Ints, codes: Ints, first_row: int, values: Floats, sums:
 
 
 @compiled
-def count_cuts(values: Floats, cuts: Floats, if_gap: int, bins: Ints) -> None:
+def count_cuts(values: Floats, cuts: Floats, coarse: Floats, if_gap: int, bins: Ints) -> None:
     """Fill `bins` with the number of cuts below each value, or with `if_gap` for NaN.
 
-    The number of `cuts` is a multiple of `CUTS_AT_ONCE`.
+    `coarse` is either all of the cuts, or the last of each run of four. Both arrays end in
+    infinities, which make the length of `coarse` a multiple of `CUTS_AT_ONCE`.
     """
-    counts = np.empty(_CACHED_VALUES, np.int64)
+    counts = np.empty(_CACHED_VALUES, np.uint64)
     for start in range(0, len(values), _CACHED_VALUES):
         own, found = values[start : start + _CACHED_VALUES], bins[start:]
         rows = range(np.uint64(len(own)))
-        for row in rows:
-            counts[row] = if_gap if np.isnan(own[row]) else 0
-        for first in range(0, len(cuts), CUTS_AT_ONCE):
-            c0, c1, c2, c3, c4, c5, c6, c7 = cuts[first : first + CUTS_AT_ONCE]
+        counts[:] = 0
+        for first in range(0, len(coarse), CUTS_AT_ONCE):
+            c0, c1, c2, c3, c4, c5, c6, c7 = coarse[first : first + CUTS_AT_ONCE]
             for row in rows:
                 value = own[row]
-                counts[row] += (
+                counts[row] += np.uint64(
                     np.int64(value > c0) + (value > c1) + (value > c2) + (value > c3)
                     + (value > c4) + (value > c5) + (value > c6) + (value > c7)
                 )  # fmt: skip
+        if len(coarse) < len(cuts):
+            for row in rows:
+                value, below = own[row], np.uint64(4) * counts[row]
+                below += np.uint64(2) * np.uint64(value > cuts[below + np.uint64(1)])
+                counts[row] = below + np.uint64(value > cuts[below])
         for row in rows:
-            found[row] = counts[row]
+            found[row] = np.uint64(if_gap) if np.isnan(own[row]) else counts[row]

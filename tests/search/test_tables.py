@@ -8,6 +8,7 @@ import pytest
 
 from tecvar_frames.checks.conditions import check_axes
 from tecvar_frames.search import tables
+from tecvar_frames.search.binning import _compiled_count
 from tecvar_frames.search.candidates import find_candidates, search_covariates, some_rows
 from tests.support.inputs import fit, noise
 
@@ -38,6 +39,26 @@ def test_one_way_tables_give_the_plain_sums(count):
     for axis, size in enumerate(sizes):
         expected = np.eye(size)[:, codes[axis]] @ values.T
         np.testing.assert_allclose(sums[layout.cells(axis)], expected, atol=1e-10)
+
+
+def test_sums_by_kind_are_the_plain_sums():
+    rng, sizes = noise(), [2, 3, 9, 256, 4, 5]
+    codes = np.array([rng.integers(size, size=9_001) for size in sizes], np.uint16)
+    values, kind = rng.normal(size=(3, 9_001)), rng.integers(4, size=9_001).astype(np.uint16)
+    layout = tables.Layout(sizes, [(i, i) for i in range(6)])
+    sums = layout.add_up_by_kind(codes, values, kind, 4)
+    for axis, size in enumerate(sizes):
+        expected = np.einsum("rb,vr,rk->bvk", np.eye(size)[codes[axis]], values, np.eye(4)[kind])
+        np.testing.assert_allclose(sums[layout.cells(axis)], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 8, 9, 32, 33, 63, 64, 99, 253])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_compiled_count_of_cuts_is_that_of_a_binary_search(count, dtype):
+    edges = np.sort(noise().normal(size=count))
+    values = np.hstack([noise(2).normal(size=1_000), edges, np.inf, -np.inf, np.nan]).astype(dtype)
+    expected = np.where(np.isnan(values), count + 1, np.searchsorted(edges, values))
+    np.testing.assert_array_equal(_compiled_count(values, edges, count + 1), expected)
 
 
 @pytest.mark.parametrize("searched_for", ["harm", "checks"])
