@@ -8,7 +8,7 @@ import numpy as np
 from tecvar_frames.core.arrays import Floats, Ints, chunks, is_constant, sums_by
 from tecvar_frames.core.threads import threaded
 
-_BLOCK_VALUES, _CACHED_ROWS = 500_000, 16_384
+_BLOCK_VALUES, _CACHED_ROWS, _LONG_RUN = 500_000, 16_384, 100
 _MANY_ESTIMANDS = 256
 
 
@@ -176,11 +176,15 @@ def _cell_sums(
     firsts, seconds = np.empty((size, depth)), np.empty((size, depth, depth))
     unweighted = is_constant(weight) and weight[0] == 1
     weighted = [weight, *(features if unweighted else (weight * item for item in features))]
-    # Counting into one cell is slow, as each addition waits for the last.
-    only = counts > 0 if np.count_nonzero(counts) == 1 else None
+    # Counting into the same cell over and over is slow, as each addition waits for the last.
+    is_new = cell[1:] != cell[:-1]
+    has_long_runs = _LONG_RUN * np.count_nonzero(is_new) < len(cell)
+    runs = np.append(0, 1 + np.flatnonzero(is_new)) if has_long_runs else None
 
     def by_cell(values: Floats) -> Floats:
-        return sums_by(cell, values, size) if only is None else only * values.sum()
+        if runs is None:
+            return sums_by(cell, values, size)
+        return sums_by(cell[runs], np.add.reduceat(values, runs, dtype=np.float64), size)
 
     for i, left in enumerate(weighted):
         firsts[:, i] = counts if unweighted and not i else by_cell(left)

@@ -1,5 +1,6 @@
 """One condition on one covariate. Its bins, its text and its rows all follow from this."""
 
+import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -56,11 +57,16 @@ class RuleColumn:
 def rule_columns(parts: Parts[Rows], covariates: Sequence[Covariate]) -> list[RuleColumn]:
     def gaps(rows: Rows) -> Bools:
         columns = (rows.frame.get_column(covariate.key) for covariate in covariates)
-        kinds = [(c.null_count(), c.dtype.is_float() and c.is_nan().any()) for c in columns]
+        kinds = [(c.null_count(), _has_nans(c)) for c in columns]
         return np.array(kinds, dtype=bool).reshape(-1, 2)
 
     has_gaps = parts.reduce(gaps, operator.or_, "Searching").tolist()
     return [RuleColumn(item, *kinds) for item, kinds in zip(covariates, has_gaps, strict=True)]
+
+
+def _has_nans(column: pl.Series) -> bool:
+    # A sum is the quickest way to see that there are none.
+    return column.dtype.is_float() and math.isnan(column.sum()) and bool(column.is_nan().any())
 
 
 @dataclass(frozen=True)

@@ -108,7 +108,8 @@ class Grid:
 
     def codes(self, rows: Rows, *, compiled: bool = False) -> Codes:
         """Return each row's bin on each axis, as codes[axis, row]."""
-        codes = np.empty((len(self.axes), len(rows)), np.uint16)
+        is_narrow = max(self.layout.sizes) <= 256
+        codes: Codes = np.empty((len(self.axes), len(rows)), np.uint8 if is_narrow else np.uint16)
         # NumPy would convert the places again for each axis.
         rows = rows if rows.place is None else replace(rows, place=rows.place.astype(np.intp))
 

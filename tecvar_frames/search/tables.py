@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from tecvar_frames.core.arrays import Floats, Ints, chunks
 from tecvar_frames.core.threads import free_threads, threaded
 
-Codes = NDArray[np.uint16]
+Codes = NDArray[np.uint8 | np.uint16]
 
 # Below this many rows × tables, a sparse product finishes before the compiled loop has loaded.
 # Laying out the rows for that product costs as much as this many more tables.
@@ -205,12 +205,12 @@ def _joinable(sizes: Sequence[int], axes: Iterable[int], most_bins: int) -> list
     return groups
 
 
-def _joined_codes(codes: Sequence[Ints], sizes: Sequence[int]) -> Codes:
+def _joined_codes(codes: Sequence[Codes], sizes: Sequence[int]) -> Codes:
     """Combine the codes of several axes into one code, with the first axis varying slowest."""
     joined = codes[0].astype(np.uint16)
     for own, size in zip(codes[1:], sizes[1:], strict=True):
         joined *= np.uint16(size)
-        joined += own.astype(np.uint16, copy=False)
+        np.add(joined, own, out=joined)
     return joined
 
 
