@@ -65,6 +65,7 @@ class Regression:
             self.center,
             sums if fits_from_sums(self.design.features) else None,
             examples,
+            sum(np.diff(self.design.blocks.edges)[list(blocks)].tolist()),
             self.design.share_of_study,
             self.extremes,
             partial(self._examples_among, blocks),
@@ -96,13 +97,16 @@ class Regression:
         design, index = self.design, self.design.blocks.index(blocks)
         if most is not None and len(index) > most:
             index = index[design.folded.draw[index] < most / len(index)]
+        # Neighbouring blocks need no copy, but a user's learner, which takes all, may write to it.
+        if most is not None and len(index) and (np.diff(index) == 1).all():
+            return self._examples_at(slice(index[0], index[-1] + 1))
         return self._examples_at(index)
 
     def _examples_among(self, blocks: Sequence[int], index: Ints) -> Examples:
         block = np.searchsorted(self.design.blocks.edges, index, side="right") - 1
         return self._examples_at(index[np.isin(block, blocks)])
 
-    def _examples_at(self, index: Ints) -> Examples:
+    def _examples_at(self, index: Ints | slice) -> Examples:
         design = self.design
         return Examples(
             design.features.take(index),

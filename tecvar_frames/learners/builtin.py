@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tecvar_frames.core.arrays import Floats, Ints
+from tecvar_frames.core.arrays import Bools, Floats, Ints
 from tecvar_frames.features.encoding import Features
 from tecvar_frames.learners.boosting import FAINT_SIGNAL, STRONG_SIGNAL, fit_trees
 from tecvar_frames.learners.extrapolation import extrapolate
 from tecvar_frames.learners.linear import fit_linear, fit_log_odds
-from tecvar_frames.learners.ridge import Linear, fit_ridge, sigmoid
+from tecvar_frames.learners.ridge import Linear, fit_ridge, gram_sums, sigmoid
 from tecvar_frames.learners.task import Constant, Examples, Model, Task, blend
 
 NAMES = ("auto", "linear", "boosting")
@@ -126,11 +126,23 @@ class _Trials:
     def __init__(self, task: Task, rows: Examples, slices: Ints, reach: float) -> None:
         self.task, self.rows = task, rows
         self.held_out = [rows.slice == held for held in slices]
-        self.lines = [
-            _fit_linear(task, rows.take(np.flatnonzero(~held)), reach) for held in self.held_out
-        ]
+        self.lines = [self._line_without(held, reach) for held in self.held_out]
         weight = np.ones(len(rows.target)) if rows.weight is None else rows.weight
         self.weight = np.concatenate([weight[held] for held in self.held_out])
+
+    def _line_without(self, held: Bools, reach: float) -> tuple[Model, Linear]:
+        task, rows = self.task, self.rows
+        if (
+            task.role == "propensity"
+            or task.gram_sums is None
+            or not _FEW_ROWS < len(held) == task.count
+        ):
+            return _fit_linear(task, rows.take(np.flatnonzero(~held)), reach)
+        # These are all of the task's rows, whose sums are known, so only the held-out are summed.
+        out = rows.take(np.flatnonzero(held))
+        sums = task.gram_sums() - gram_sums(out.features, out.target - task.center, out.weight)
+        line = fit_ridge(sums)[0].shifted(task.center)
+        return line, line
 
     def alone(self) -> tuple[Model, Floats]:
         start = Constant(self.task.center)

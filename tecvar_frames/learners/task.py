@@ -41,6 +41,8 @@ class Task:
     gram_sums: Callable[[], GramSums] | None
     # Given a number, a random sample of about that many rows at most.
     examples: Callable[[int | None], Examples]
+    # This is the number of rows that the model trains on.
+    count: int
     # The training sample's share of all the study's rows.
     share_of_study: float
     # The model may extrapolate to these clipped values.
