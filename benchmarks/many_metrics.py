@@ -1,10 +1,8 @@
-"""`fit` and `verdict` on many metrics: beside tea-tasting, as the work grows, and on a stream."""
+"""`fit` and `verdict` on many metrics, beside tea-tasting and as the work grows."""
 
 import argparse
-import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -40,36 +38,25 @@ def by_dimensions():
     return frame.select(*DIMENSIONS, "a", pl.selectors.starts_with("y") + 10)
 
 
-def stream(folder: Path):
-    for seed in range(5):
-        metrics(1_000_000, seed=seed).write_parquet(folder / f"{seed}.parquet")
-
-
-def scan(folder: Path):
-    return pl.scan_parquet(folder / "*.parquet")
-
-
 # Each makes its rows, and says what is run on them.
 WORK = {
-    "20 outcomes, five dimensions": (lambda _: by_dimensions(), verdicts),
-    "The same in tea-tasting": (lambda _: by_dimensions(), tea_tasting),
-    "5 outcomes, 200,000 rows": (lambda _: metrics(200_000, 5), verdicts),
-    "5 outcomes, 2 million rows": (lambda _: metrics(2_000_000, 5), verdicts),
-    "A category of 100 levels": (lambda _: with_labels(trial(500_000), {"store": 100}), verdicts),
+    "20 outcomes, five dimensions": (by_dimensions, verdicts),
+    "The same in tea-tasting": (by_dimensions, tea_tasting),
+    "5 outcomes, 200,000 rows": (lambda: metrics(200_000, 5), verdicts),
+    "5 outcomes, 2 million rows": (lambda: metrics(2_000_000, 5), verdicts),
+    "A category of 100 levels": (lambda: with_labels(trial(500_000), {"store": 100}), verdicts),
     "A category of 1,000 levels": (
-        lambda _: with_labels(trial(500_000), {"store": 1_000}),
+        lambda: with_labels(trial(500_000), {"store": 1_000}),
         verdicts,
     ),
-    "10,000 rows × 2,000": (lambda _: trial(10_000, 2_000), verdicts),
-    "20 outcomes, a stream of 5 million rows": (scan, verdicts),
 }
 
 
-def measure(name: str, folder: Path) -> dict:
+def measure(name: str) -> dict:
     warnings.simplefilter("ignore")
     verdicts(trial(20_000))  # Loads the libraries.
     make, run = WORK[name]
-    seconds, _, peak = watch(partial(run, make(folder)))
+    seconds, _, peak = watch(partial(run, make()))
     return {"Work": name, "Seconds": seconds, "The process's peak, GB": peak / 1_000}
 
 
@@ -78,10 +65,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=[""], help="texts that the names must hold")
     only = parser.parse_args().only
     names = [name for name in WORK if any(text in name for text in only)]
-    with tempfile.TemporaryDirectory() as folder:
-        if any(WORK[name][0] is scan for name in names):
-            alone(stream, Path(folder))
-        print_table(alone(measure, name, Path(folder)) for name in names)
+    print_table(alone(measure, name) for name in names)
 
 
 if __name__ == "__main__":

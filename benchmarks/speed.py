@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -19,18 +20,20 @@ LEVELS = np.arange(1, 101) / 100
 EFFECTS = {
     "step": lambda x: 0.2 + 0.4 * x[0] - 0.5 * (x[1] > 1),
     "interaction": lambda x: 0.2 + 0.4 * x[0] * x[1] - 0.5 * (x[2] > 0) * x[3],
+    "linear": lambda x: 0.2 + 0.4 * x[0],
     "constant": lambda x: 0.2,
     "pocket": lambda x: 0.3 - 1.0 * (x[0] > 0.8) * (x[1] <= -0.3),
 }
 
 
 def trial(rows: int, width: int = 20, seed: int = 0, effect: str = "step") -> pl.DataFrame:
-    """A randomized trial with a curved baseline, so that the trees have work to do."""
+    """A randomized trial. Its baseline is curved, to give the trees work, unless all is linear."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(width, rows))
     a = rng.integers(2, size=rows)
     cate = EFFECTS[effect](x)
-    y = x[0] + np.sin(2 * x[2]) + 0.5 * x[3] * x[4] + a * cate + rng.normal(size=rows)
+    baseline = x[0] + (0.5 * x[2] if effect == "linear" else np.sin(2 * x[2]) + 0.5 * x[3] * x[4])
+    y = baseline + a * cate + rng.normal(size=rows)
     return pl.DataFrame({f"x{j}": column for j, column in enumerate(x)} | {"a": a, "y": y})
 
 
@@ -52,6 +55,17 @@ def metrics(rows: int, count: int = 20, seed: int = 0, *, quiet: bool = False) -
 def verdicts(data: pl.DataFrame | pl.LazyFrame) -> pl.DataFrame:
     outcomes = [name for name in data.collect_schema() if name.startswith("y")]
     return tecvar_frames.fit(data, "a", outcomes, randomized=True).verdict()
+
+
+def decision(data: pl.LazyFrame) -> pl.DataFrame:
+    outcomes = [name for name in data.collect_schema() if name.startswith("y")]
+    return tecvar_frames.fit(data, "a", outcomes, randomized=True).decide(margin=0.1)
+
+
+def write_metrics(folder: Path, millions: int, quiet: bool) -> None:
+    folder.mkdir()
+    for seed in range(millions):
+        metrics(1_000_000, seed=seed, quiet=quiet).write_parquet(folder / f"{seed}.parquet")
 
 
 def econml(x: np.ndarray, a: np.ndarray, y: np.ndarray) -> None:
