@@ -72,8 +72,8 @@ class FitContent(Generic[Frame]):
                 yield
             finally:
                 for comparison in self._comparisons:
-                    if comparison.fitted:
-                        comparison.fitted.shared.release()
+                    for split in comparison.fitted.splits if comparison.fitted else ():
+                        split.shared.release()
 
     def _query(self, **options: Any) -> Query:
         given = self._study.options["residual_variance"] is not None
