@@ -33,7 +33,9 @@ def draw_sample(
 
     def in_blocks() -> Ints:
         drawn = np.argsort(joined.draw, kind="stable")[:size]
-        return drawn[np.lexsort((joined.rows.treated[drawn], joined.fold[drawn]))]
+        order = drawn[np.lexsort((joined.rows.treated[drawn], joined.fold[drawn]))]
+        # Every outcome stores these places twice.
+        return order.astype(np.int32 if len(joined.rows) < 2**31 else np.int64)
 
     return joined.take(shared.once_stored("sample order", in_blocks))
 
