@@ -8,9 +8,10 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from tecvar_frames.core.options import HarmOptions
+from tecvar_frames.core.options import DecisionOptions, HarmOptions
 from tecvar_frames.core.shared_work import UNSHARED
 from tecvar_frames.crossfit import folds, scoring, split, training
+from tecvar_frames.decision.launch import launch_table, launches
 from tecvar_frames.features.encoding import Encoder
 from tecvar_frames.harm import segment_search
 from tecvar_frames.search.grid import Grid
@@ -206,3 +207,23 @@ def test_the_rows_that_a_launch_keeps_are_judged_as_if_nothing_were_shared(lazy,
     monkeypatch.setattr(scheduling, "SharedWork", lambda **_: UNSHARED)
     assert_frame_equal(shared, fitted(source, ["spend", "wait", "visits"]).decide(0.4))
     assert len(searches) == 2 + 6
+
+
+@pytest.mark.usefixtures("small_budget")
+@pytest.mark.parametrize(
+    ("outcomes", "margin", "goal", "decision"),
+    [
+        (["spend", "visits"], 0.4, None, "ship_except"),
+        (["spend", "visits"], 0.02, None, "hold"),
+        (["spend", "visits"], 2, None, "ship"),
+        (["gappy", "visits"], 0.02, None, "open"),
+        (["spend", "visits"], 2, "spend", "open"),
+    ],
+)
+def test_a_decision_without_the_searches_is_the_same(outcomes, margin, goal, decision):
+    kept = fitted(study(12_000).lazy(), outcomes)
+    asked = kept._criteria(margin, {"goal": goal} if goal else {}, DecisionOptions)
+    brief, full = (launches(*kept._fit, asked, only_for_table=own) for own in (True, False))
+    assert all(metric.verdict.searched is None for metric in brief[()].metrics)
+    assert_frame_equal(launch_table(kept._study, brief), launch_table(kept._study, full))
+    assert full[()].decision == decision
