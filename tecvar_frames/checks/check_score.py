@@ -30,6 +30,8 @@ _PROMISING_Z = 2.5
 # Rows in batches are slow to read again, so there the z must also be this unlikely.
 _PROMISING_P_VALUE = 0.1
 _SUSPECTED_SEGMENTS = 3
+# Two sums of the same rows agree to within this part of their size.
+_ROUNDING = 1e-11
 
 
 class ByArm(NamedTuple):
@@ -92,15 +94,30 @@ class CheckScore(SegmentScore[CheckScan]):
         return self.binned
 
     def scans(self, axes: Sequence[Candidates]) -> Iterator[CheckScan]:
-        return scan_stepwise(self, Grid(axes, [], "checks")) if axes else iter(())
+        if not axes:
+            return
+        steps = scan_stepwise(self, Grid(axes, [], "checks"))
+        yield (singles := next(steps))
+        leaders = self.leaders(singles)
+        if len(leaders) < 2 or not singles.grid.are_opposites(*leaders):
+            yield from steps
+            return
+        # The second leader holds all the other rows, so its sums need no pass over them.
+        yield (first := next(steps))
+        is_empty = np.isclose(singles.sums, first.sums, rtol=_ROUNDING, atol=0)
+        rest = np.where(is_empty, 0, singles.sums - first.sums)
+        yield self.within(singles, leaders[1])._scan(first.grid, first.index, rest, singles.totals)
 
     def terms(self) -> Parts[RowTerms]:
         return self.assignment.rows.map(partial(_terms, self.values, self.parent))
 
     def read(self, grid: Grid, index: Ints, cells: CellSums) -> CheckScan:
-        selected, count = grid.select(cells.by_cell), len(index)
-        sums = selected[:EVERYONE].T
+        selected = grid.select(cells.by_cell)
         totals = selected[EVERYONE] if self.totals is None else self.totals
+        return self._scan(grid, index, selected[:EVERYONE].T, totals)
+
+    def _scan(self, grid: Grid, index: Ints, sums: Floats, totals: Floats) -> CheckScan:
+        count = len(index)
         share = _SHARE_OF_PAIRS / count**2 if self.parent else (1 - _SHARE_OF_PAIRS) / (2 * count)
         limit = critical(share * self.false_alarm_rate, np.inf)
         z = self.statistic(sums, totals)

@@ -106,6 +106,14 @@ class Grid:
     def segment(self, first: int, second: int) -> Segment:
         return tuple(self.conditions[number] for number in dict.fromkeys((first, second)))
 
+    def are_opposites(self, first: int, second: int) -> bool:
+        """Return whether every row meets exactly one of these two conditions."""
+        axis = self.axis_of[first]
+        masks, start = self.axes[axis].binning.masks, self.starts[axis]
+        if masks is None or axis != self.axis_of[second]:
+            return False
+        return bool((masks[first - start] != masks[second - start]).all())
+
     def codes(self, rows: Rows, *, compiled: bool = False) -> Codes:
         """Return each row's bin on each axis, as codes[axis, row]."""
         is_narrow = max(self.layout.sizes) <= 256
