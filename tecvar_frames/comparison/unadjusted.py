@@ -6,7 +6,7 @@ import numpy as np
 
 from tecvar_frames.columns.plan import STRATUM
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.core.arrays import Floats, Ints, constant, sums_by, times
+from tecvar_frames.core.arrays import CACHED_ROWS, Floats, Ints, chunks, constant, sums_by, times
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.core.shared_work import UNSHARED
 from tecvar_frames.crossfit.scores import Scores, dr_score, in_score_order
@@ -81,11 +81,18 @@ class _PlainMeans:
     @classmethod
     def _of_outcome(cls, fitted: FittedComparison, rows: Rows, sample: Scores) -> "_PlainMeans":
         share = fitted.counts.treated_share if estimates_propensity(fitted.options) else None
-        weight = sample.weight / sample.arm_chance if share is None else sample.weight
-        in_arms = (weight * ~sample.treated, weight * sample.treated)
-        by_arm = np.array([own @ sample.outcome / max(own.sum(), 1e-300) for own in in_arms])
+
+        def weight_of(some: Scores) -> Floats:
+            return some.weight / some.arm_chance if share is None else some.weight
+
+        mass, total = np.zeros((2, 2))
+        for own in map(sample.take, chunks(len(sample), CACHED_ROWS)):
+            in_arms = weight_of(own) * np.array([~own.treated, own.treated])
+            mass, total = mass + in_arms.sum(axis=1), total + in_arms @ own.outcome
+        by_arm = total / np.maximum(mass, 1e-300)
         if fitted.options["strata"] is None:
             return cls(by_arm, share)
+        weight = weight_of(sample)
         strata, code, sizes = np.unique(
             _strata(rows, sample), return_inverse=True, return_counts=True
         )

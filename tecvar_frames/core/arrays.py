@@ -13,7 +13,7 @@ Bools = NDArray[np.bool_]
 
 _LOOKUP_FROM_ROWS = 10_000
 # A few columns of so many rows stay in the processor's cache.
-_CACHED_ROWS = 32_768
+CACHED_ROWS = 32_768
 
 
 def constant(value: float, count: int) -> Floats:
@@ -51,7 +51,7 @@ def chunks(count: int, size: int) -> Iterator[slice]:
 def in_pieces(formula: Callable[[slice], Floats], count: int) -> Floats:
     """Apply a formula to a few rows at a time, so that its intermediate results stay cached."""
     values = np.empty(count)
-    for rows in chunks(count, _CACHED_ROWS):
+    for rows in chunks(count, CACHED_ROWS):
         values[rows] = formula(rows)
     return values
 
@@ -104,7 +104,7 @@ def count_below(edges: Floats, group: Ints, values: Floats) -> Ints:
     padded = np.full((len(edges), 1 << steps), np.inf)
     padded[:, : edges.shape[1]] = edges
     found = np.empty(len(values), np.intp)
-    for rows in chunks(len(values), _CACHED_ROWS // 4):
+    for rows in chunks(len(values), CACHED_ROWS // 4):
         start = group[rows].astype(np.intp) << steps
         at = start.copy()
         for power in reversed(range(steps)):
@@ -122,7 +122,7 @@ def count_cuts_below(values: Floats, cuts: Floats, if_gap: int) -> NDArray[np.ui
             cuts = np.where(near > cuts, np.nextafter(near, np.float32(-np.inf)), near)
     counts = np.empty(len(values), np.uint8)
     # Shorter steps would keep threads waiting for each other's turn in Python.
-    for rows in chunks(len(values), 2 * _CACHED_ROWS):
+    for rows in chunks(len(values), 2 * CACHED_ROWS):
         above = np.greater(values[rows], cuts[:, None]).view(np.uint8)
         np.add.reduce(above, axis=0, out=counts[rows])
         if np.isnan(values[rows].max()):

@@ -11,7 +11,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from tecvar_frames.columns.plan import Covariate
-from tecvar_frames.core.arrays import Floats, Ints, chunks
+from tecvar_frames.core.arrays import CACHED_ROWS, Floats, Ints, chunks
 from tecvar_frames.core.threads import threaded
 from tecvar_frames.features.rows import Rows, as_floats
 
@@ -21,7 +21,6 @@ MAX_LEVELS = 254
 _SHOWN_LEVELS = 1_000
 _MOST_PATTERNS = 48
 MOST_BINS = 128
-_CACHE_ROWS = 32_768
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Numeric:
     def standardise(self, values: Floats, out: Floats) -> Floats:
         """Rounding keeps the order, so the fences can come last, where the numbers are narrow."""
         with np.errstate(over="ignore"):
-            for piece in chunks(len(values), _CACHE_ROWS):
+            for piece in chunks(len(values), CACHED_ROWS):
                 centered = np.subtract(values[piece], self.center, dtype=np.float64)
                 np.multiply(centered, 1 / self.scale, out=out[piece], casting="same_kind")
             fences = (np.array([self.low, self.high]) - self.center) * (1 / self.scale)
