@@ -39,8 +39,7 @@ def predict_folds(models: Sequence[Model], features: Features, blocks: Blocks) -
         if rows.stop > rows.start:
             prediction[rows] = models[fold](features.take(rows))
 
-    # Only trees take long enough to gain from threads, and only they come with bins.
-    threaded(fill, range(len(models)), 0 if features.bins is None else len(features))
+    threaded(fill, range(len(models)), len(features))
     return prediction
 
 
