@@ -115,9 +115,10 @@ class Scores:
         return np.broadcast_to(self.denominator is None or self.denominator > 0, len(self))
 
     def take(self, index: Ints | slice) -> "Scores":
-        columns: list[Any] = [
-            None if item is None else take(item, index) for item in vars(self).values()
-        ]
+        """A column that serves in several roles is taken once."""
+        distinct = {id(column): column for column in vars(self).values() if column is not None}
+        taken = {key: take(column, index) for key, column in distinct.items()}
+        columns: list[Any] = [taken.get(id(column)) for column in vars(self).values()]
         return Scores(*columns)
 
     def thinned(self, most: int) -> "Scores":
