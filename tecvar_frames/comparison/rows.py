@@ -11,7 +11,7 @@ from tecvar_frames.columns.reading import GroupKey
 from tecvar_frames.columns.resolver import ColumnRef
 from tecvar_frames.core.parts import Parts
 from tecvar_frames.crossfit.arm_counts import ArmCounts
-from tecvar_frames.features.rows import Rows, select_rows
+from tecvar_frames.features.rows import Rows, every_row, select_rows
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,13 @@ class ComparisonRows:
     other_arms: int
     # These rows were dropped for lack of an outcome or a label.
     dropped: int
+    # If no row is left out, a pass over rows on disk need not read the outcome to select them.
+    uses_every_row: bool = False
 
     def observed(self, plan: DecodingPlan) -> Parts[Rows]:
         """Return the rows of both arms that have an outcome."""
-        return self.batches.map(partial(select_rows, plan=plan, outcome=self.outcome, arm=self.arm))
+        select = every_row if self.uses_every_row else select_rows
+        return self.batches.map(partial(select, plan=plan, outcome=self.outcome, arm=self.arm))
 
     def assigned(self, plan: DecodingPlan) -> Parts[Rows]:
         """Return all rows of both arms, with an outcome of 1 where the real one is missing."""

@@ -118,6 +118,16 @@ def concat_rows(parts: Sequence[Rows]) -> Rows:
 
 def select_rows(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm: int) -> Rows:
     """Leaves out other arms, zero weights and the missing outcomes that the checks let through."""
+    rows = every_row(batch, plan, outcome, arm)
+    is_control = batch.get_column(plan.roles.treatment.key).to_numpy() == 0
+    used = (rows.treated | is_control) & ~np.isnan(rows.outcome)
+    if not is_constant(rows.weight):
+        used &= rows.weight > 0
+    return rows if used.all() else rows.take(np.flatnonzero(used))
+
+
+def every_row(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm: int) -> Rows:
+    """Return the rows of a batch from which `select_rows` would leave nothing out."""
     roles, count = plan.roles, batch.height
     code = batch.get_column(roles.treatment.key).to_numpy()
     given = {role: constant(value, count) for role, value in roles.numbers.items()}
@@ -140,11 +150,7 @@ def select_rows(batch: pl.DataFrame, plan: DecodingPlan, outcome: ColumnRef, arm
     weight = given.pop("weights", constant(1, count))
     values = batch.get_column(outcome.key).to_numpy()
     frame = pl.DataFrame([batch.get_column(key) for key in keys])
-    rows = Rows(frame, None, code == arm, values, weight, given)
-    used = (rows.treated | (code == 0)) & ~np.isnan(values)
-    if not is_constant(weight):
-        used &= weight > 0
-    return rows if used.all() else rows.take(np.flatnonzero(used))
+    return Rows(frame, None, code == arm, values, weight, given)
 
 
 def unlabelled_rows(frame: pl.DataFrame) -> Rows:

@@ -86,8 +86,17 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
             others = sum(
                 n for code, n in found.arm_rows.items() if code not in (0, arm, UNLABELLED)
             )
+            all_used = counts.total == found.arm_rows.total()
             rows = ComparisonRows(
-                groups[key], key, outcome, arm, counts, lost > 0, others, lost + unlabelled
+                groups[key],
+                key,
+                outcome,
+                arm,
+                counts,
+                lost > 0,
+                others,
+                lost + unlabelled,
+                all_used,
             )
             pending.append(Pending(comparison, rows))
     comparisons = [item.rows for item in pending]
