@@ -61,9 +61,7 @@ def count_calls(monkeypatch, owner, name):
     return calls
 
 
-@pytest.mark.usefixtures("as_if_large")
-@pytest.mark.parametrize("tied", [False, True])
-@pytest.mark.parametrize(
+several_designs = pytest.mark.parametrize(
     "options",
     [
         {"learner": "auto", "randomized": False},
@@ -74,6 +72,11 @@ def count_calls(monkeypatch, owner, name):
     ],
     ids=str,
 )
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize("tied", [False, True])
+@several_designs
 def test_an_outcome_gets_the_numbers_that_it_would_alone(tied, options):
     frame = study(tied=tied)
     together = fitted(frame, OUTCOMES, **options)
@@ -159,17 +162,7 @@ def test_other_outcomes_do_not_use_up_the_extra_splits():
 
 
 @pytest.mark.usefixtures("as_if_large", "small_budget")
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"learner": "auto", "randomized": False},
-        {"weights": "w", "repeats": 2},
-        {"cluster": "school", "effect_covariates": ["plan"]},
-        {"strata": "plan", "max_train_rows": 900},
-        {"randomized": False, "trim": 0.45},
-    ],
-    ids=str,
-)
+@several_designs
 def test_an_outcome_in_batches_gets_the_numbers_that_it_would_alone(options):
     stream = study(5_000).lazy()
     together = fitted(stream, OUTCOMES, **options)
