@@ -1,11 +1,14 @@
 """Runs work side by side, and keeps threads from competing for cores."""
 
+# scikit-learn is imported late and needs this module, which cannot be imported once the main thread
+# has ended.
+import concurrent.futures.process  # noqa: F401
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import polars as pl
@@ -26,7 +29,26 @@ _keepers: list["_LimitKeeper"] = []
 def _thread_count() -> int:
     """Asked on a thread of its own: inside a small lazy query, Polars answers 1."""
     with ThreadPoolExecutor(1) as pool:
-        return min(pool.submit(pl.thread_pool_size).result(), _MOST_THREADS)
+        return min(_started(pool, pl.thread_pool_size)(), _MOST_THREADS)
+
+
+def _started(pool: ThreadPoolExecutor, task: Callable[[], U]) -> Callable[[], U]:
+    """Return a function that gives the task's result.
+
+    Python's pools take no more work once the main thread has ended, though other threads go on.
+    The task then runs on the caller's thread.
+    """
+    try:
+        return pool.submit(task).result
+    except RuntimeError as error:
+        if not is_shutdown(error):
+            raise
+        return task
+
+
+def is_shutdown(error: RuntimeError) -> bool:
+    """Return whether a pool refused work because the main thread has ended."""
+    return "interpreter shutdown" in str(error)
 
 
 def _in_a_pool() -> bool:
@@ -55,14 +77,14 @@ def side_by_side(function: Callable[[T], U], items: Iterable[T], size: float) ->
             return function(item)
 
     pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_thread, "busy", True))
-    pending: deque[Future[U]] = deque()
+    pending: deque[Callable[[], U]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append(_started(pool, partial(work, item)))
             if len(pending) > threads:
-                yield pending.popleft().result()
+                yield pending.popleft()()
         while pending:
-            yield pending.popleft().result()
+            yield pending.popleft()()
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -126,8 +148,10 @@ def single_threaded_blas() -> Iterator[None]:
     try:
         with _lock:
             if keeper.ident is None and any(_threads_of(blas) > 1 for blas in _blas_libraries()):
-                keeper.start()
-                keeper.holding.wait()
+                # Python 3.12 may start no thread once the main one has ended.
+                with suppress(RuntimeError):
+                    keeper.start()
+                    keeper.holding.wait()
             own_limits = _limit_from_this_thread()
         yield
     finally:

@@ -130,7 +130,7 @@ def _table(
         *(known * effects.limit(side, z, searched=False) for side in (BELOW, ABOVE)),
         np.array([p_values[axis] for axis, _ in places]),
     ]
-    return pl.DataFrame(dict(zip(BREAKDOWN, columns, strict=True)), BREAKDOWN, nan_to_null=True)
+    return pl.DataFrame(dict(zip(BREAKDOWN, columns, strict=True)), BREAKDOWN).fill_nan(None)
 
 
 def _count_arms(fitted: FittedComparison, grid: Grid) -> Ints:

@@ -70,7 +70,7 @@ def ite_interval(fitted: FittedComparison | None, query: Query, *, binary: bool)
             most = 100 / fitted.control_mean.mean[0] if query.percent else 1
             low, high = np.clip([low, high], -most, most)
     columns = {"alpha": query.alphas, "ci_low": low + 0.0, "ci_high": high + 0.0}
-    return pl.DataFrame(columns, nan_to_null=True)
+    return pl.DataFrame(columns).fill_nan(None)
 
 
 def upper_estimates(

@@ -56,7 +56,7 @@ def profile(fitted: FittedComparison | None, alpha: float) -> pl.DataFrame:
         "difference": scale * (worst - rest),
         "std_difference": standardised,
     }
-    table = pl.DataFrame(term_columns(encoder.terms) | columns, PROFILE, nan_to_null=True)
+    table = pl.DataFrame(term_columns(encoder.terms) | columns, PROFILE).fill_nan(None)
     return table.filter(second.sum(1) > 0).sort(
         -pl.col("std_difference").abs().round(9), "covariate", "level", nulls_last=True
     )

@@ -43,5 +43,6 @@ def row_scores(
             fold = fold if given is None else labels[given[fold]]
             for row, column in zip(table, [fold, propensity, *means, *effects], strict=True):
                 row[positions] = column
-    frame = pl.DataFrame(dict(zip(SCORES, table, strict=True)), nan_to_null=True)
+    # With nan_to_null, Polars would start a pool, which fails once the main thread has ended.
+    frame = pl.DataFrame(dict(zip(SCORES, table, strict=True))).fill_nan(None)
     return frame.cast({"fold": pl.Int64})

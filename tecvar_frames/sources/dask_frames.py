@@ -13,6 +13,7 @@ import polars as pl
 from dask.dataframe.utils import UNKNOWN_CATEGORIES
 
 from tecvar_frames.core.spill import SpillStore
+from tecvar_frames.core.threads import is_shutdown
 from tecvar_frames.sources.pandas_frames import PandasExport, time_positions, to_series
 from tecvar_frames.sources.source import Source, common_schema, frame_of, note_levels, unique_names
 
@@ -82,8 +83,13 @@ def _compute(
     library: Any = dask
     tasks = [library.delayed(put_away, pure=False)(task) for task in partitions(data, positions)]
     # The store belongs to this process, so no other may run the tasks.
-    in_turn = library.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-    return list(library.compute(*tasks, scheduler="sync" if in_turn else "threads"))
+    if library.config.get("scheduler", None) not in ("sync", "synchronous", "single-threaded"):
+        try:
+            return list(library.compute(*tasks, scheduler="threads"))
+        except RuntimeError as error:
+            if not is_shutdown(error):
+                raise
+    return list(library.compute(*tasks, scheduler="sync"))
 
 
 def active_client() -> Any:

@@ -17,6 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from tests.support.inputs import assert_same, bounds, fit
+from tests.support.sources import KINDS
 
 
 def run(script):
@@ -24,6 +25,7 @@ def run(script):
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
     )
     assert done.returncode == 0, done.stderr
+    assert "Exception in thread" not in done.stderr, done.stderr
     return done.stdout
 
 
@@ -36,6 +38,42 @@ calls = [frame.tecvar.cvar_bounds("a", "y", seed=seed, **options) for seed in ra
 print(len(pl.collect_all(calls, engine="in-memory")), pl.concat(calls).collect().n_unique())
 """
     assert run(script).split() == ["4", "4"]
+
+
+def test_a_thread_that_outlives_the_main_one_gets_the_same_results():
+    script = """
+import threading, tecvar_frames
+from tests.support.inputs import bounds
+from tests.support.sources import KINDS, to_dask
+frame = tecvar_frames.simulate(30_000).frame
+expected = bounds(frame)["estimate"].to_numpy()
+sources = [convert(frame) for convert in (*KINDS.values(), to_dask)]
+def work():
+    threading.main_thread().join()
+    for source in sources:
+        print(abs(bounds(source)["estimate"].to_numpy() - expected).max() < 1e-6)
+threading.Thread(target=work).start()
+"""
+    assert run(script).split() == ["True"] * (len(KINDS) + 1)
+
+
+def test_the_first_call_may_come_after_the_main_thread_has_ended():
+    """What the package imports only when it is needed must still import."""
+    script = """
+import io, threading, tecvar_frames
+class Mean:
+    def fit(self, x, y): self.mean = y.mean(); return self
+    def predict(self, x): return [self.mean] * len(x)
+def work():
+    threading.main_thread().join()
+    frame = tecvar_frames.simulate(30_000).frame
+    fit = tecvar_frames.fit(frame, "a", "y", randomized=True, progress=True)
+    fit.report(io.BytesIO())
+    print(tecvar_frames.load(fit.save(io.BytesIO())).verdict()["verdict"].item())
+    print(tecvar_frames.fit(frame, "a", "y", randomized=True, learner=Mean()).scores().height)
+threading.Thread(target=work).start()
+"""
+    assert run(script).split() == ["harm", "30000"]
 
 
 class UsesTheGlobalGenerator:
