@@ -1,8 +1,10 @@
 """Compiles a function with Numba, and keeps the result on disk where that is possible."""
 
+import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import resources
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,13 +17,30 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def compiled(function: F) -> F:
     kernel = numba.njit(function, nogil=True, error_model="numpy")
-    # No folder can be written to, or the source is in an archive that Numba cannot find.
-    with suppress(Exception):
-        kernel.enable_caching()
-    # Numba has no public way to survive its cache. Under NUMBA_DISABLE_JIT there is none.
-    if hasattr(kernel, "_cache"):
-        kernel._cache = _OptionalCache(kernel._cache)
+    # Numba has no public way to adjust its cache. Under NUMBA_DISABLE_JIT there is none.
+    if (on_disk := getattr(kernel, "_cache", None)) is not None:
+        # No folder can be written to, or the source is in an archive that Numba cannot find.
+        with suppress(Exception):
+            kernel.enable_caching()
+            # Numba watches the function's own file, and not those of the functions that it calls.
+            index = kernel._cache._cache_file
+            index._source_stamp = index._source_stamp, _package_digest()
+            on_disk = kernel._cache
+        kernel._cache = _OptionalCache(on_disk)
     return cast(F, kernel)
+
+
+@cache
+def _package_digest() -> str:
+    """Return a hash of the package's source, which any upgrade changes."""
+    digest, entries = hashlib.sha256(), [resources.files("tecvar_frames")]
+    while entries:
+        entry = entries.pop()
+        if entry.name.endswith(".py"):
+            digest.update(entry.read_bytes())
+        elif entry.name != "__pycache__" and entry.is_dir():
+            entries += sorted(entry.iterdir(), key=str)
+    return digest.hexdigest()
 
 
 def inner(function: F) -> F:

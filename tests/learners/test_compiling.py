@@ -3,8 +3,12 @@
 import errno
 import importlib
 import io
+import os
+import shutil
+import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import numba
 import pytest
@@ -66,6 +70,27 @@ def test_a_truncated_cache_is_replaced(installed, tmp_path, suffix):
     healed = fresh_kernel()
     assert healed(2) == 4
     assert healed.stats.cache_hits
+
+
+def test_an_upgrade_of_another_file_replaces_the_machine_code(tmp_path):
+    script = """
+import numpy as np
+from tecvar_frames.search.table_kernel import add_rows
+sums = np.zeros(8)
+add_rows(np.zeros((4, 5), int), np.zeros((1, 1), np.uint8), 0, np.ones((1, 8)), sums)
+print(sums[0], len(add_rows.stats.cache_hits))
+"""
+
+    def run():
+        settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        command = [sys.executable, "-c", script]
+        return subprocess.check_output(command, cwd=tmp_path, env=settings, text=True).split()
+
+    package = shutil.copytree(Path(compiling.__file__).parents[1], tmp_path / "tecvar_frames")
+    assert [run(), run()] == [["4.0", "0"], ["4.0", "1"]]
+    inlined = package / "learners" / "instructions.py"
+    inlined.write_text(inlined.read_text().replace("builder.fadd", "builder.fsub"))
+    assert run() == ["-4.0", "0"]
 
 
 @pytest.mark.parametrize(
