@@ -22,6 +22,10 @@ class TooSmallError(TecvarError):
     """Too few rows or clusters. Under `by`, this nulls one group and spares the others."""
 
 
+class TemporaryFileError(OSError, TecvarError):
+    """A temporary file cannot be written. A program that handles system errors catches it too."""
+
+
 def warn(message: str) -> None:
     """Warn from the caller's own line, however deep in the package the cause was found."""
     frame, level = inspect.currentframe(), 1

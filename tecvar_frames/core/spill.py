@@ -8,11 +8,13 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import IO, Any, TypeVar
 
 import polars as pl
+
+from tecvar_frames.core.errors import TemporaryFileError
 
 T = TypeVar("T")
 
@@ -23,6 +25,27 @@ _MAPPED_FROM_BYTES = 2_000_000
 # On Windows, mapping rewinds the file behind the back of its buffer. Elsewhere it need not wait for
 # a thread that is writing.
 _MAPPING_REWINDS = os.name == "nt"
+
+
+@contextmanager
+def writing_temporary_file() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        folder = f" in {os.fsdecode(tempfile.tempdir)!r}" if tempfile.tempdir else ""
+        explained = TemporaryFileError(
+            f"The rows are too many to keep in memory, and a temporary file for them cannot be "
+            f"written{folder}: {error.strerror or error}. Make room there, or name a folder on a "
+            "disk that has room: set tempfile.tempdir, or set TMPDIR before Python starts."
+        )
+        explained.errno = error.errno
+        raise explained from error
+
+
+def discard(file: IO[bytes]) -> None:
+    """Close a temporary file. On a full disk, closing fails again on the bytes that are left."""
+    with suppress(OSError):
+        file.close()
 
 
 class _CompactPickler(pickle.Pickler):
@@ -51,12 +74,13 @@ class SpillStore:
         return self._file is not None
 
     def spill(self) -> None:
-        self._file = tempfile.TemporaryFile(prefix="tecvar-")  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        with writing_temporary_file():
+            self._file = tempfile.TemporaryFile(prefix="tecvar-")  # noqa: SIM115
+        weakref.finalize(self, discard, self._file)
 
     def close(self) -> None:
         if self._file is not None:
-            self._file.close()
+            discard(self._file)
 
     def put(self, item: T) -> Callable[[], T]:
         """The arrays go to the file as they are, outside the pickle that describes them."""
@@ -65,7 +89,7 @@ class SpillStore:
         described, arrays = io.BytesIO(), list[pickle.PickleBuffer]()
         _CompactPickler(described, 5, buffer_callback=arrays.append).dump(item)
         pieces, spans, size = [described.getbuffer(), *(array.raw() for array in arrays)], [], 0
-        with self._lock:
+        with self._lock, writing_temporary_file():
             start = self._file.seek(0, 2)
             for piece in pieces:
                 size += self._file.write(bytes(-(start + size) % _ALIGNMENT))
@@ -84,7 +108,8 @@ class SpillStore:
         if content is None:
             content = memoryview(bytearray(start % _ALIGNMENT + size))[start % _ALIGNMENT :]
             with self._lock:
-                file.seek(start)
+                with writing_temporary_file():  # A seek retries any write that failed.
+                    file.seek(start)
                 content[:] = file.read(size)
         described, *arrays = (content[first : first + length] for first, length in spans)
         return pickle.loads(described, buffers=arrays)
