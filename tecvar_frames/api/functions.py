@@ -12,6 +12,7 @@ import polars as pl
 
 from tecvar_frames.api.risk_fit import RiskFit
 from tecvar_frames.api.signatures import documents
+from tecvar_frames.columns import reading
 from tecvar_frames.columns.ratio import Outcomes
 from tecvar_frames.core import files, option_checks
 from tecvar_frames.core.forking import refuse_dead_fork
@@ -220,7 +221,7 @@ def load(path: str | os.PathLike[str] | IO[bytes], *, trust: bool = False) -> Ri
     can run any code, so such a file opens only with `trust=True`.
     """
     refuse_dead_fork()
-    with files.opened_to_read(path, "checkout.tecvar") as (file, name):
+    with files.opened_to_read(path, "checkout.tecvar", reading.MEMORY_BYTES) as (file, name):
         return RiskFit(read_fit(file, name, trust=option_checks.flag("trust", trust)))
 
 

@@ -5,7 +5,6 @@ import io
 import os
 import re
 import reprlib
-import shutil
 import stat
 import tempfile
 import uuid
@@ -16,9 +15,11 @@ from pathlib import Path
 from typing import IO, Any, cast, overload
 
 from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.core.spill import discard, writing_temporary_file
 
 # A scheme has two letters or more, as one letter is a Windows drive.
 _URL = re.compile(r"[A-Za-z][\w+.:-]+://")
+_PIECE_BYTES = 65_536
 
 
 @overload
@@ -60,19 +61,56 @@ def written_whole(target: Path | IO[bytes]) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def opened_to_read(path: object, example: str) -> Iterator[tuple[IO[bytes], str]]:
-    """A file that can seek, and what to call it in a message."""
+def opened_to_read(
+    path: object, example: str, memory_bytes: int
+) -> Iterator[tuple[IO[bytes], str]]:
+    """Yield a file that can seek, and what to call it in a message.
+
+    Any other is copied first, into memory up to `memory_bytes` and beyond that onto disk.
+    """
     if not _is_file_object(path, "read"):
-        with _local_path(path, example, "rb").open("rb") as local:
-            yield local, repr(str(path))
+        with (
+            _local_path(path, example, "rb").open("rb") as local,
+            _seekable(local, memory_bytes) as file,
+        ):
+            yield file, repr(str(path))
+    else:
+        with _seekable(_checked_file(path, "rb"), memory_bytes) as file:
+            yield file, "The file"
+
+
+@contextmanager
+def _seekable(file: IO[bytes], memory_bytes: int) -> Iterator[IO[bytes]]:
+    # Only these are taken at their word. A GzipFile says that it can seek, even over a pipe.
+    if isinstance(getattr(file, "raw", file), io.FileIO | io.BytesIO) and file.seekable():
+        yield file
         return
-    file = _checked_file(path, "rb")
-    if hasattr(file, "seekable") and file.seekable():
-        yield file, "The file"
-        return
-    with tempfile.TemporaryFile(prefix="tecvar-") as copy:
-        shutil.copyfileobj(file, copy)
-        yield copy, "The file"
+    # A stream that cannot go back is read from where it is.
+    with suppress(AttributeError, NotImplementedError, OSError, ValueError):
+        file.seek(0)
+    copy = tempfile.SpooledTemporaryFile(memory_bytes, prefix="tecvar-")  # noqa: SIM115
+    try:
+        while piece := _next_piece(file):
+            with writing_temporary_file():
+                copy.write(piece)
+                copy.flush()
+        yield copy
+    finally:
+        discard(copy)
+
+
+def _next_piece(file: IO[bytes]) -> bytes:
+    try:
+        return file.read(_PIECE_BYTES)
+    except EOFError as error:  # A compressed stream has ended early.
+        raise damaged_error("The file", error) from error
+
+
+def damaged_error(name: str, cause: Exception) -> TecvarError:
+    return TecvarError(
+        f"{name} is damaged or cut short ({cause}). If it came over a connection, that may have "
+        "closed early, so fetch it again. Otherwise copy it again, or save the fit anew."
+    )
 
 
 def _is_file_object(value: object, method: str) -> bool:

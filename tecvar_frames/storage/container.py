@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import IO, Any, cast
 
 from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.core.files import damaged_error
 from tecvar_frames.core.version import __version__
 
 FORMAT, VERSION = "tecvar", 3
@@ -33,6 +34,24 @@ class _Forwards:
         """Left to whoever opened the file."""
 
 
+class _Watched:
+    """Remembers a read that failed. The ZIP reader would take it for a sign of a damaged file."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self.failure: Exception | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def read(self, size: int = -1) -> bytes:
+        try:
+            return self._file.read(size)
+        except Exception as error:
+            self.failure = error
+            raise
+
+
 def write_container(file: IO[bytes], content: Callable[[IO[bytes]], dict[str, Any]]) -> None:
     """`content` writes the arrays as it goes, and gives the manifest's entries."""
     with zipfile.ZipFile(cast(IO[bytes], _Forwards(file)), "w") as archive:
@@ -49,6 +68,18 @@ def write_container(file: IO[bytes], content: Callable[[IO[bytes]], dict[str, An
 
 @contextmanager
 def open_container(file: IO[bytes], name: str) -> Iterator[tuple[dict[str, Any], IO[bytes]]]:
+    """If the file cannot be read, as when a connection is lost, its own error is raised."""
+    watched = _Watched(file)
+    try:
+        with _opened(cast(IO[bytes], watched), name) as content:
+            yield content
+    finally:
+        if watched.failure is not None:
+            raise watched.failure from None
+
+
+@contextmanager
+def _opened(file: IO[bytes], name: str) -> Iterator[tuple[dict[str, Any], IO[bytes]]]:
     """Whatever goes wrong in the block, short of our errors and the system's, is the file's."""
     file.seek(0, 2)
     size = file.tell()
@@ -81,18 +112,10 @@ def open_container(file: IO[bytes], name: str) -> Iterator[tuple[dict[str, Any],
     except (TecvarError, MemoryError):
         raise
     except Exception as error:
-        if _is_the_systems(error):
+        # A damaged offset only makes a seek invalid.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
             raise
-        raise TecvarError(
-            f"{name} is damaged or cut short ({error}). Copy it again, or save the fit anew."
-        ) from error
-
-
-def _is_the_systems(error: Exception) -> bool:
-    """Such as a lost connection or a full disk. A damaged offset only makes a seek invalid."""
-    if isinstance(error, ConnectionError | TimeoutError | PermissionError | FileNotFoundError):
-        return True
-    return isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)
+        raise damaged_error(name, error) from error
 
 
 def _check_version(manifest: dict[str, Any], name: str) -> None:

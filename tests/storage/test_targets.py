@@ -1,10 +1,18 @@
 """Where a fit or a report can be written, and who may read it meanwhile."""
 
+import bz2
 import errno
+import gzip
 import io
+import itertools
+import lzma
 import os
 import stat
+import tarfile
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from http.client import IncompleteRead
 from types import SimpleNamespace
 
 import fsspec
@@ -15,7 +23,9 @@ from tecvar_frames import TecvarError
 from tecvar_frames.core import files
 from tests.support.inputs import fit
 
-on_posix = pytest.mark.skipif(os.name != "posix", reason="Only POSIX has these permissions.")
+on_posix = pytest.mark.skipif(
+    os.name != "posix", reason="Only POSIX has these permissions and paths."
+)
 
 
 @pytest.fixture(scope="module")
@@ -133,15 +143,67 @@ def test_a_path_that_can_write_itself_is_still_a_path(fitted, tmpdir):
     assert_loads(tmpdir / "fit.tecvar", fitted)
 
 
-def test_a_lost_connection_is_not_called_damage(fitted):
-    class Dropping(io.BytesIO):
+@contextmanager
+def piped(content):
+    reading, writing = os.pipe()
+
+    def send():
+        with suppress(BrokenPipeError), open(writing, "wb") as file:
+            file.write(content)
+
+    with ThreadPoolExecutor(1) as pool, open(reading, "rb") as file:
+        pool.submit(send)
+        yield file
+
+
+@pytest.mark.parametrize("library", [gzip, bz2, lzma])
+def test_a_compressed_file_from_a_pipe(fitted, library):
+    packed = library.compress(fitted.save(io.BytesIO()).getvalue())
+    with piped(packed) as pipe, library.open(pipe) as file:
+        assert_loads(file, fitted)
+    cut_short = pytest.raises(TecvarError, match=r"cut short.*connection")
+    with piped(packed[:-1_000]) as pipe, library.open(pipe) as file, cut_short:
+        tecvar_frames.load(file)
+
+
+@on_posix
+def test_a_path_that_names_a_pipe(fitted):
+    with piped(fitted.save(io.BytesIO()).getvalue()) as pipe:
+        assert_loads(f"/dev/fd/{pipe.fileno()}", fitted)
+
+
+def test_a_member_of_an_archive_from_a_pipe(fitted, tmp_path):
+    with tarfile.open(tmp_path / "fits.tar", "w") as archive:
+        archive.add(fitted.save(tmp_path / "fit"), "fit")
+    content = (tmp_path / "fits.tar").read_bytes()
+    with piped(content) as pipe, tarfile.open(fileobj=pipe, mode="r|") as archive:
+        assert_loads(archive.extractfile(archive.next()), fitted)
+
+
+@pytest.mark.parametrize("base", [io.BytesIO, gzip.GzipFile], ids=["in place", "copied"])
+@pytest.mark.parametrize(
+    "error",
+    [ConnectionResetError(), OSError("The peer left."), IncompleteRead(b"")],
+    ids=["reset", "without a number", "not the system's"],
+)
+def test_a_lost_connection_is_not_called_damage_at_any_read(fitted, base, error):
+    class Dropping(base):
         def read(self, size=-1):
-            if 30 < self.tell() < 100:
-                raise ConnectionResetError
+            if next(reads) == failing:
+                raise error
             return super().read(size)
 
-    with pytest.raises(ConnectionResetError):
-        tecvar_frames.load(Dropping(fitted.save(io.BytesIO()).getvalue()))
+    def opened():
+        if base is io.BytesIO:
+            return Dropping(content)
+        return Dropping(fileobj=io.BytesIO(gzip.compress(content)))
+
+    content, reads, failing = fitted.save(io.BytesIO()).getvalue(), itertools.count(), None
+    tecvar_frames.load(opened())
+    for failing in range(next(reads)):  # noqa: B007
+        reads = itertools.count()
+        with pytest.raises(type(error)):
+            tecvar_frames.load(opened())
 
 
 def test_what_cannot_be_used_says_why(fitted, tmp_path):
