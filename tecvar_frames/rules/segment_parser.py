@@ -1,6 +1,7 @@
 """Reads the text of a segment, or of a rule that a user wrote, into its conditions."""
 
 import datetime as dt
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -31,6 +32,9 @@ _RELATIONS |= {"!=": "is not", "==": "is"}
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _SECONDS_IN = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 _MOST_SEGMENTS = 1_000
+_MOST_QUOTED_CHARACTERS = 300
+# This reaches from 1970 to the end of the year 9999, where Python's dates end.
+_MOST_SECONDS = (dt.datetime.max - EPOCH).total_seconds()
 _GRAMMAR = (
     "Compare a covariate with a value by <, <=, >, >=, =, <>, BETWEEN, IN (...), NOT IN (...) or "
     "IS NULL, and join such conditions by AND, OR and parentheses. Names take double quotes, and "
@@ -43,6 +47,10 @@ _TIME_FORMATS = (
 _NO_NEGATION = (
     "NOT would leave out the rows with a missing value. Write the opposite condition, or for "
     "everyone else negate the rule: ~rule.mask(frame), or NOT before rule.sql(dialect)."
+)
+_TOO_DEEP = (
+    "Its parentheses are nested too deeply. A run of conditions that are joined by OR, or by AND, "
+    "needs no parentheses within it, and IN (...) lists many values of one column."
 )
 
 
@@ -59,7 +67,16 @@ _Literal = str | Decimal | _Seconds
 def parse_segments(text: str, covariates: Sequence[Covariate], unknown: str = "") -> list[Segment]:
     """The segments that the text joins by OR. `unknown` may say why a column is not known."""
     parser = _Parser(text, {covariate.name: covariate for covariate in covariates}, unknown)
-    segments = parser.alternatives()
+    try:
+        segments = parser.alternatives()
+    except TecvarError:
+        raise
+    except RecursionError:
+        parser.fail(_TOO_DEEP)
+    except UnicodeError:
+        parser.fail("The label before that is not valid Unicode. Type it again.")
+    except (OverflowError, ValueError):
+        parser.fail("The value before that is too large. Use one that the column could hold.")
     parser.expect(r"\Z")
     return [_without_implied(segment) for segment in segments]
 
@@ -92,9 +109,10 @@ class _Parser:
 
     def fail(self, advice: str = _GRAMMAR) -> NoReturn:
         rest = self.text[self.position :].strip()
+        shown = self.text[:_MOST_QUOTED_CHARACTERS]
         raise TecvarError(
-            f"Cannot read the rule {self.text!r} at {repr(rest[:30]) if rest else 'its end'}. "
-            f"{advice}"
+            f"Cannot read the rule {shown + '...' * (shown != self.text)!r} at "
+            f"{repr(rest[:30]) if rest else 'its end'}. {advice}"
         )
 
     def alternatives(self) -> list[Segment]:
@@ -199,7 +217,12 @@ class _Parser:
         if found := self.take(r"(TRUE|FALSE)\b"):
             return Decimal(found[1].upper() == "TRUE")
         found = self.take(rf"CAST\('({_NUMBER}|NaN|-?inf)' AS DOUBLE\)|({_NUMBER})")
-        return Decimal(found[1] or found[2]) if found else None
+        return _number(found[1] or found[2]) if found else None
+
+
+def _number(text: str) -> Decimal:
+    """Read a number exactly, unless it lies beyond all floats. Its digits could fill the memory."""
+    return Decimal(text) if 0 < abs(float(text)) < math.inf else Decimal(float(text))
 
 
 def _moment(text: str) -> _Seconds | None:
@@ -268,7 +291,7 @@ def _decoded(covariate: Covariate, relation: Relation, literal: _Literal) -> str
     if isinstance(literal, _Seconds):
         if not unit:
             _refuse(covariate, "holds no dates or times")
-        return float(literal.count / unit)
+        return _in_time_units(covariate, literal.count, unit)
     if literal.is_nan():
         if not is_equality:
             _refuse(covariate, "cannot be compared with NaN", "Use IS NULL to select it.")
@@ -276,10 +299,16 @@ def _decoded(covariate: Covariate, relation: Relation, literal: _Literal) -> str
     if covariate.categorical and is_equality:
         return _level(covariate, literal)
     if getattr(dtype, "time_zone", None) and literal.is_finite():
-        return float(Fraction(literal) / 86_400)
+        return _in_time_units(covariate, Fraction(literal), 86_400)
     if unit:
         _refuse_as_time(covariate, "holds dates or times, not numbers")
     return float(literal)
+
+
+def _in_time_units(covariate: Covariate, seconds: int | Fraction, unit: int) -> float:
+    if abs(seconds) > _MOST_SECONDS:
+        _refuse(covariate, "holds no time so far away")
+    return float(seconds / unit)
 
 
 def _in_own_type(covariate: Covariate, text: str) -> Decimal | _Seconds:
@@ -292,7 +321,7 @@ def _in_own_type(covariate: Covariate, text: str) -> Decimal | _Seconds:
         return Decimal(text.lower() == "true")
     if not is_plain_number(text):
         _refuse(covariate, f"holds no text such as {text!r}")
-    return Decimal(text)
+    return _number(text)
 
 
 def _level(covariate: Covariate, number: Decimal) -> str:

@@ -176,7 +176,8 @@ def _time(column: RuleColumn, microseconds: int) -> Value:
         return dt.timedelta(seconds=round(span.total_seconds()))
     if column.seconds_per_unit == 3_600:
         return Clock(microseconds)
-    moment = EPOCH + span
+    # The last microsecond of the year 9999, which often stands for "never", is rounded beyond it.
+    moment = EPOCH + min(max(span, dt.datetime.min - EPOCH), dt.datetime.max - EPOCH)
     if getattr(dtype, "time_zone", None):
         return moment.replace(tzinfo=dt.UTC)
     return moment.date() if dtype == pl.Date and moment.time() == dt.time() else moment

@@ -6,6 +6,7 @@ import duckdb
 import polars as pl
 import pytest
 
+from tecvar_frames import TecvarError
 from tecvar_frames.rules.segment_text import any_segment_text
 from tests.support.engines import OPTIONAL
 from tests.support.inputs import fit, noise
@@ -53,6 +54,7 @@ TEXTS += [
     "single IN (0.1, 0.9)",
     "day IN ('2026-03-02', DATE '2026-03-03')",
     "seen BETWEEN '2026-03-01' AND '2026-03-02T00:00:00'",
+    "seen <= '9999-12-31 23:59:59.999999'",
     "city = 'Rome'",
     "city <> 'Rome'",
     "paid",
@@ -64,10 +66,12 @@ TEXTS += [
 
 
 @pytest.fixture(scope="module")
-def rules():
-    fitted = fit(
-        FRAME.with_columns(a=noise(20).integers(2, size=ROWS), y=noise().normal(size=ROWS))
-    )
+def fitted():
+    return fit(FRAME.with_columns(a=noise(20).integers(2, size=ROWS), y=noise().normal(size=ROWS)))
+
+
+@pytest.fixture(scope="module")
+def rules(fitted):
     return {text: fitted.rule(text) for text in TEXTS}
 
 
@@ -114,3 +118,28 @@ def test_dates_held_as_text_are_compared_as_dates(start_engine, text, inside):
     engine.load(frame)
     rows = frame["iso"].is_in(inside).arg_true().to_list()
     assert [rule.mask(frame).arg_true().to_list()] == engine.select([rule.sql("sqlite")]) == [rows]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("(" * 5_000 + "paid" + ")" * 5_000, "nested too deeply.*needs no parentheses"),
+        ("CAST(" * 5_000 + "age" + " AS DOUBLE)" * 5_000 + " > 1", "nested too deeply"),
+        ("age > 1 OR " * 5_000, "at its end"),
+        (f"seen > INTERVAL '{'9' * 5_000} days'", "too large"),
+        ("seen > INTERVAL '99999999999999 days'", "'seen' holds no time so far"),
+        ("clock > '99999999999999:00'", "'clock' holds no time so far"),
+        ("plan = '\ud800'", "not valid Unicode"),
+    ],
+    ids=lambda value: ascii(value[:20]),
+)
+def test_text_beyond_what_python_can_hold_gets_a_short_error(fitted, text, message):
+    with pytest.raises(TecvarError, match=message) as caught:
+        fitted.rule(text)
+    assert len(str(caught.value)) < 1_000
+
+
+def test_a_hundred_parentheses_and_any_exponent_are_read(fitted):
+    assert str(fitted.rule("(" * 100 + "paid" + ")" * 100)) == "paid is true"
+    everyone = fitted.rule("store_id <> 1e400000000 AND store_id > 1e-99999999999999999999")
+    assert everyone.mask(FRAME).sum() == FRAME["store_id"].count()
