@@ -306,7 +306,7 @@ def _decoded(covariate: Covariate, relation: Relation, literal: _Literal) -> str
 
 
 def _in_time_units(covariate: Covariate, seconds: int | Fraction, unit: int) -> float:
-    if abs(seconds) > _MOST_SECONDS:
+    if abs(float(seconds)) > _MOST_SECONDS:
         _refuse(covariate, "holds no time so far away")
     return float(seconds / unit)
 
