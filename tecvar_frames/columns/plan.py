@@ -160,7 +160,7 @@ def _skipped(identifiers: list[str], nested: list[str]) -> str | None:
         f"{listing(names)} ({reason})"
         for names, reason in (
             (identifiers, "looks like an identifier"),
-            (nested, "nested or binary"),
+            (nested, "nested or binary, or of a type that cannot be read"),
         )
         if names
     ]

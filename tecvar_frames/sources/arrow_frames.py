@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 
 from tecvar_frames.core.errors import TecvarError
-from tecvar_frames.sources.arrow_columns import from_arrow
+from tecvar_frames.sources.arrow_columns import from_arrow, unusable
 from tecvar_frames.sources.source import (
     BATCH_ROWS,
     Source,
@@ -18,6 +18,7 @@ from tecvar_frames.sources.source import (
     unique_names,
 )
 
+UNUSABLE = pa.list_(pa.null())
 _MOST_ORDERED_LEVELS = 10_000
 
 
@@ -58,7 +59,10 @@ def batched_source(
     *,
     all_ranked: bool = False,
 ) -> Source:
-    """`batches(positions)` gives Arrow batches or tables of those columns alone."""
+    """`batches(positions)` gives Arrow batches or tables of those columns alone.
+
+    A column that cannot be used has the type `UNUSABLE`, and its batches may hold anything.
+    """
     names = unique_names(labels)
     levels: dict[str, list[str]] = {}
     ranked = [
@@ -73,7 +77,12 @@ def batched_source(
             for position, array in columns:
                 for dictionary in _dictionaries(array):
                     note_levels(levels, names[position], dictionary.to_pylist())
-            yield frame_of(from_arrow(names[position], array) for position, array in columns)
+            yield frame_of(
+                unusable(names[position], len(array))
+                if types[position] == UNUSABLE
+                else from_arrow(names[position], array)
+                for position, array in columns
+            )
 
     def dtype(position: int) -> pl.DataType:
         return from_arrow("", pa.chunked_array([], types[position])).dtype

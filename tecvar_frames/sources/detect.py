@@ -22,12 +22,12 @@ def as_source(data: Any, *, snapshot: bool) -> Source:
 
         return dask_source(data)
     if is_instance(data, "ibis.expr.types", "Table"):
-        from tecvar_frames.sources.engine_frames import ibis_source
+        from tecvar_frames.sources.ibis_frames import ibis_source
 
         return ibis_source(data)
     # Spark gives Arrow from its version 4, which is also when Spark Connect joined this class.
     if is_instance(data, "pyspark.sql", "DataFrame") and hasattr(type(data), "toArrow"):
-        from tecvar_frames.sources.engine_frames import spark_source
+        from tecvar_frames.sources.spark_frames import spark_source
 
         return spark_source(data)
     scans = any(is_instance(data, "pyarrow.dataset", name) for name in ("Dataset", "Scanner"))

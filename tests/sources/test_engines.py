@@ -6,15 +6,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from tecvar_frames import Ratio, plan
-from tests.support.engines import OPTIONAL, library
+from tests.support.engines import OPTIONAL, Database, ibis_table
 from tests.support.inputs import assert_same, bounds, fit, small_samples
 
-pytestmark = [
-    *OPTIONAL,
-    small_samples,
-    pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas"),
-    pytest.mark.filterwarnings("ignore::DeprecationWarning:ibis"),
-]
+pytestmark = [*OPTIONAL, small_samples]
 
 
 @pytest.fixture(params=["ibis", "spark"])
@@ -25,8 +20,7 @@ def in_engine(request, start_engine):
         connection = duckdb.connect()
         request.addfinalizer(connection.close)
         connection.from_arrow(frame.to_arrow()).create("t")
-        library("pyarrow_hotfix")  # Another package may have brought Ibis without its extra.
-        table = library("ibis").duckdb.from_connection(connection).table("t")
+        table = ibis_table(Database(connection, {}), "duckdb")
         return table.mutate(trap=table["region"].cast("int64")) if trap else table
 
     def in_spark(frame, *, trap=False):

@@ -19,7 +19,12 @@ import pytest
 
 ROW = "place"
 # One process runs all of these tests, so that each engine starts once.
-OPTIONAL = [pytest.mark.engine, pytest.mark.xdist_group("engines")]
+OPTIONAL = [
+    pytest.mark.engine,
+    pytest.mark.xdist_group("engines"),
+    pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas"),
+    pytest.mark.filterwarnings("ignore::DeprecationWarning:ibis"),
+]
 
 
 def absent(reason):
@@ -179,6 +184,9 @@ def start_postgres():
                 "CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level1', "
                 "deterministic = false)"
             )
+            connection.execute("CREATE EXTENSION citext")
+            connection.execute("CREATE DOMAIN loose_text AS CITEXT")
+            connection.execute("CREATE TYPE plan AS ENUM ('pro', 'free', 'Free', 'né')")
             yield Database(connection, _LIKE_POSTGRES | {pl.String: "TEXT COLLATE loose"})
 
 
@@ -215,7 +223,15 @@ def start_mysql():
             database = Database(connection, types, mark="`", adapt=adapt)
             database.run("CREATE DATABASE rules COLLATE utf8mb4_general_ci")
             database.run("USE rules")
+            database.run("SET sql_mode = CONCAT(@@sql_mode, ',PIPES_AS_CONCAT')")
             yield database
+
+
+def ibis_table(engine, dialect):
+    library("pyarrow_hotfix")  # Another package may have brought Ibis without its extra.
+    backend = getattr(library("ibis"), dialect).from_connection(engine.connection)
+    engine.run("SET TimeZone = 'America/Denver'")  # Ibis has set it to UTC.
+    return backend.table("t")
 
 
 class Spark:
@@ -270,6 +286,7 @@ def start_spark():
             "spark.local.dir": folder,
             "spark.sql.session.timeZone": "America/Denver",
             "spark.sql.shuffle.partitions": "1",
+            "spark.sql.timeType.enabled": "true",
             "spark.sql.warehouse.dir": folder,
             "spark.ui.enabled": "false",
             "spark.ui.showConsoleProgress": "false",
