@@ -1,4 +1,4 @@
-"""PyArrow tables, datasets and readers, DuckDB relations and any other Arrow stream."""
+"""PyArrow tables, datasets and readers, and any other Arrow stream."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -29,24 +29,18 @@ def arrow_source(data: Any) -> Source:
         data = data.to_reader()
     is_table = isinstance(data, pa.Table)
     is_dataset = is_instance(data, "pyarrow.dataset", "Dataset")
-    is_relation = is_instance(data, "duckdb", "DuckDBPyRelation")
-    if not (is_table or is_dataset or is_relation):
+    if not (is_table or is_dataset):
         data = _reader(data)
-    schema = _relation_reader(data.limit(0)).read_all().schema if is_relation else data.schema
-    labels = list(data.columns if is_relation else schema.names)
+    labels = list(data.schema.names)
 
     def batches(positions: Sequence[int]) -> Any:
         if is_table:
             return [data.select(positions)]
         if is_dataset:
             return _dataset_batches(data, [labels[position] for position in positions])
-        if is_relation:
-            numbers = ", ".join(f"#{position + 1}" for position in positions)
-            return _relation_reader(data.project(numbers))
         return (batch.select(positions) for batch in data)
 
-    # DuckDB's only dictionaries are its enums, which it does not mark as ordered.
-    source = batched_source(labels, schema.types, batches, all_ranked=is_relation)
+    source = batched_source(labels, data.schema.types, batches)
     if is_table:
         return replace(source, in_memory=True, result_kind="arrow", export=to_table)
     return source
@@ -128,12 +122,6 @@ def _reader(data: Any) -> Any:
             f"The {type(data).__name__} is not a stream of table rows ({error}). "
             "Pass a whole frame, not one column."
         ) from error
-
-
-def _relation_reader(relation: Any) -> Any:
-    """Early DuckDB does not follow the stream protocol, and later DuckDB renamed its reader."""
-    renamed = hasattr(type(relation), "to_arrow_reader")
-    return (relation.to_arrow_reader if renamed else relation.fetch_arrow_reader)(BATCH_ROWS)
 
 
 def to_table(frame: pl.DataFrame) -> Any:

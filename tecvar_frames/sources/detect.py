@@ -21,6 +21,10 @@ def as_source(data: Any, *, snapshot: bool) -> Source:
         from tecvar_frames.sources.dask_frames import dask_source
 
         return dask_source(data)
+    if is_instance(data, "duckdb", "DuckDBPyRelation"):
+        from tecvar_frames.sources.duckdb_frames import duckdb_source
+
+        return duckdb_source(data)
     if is_instance(data, "ibis.expr.types", "Table"):
         from tecvar_frames.sources.ibis_frames import ibis_source
 
