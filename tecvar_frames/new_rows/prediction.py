@@ -1,6 +1,7 @@
 """Predicts the CATE of new rows, from models and decoding rules that hold no row of the study."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, cast
@@ -89,12 +90,13 @@ class CatePredictor:
             return self._on_dask(data, columns)
         tables: list[list[pl.DataFrame]] = [[pl.DataFrame(schema=self.schema)] for _ in blocks]
         reader, watch, frame = self._reader, DriftWatch(self.covariates, self.profiles), None
-        for batch in source.read(positions):
-            for start in range(0, batch.height, _CHUNK_ROWS):
-                frame = reader.decode(batch.slice(start, _CHUNK_ROWS), list(columns))
-                watch.add(frame)
-                for block in blocks:
-                    tables[block].append(self._table(frame, block))
+        with closing(source):
+            for batch in source.read(positions):
+                for chunk in batch.iter_slices(_CHUNK_ROWS):
+                    frame = reader.decode(chunk, list(columns))
+                    watch.add(frame)
+                    for block in blocks:
+                        tables[block].append(self._table(frame, block))
         if frame is not None:
             self._warn_of_drift(watch, frame, set())
         result = source.export(

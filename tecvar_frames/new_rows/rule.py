@@ -1,6 +1,7 @@
 """`Rule` gives a named group as a mask for any frame, as SQL for an engine, and in words."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -74,7 +75,8 @@ class Rule:
         if is_instance(frame, "dask.dataframe", "DataFrame"):
             return self._on_dask(frame[[frame.columns[place] for place in positions]], names)
         watch = self._watch()
-        batches = [self._selects(batch, names, watch) for batch in source.read(positions)]
+        with closing(source):
+            batches = [self._selects(batch, names, watch) for batch in source.read(positions)]
         selected = np.concatenate([np.zeros(0, bool), *batches])
         _warn_of_drift(watch, set())
         if source.index is not None:

@@ -1,6 +1,8 @@
 """DuckDB relations. DuckDB selects the columns in use, and sends only those."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from tecvar_frames.sources.arrow_frames import batched_source
@@ -8,12 +10,30 @@ from tecvar_frames.sources.source import BATCH_ROWS, Source
 
 
 def duckdb_source(relation: Any) -> Source:
-    def batches(positions: Sequence[int]) -> Any:
-        return _reader(relation.project(", ".join(f"#{position + 1}" for position in positions)))
+    # Polars may be reading ahead on another thread when the readers are closed.
+    lock, readers = threading.Lock(), []
+
+    def batches(positions: Sequence[int]) -> Iterator[Any]:
+        with lock:
+            numbers = ", ".join(f"#{position + 1}" for position in positions)
+            readers.append(reader := _reader(relation.project(numbers)))
+        while True:
+            with lock:
+                batch = next(reader, None) if reader in readers else None
+            if batch is None:
+                return
+            yield batch
+
+    def close() -> None:
+        """A connection takes no other query while a result is open."""
+        with lock:
+            while readers:
+                readers.pop().close()
 
     types = _reader(relation.limit(0)).read_all().schema.types
     # DuckDB's only dictionaries are its enums, which it does not mark as ordered.
-    return batched_source(list(relation.columns), types, batches, all_ranked=True)
+    source = batched_source(list(relation.columns), types, batches, all_ranked=True)
+    return replace(source, close=close)
 
 
 def _reader(relation: Any) -> Any:

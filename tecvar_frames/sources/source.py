@@ -24,6 +24,8 @@ class Source:
     # The kind of frame that results come back in, and the function that makes it.
     result_kind: Literal["polars", "pandas", "arrow"] = "polars"
     export: Callable[[pl.DataFrame], Any] = lambda frame: frame
+    # This ends any reading that an error has left unfinished.
+    close: Callable[[], None] = lambda: None
     index: Callable[[], Any] | None = None
     index_names: Sequence[Hashable] = ()
     # These are the positions of the dates and times, which are known without converting a column.

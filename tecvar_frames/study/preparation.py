@@ -1,6 +1,7 @@
 """Reads and checks a request's rows, and lists the comparisons to be fitted."""
 
 from collections import Counter
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -143,7 +144,10 @@ def load_rows(request: Request, store: SpillStore, progress: Progress) -> Loaded
     if source.dask is None:
         built_in = all_built_in(request.options)
         models_only = built_in and not request.is_kept
-        return load(source, roles, store, progress, concurrent=built_in, models_only=models_only)
+        with closing(source):
+            return load(
+                source, roles, store, progress, concurrent=built_in, models_only=models_only
+            )
     from tecvar_frames.columns.cluster_reading import load_on_cluster
 
     if roles.by or roles.outcomes_listed:

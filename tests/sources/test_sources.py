@@ -153,3 +153,21 @@ def test_arrow_encodings_of_a_number(frame, recode):
 def test_what_is_no_frame_is_refused(data, message):
     with pytest.raises(TecvarError, match=message):
         bounds(data)
+
+
+@pytest.mark.parametrize("step", ["fit", "fit with an expression", "mask", "predict"])
+def test_an_error_leaves_the_connection_of_duckdb_free(frame, small_budget, step):
+    """A notebook keeps the traceback, as `caught` does, and with it whatever was being read."""
+    fitted = fit(frame.select("a", "y", k=(pl.int_range(ROWS) % 5).cast(pl.String)))
+    calls = {
+        "fit": lambda rows: fit(rows, by="i"),
+        "fit with an expression": lambda rows: fit(rows, outcome=pl.col("y") * 2, by="i"),
+        "mask": fitted.rule("k > 1").mask,
+        "predict": fitted.predict,
+    }
+    with duckdb.connect() as connection:
+        rows = connection.sql("SELECT i, i % 2 a, sin(i) y, 'q' k FROM range(3000000) r(i)")
+        with pytest.raises(TecvarError) as caught:
+            calls[step](rows)
+        assert connection.sql("SELECT 1").fetchall() == [(1,)]
+        assert caught.match("groups|holds 'q'")
