@@ -100,7 +100,7 @@ def cvar_bounds(
     """
     refuse_unknown(options, AllOptions)
     query = make_query(options, given_variance=options.get("residual_variance") is not None)
-    request = _request(data, treatment, outcome, options, snapshot=False)
+    request = _request(data, treatment, outcome, options, is_kept=False)
     request = replace(request, roles=request.roles.without_ratios())
 
     def run(*_: object) -> pl.DataFrame:
@@ -160,7 +160,7 @@ def fit(
     `Ratio`, or a list.
     """
     refuse_unknown(options, StudyOptions)
-    request = _request(data, treatment, outcome, options, snapshot=True)
+    request = _request(data, treatment, outcome, options, is_kept=True)
     store, progress = SpillStore(), Progress(request.options["progress"])
     try:
         with progress.call(), single_threaded_blas():
@@ -226,9 +226,9 @@ def load(path: str | os.PathLike[str] | IO[bytes], *, trust: bool = False) -> Ri
 
 
 def _request(
-    data: Any, treatment: Column, outcome: Outcomes, options: Mapping[str, Any], *, snapshot: bool
+    data: Any, treatment: Column, outcome: Outcomes, options: Mapping[str, Any], *, is_kept: bool
 ) -> Request:
-    request = make_request(data, treatment, settled(outcome), options, snapshot=snapshot)
+    request = make_request(data, treatment, settled(outcome), options, is_kept=is_kept)
     if (exporter := request.source.export_with_groups) is None:
         return request
     export = exporter([ref.position for ref in request.roles.by])

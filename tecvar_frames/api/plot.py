@@ -15,7 +15,7 @@ def plot(result: Any, ax: Any, zoom: bool) -> Any:
     zoom = option_checks.flag("zoom", zoom)
     if is_instance(result, "pandas", "DataFrame"):
         result = _with_index_as_columns(result)
-    source = as_source(result, snapshot=False)
+    source = as_source(result)
     # Both are checked before a lazy frame runs, which may take long.
     recognise(source.names)
     if not figures.has_matplotlib():

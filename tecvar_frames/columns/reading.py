@@ -88,10 +88,10 @@ def load(
     store: SpillStore,
     progress: Progress,
     *,
-    concurrent: bool,
-    models_only: bool,
+    built_in: bool,
+    is_kept: bool,
 ) -> Loaded:
-    """`models_only` says that nothing but the built-in models will read the covariates."""
+    """`is_kept` says that the rows outlive the call, and `built_in` that no user's learner runs."""
     batches, counted, whole = projected_batches(source, roles), _counted_keys(roles), True
     if not source.in_memory:
         batches = progress.track(_rebatch(batches, len(counted)), "Reading")
@@ -105,8 +105,11 @@ def load(
             batch.with_columns(pl.int_range(start, start + batch.height, dtype=pl.Int64).alias(ROW))
         )
         stats = column_stats(kept, roles, batch.height - kept.height)
-        if models_only and not whole:
+        if built_in and not (is_kept or whole):
             kept = in_single_precision(kept, roles.covariates)
+        # Rows that go to disk, or are split into groups, are copied by that.
+        if is_kept and whole and not roles.by:
+            kept = _copied(kept)
         groups = split_groups(kept, roles)
         return stats, {key: (store.put(own), _size(own, counted)) for key, own in groups.items()}
 
@@ -122,10 +125,26 @@ def load(
     if found is None or not found.rows:
         raise empty_frame_error()
     groups: dict[GroupKey, Parts[pl.DataFrame]] = {
-        key: LocalParts(_bundle(stored), store, progress, concurrent)
+        key: LocalParts(_bundle(stored), store, progress, built_in)
         for key, stored in pieces.items()
     }
+    if is_kept and source.index is not None:
+        index = source.index().copy(deep=True)
+        return Loaded(groups, found, lambda: index)
     return Loaded(groups, found, source.index)
+
+
+def _copied(frame: pl.DataFrame) -> pl.DataFrame:
+    """Numbers and times may lie in a NumPy array that the caller changes later.
+
+    Neither Polars nor Arrow tells whose memory a column has, and their copies share it. Joining two
+    pieces always writes a new column.
+    """
+    return frame.with_columns(
+        pl.concat([column.head(1), column.slice(1)], rechunk=True)
+        for column in frame
+        if column.name != ROW and (column.dtype.is_numeric() or column.dtype.is_temporal())
+    )
 
 
 def scores_exceed_budget(rows: int) -> bool:

@@ -1,9 +1,10 @@
 """Which learner serves which model, and fitting one model per fold."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from tecvar_frames.core.progress import Progress
 from tecvar_frames.core.threads import side_by_side
 from tecvar_frames.crossfit.regression import Regression
 from tecvar_frames.learners.builtin import NAMES, fit_builtin
-from tecvar_frames.learners.external import check_estimator, fit_external
+from tecvar_frames.learners.external import check_estimator, fit_external, unfitted_copy
 from tecvar_frames.learners.task import ROLES, Constant, Model, Role
 
 
@@ -52,6 +53,17 @@ def check_learners(options: StudyOptions) -> None:
                 or (for_cate and options["cate_method"] == "r"),
                 numeric_target=role in ("", "cate_", "variance_"),
             )
+
+
+def with_own_learners(options: StudyOptions) -> StudyOptions:
+    """A fit trains further models on demand, by when the caller may have changed a learner."""
+    copies = {}
+    for name, learner in options.items():
+        if name.endswith("learner") and not isinstance(learner, str | None):
+            # One that cannot be copied fails when it is first trained, with an error that says so.
+            with suppress(Exception):
+                copies[name] = unfitted_copy(learner)
+    return cast(StudyOptions, options | copies)
 
 
 @dataclass(frozen=True)

@@ -68,13 +68,17 @@ def check_estimator(option: str, estimator: Any, *, weighted: bool, numeric_targ
         )
 
 
-def _seeded_clone(estimator: Any, seed: int) -> Any:
+def unfitted_copy(estimator: Any) -> Any:
     from sklearn.base import clone
 
     # CatBoost copies its cat_features, which scikit-learn's clone takes for an error.
-    copy = (
-        deepcopy(estimator) if is_catboost(last_step(estimator)) else clone(estimator, safe=False)
-    )
+    if is_catboost(last_step(estimator)):
+        return deepcopy(estimator)
+    return clone(estimator, safe=False)
+
+
+def _seeded_clone(estimator: Any, seed: int) -> Any:
+    copy = unfitted_copy(estimator)
     parameters = copy.get_params() if hasattr(copy, "get_params") else {}
     for name, value in parameters.items():
         if name.rpartition("__")[2] == "random_state" and value is None:

@@ -81,7 +81,7 @@ class CatePredictor:
     def __call__(self, data: Any) -> Any:
         if not self.blocks:
             raise only_ratios_error(self.ratios)
-        source = as_source(data, snapshot=False)
+        source = as_source(data)
         columns, blocks = self._reader.find_columns(source), range(len(self.blocks))
         positions = list(columns.values()) or [0]
         if source.lazy is not None:

@@ -67,7 +67,7 @@ class Rule:
         in the fit.
         """
         refuse_dead_fork()
-        source = as_source(frame, snapshot=False)
+        source = as_source(frame)
         columns = self._reader.find_columns(source)
         names, positions = list(columns), list(columns.values()) or [0]
         if source.lazy is not None:

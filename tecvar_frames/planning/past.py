@@ -51,7 +51,7 @@ def past_request(data: Any, outcome: Any, options: Mapping[str, Any]) -> Request
     given = {name: options[name] for name in ("cluster", "higher_is_better", "seed")}
     covariates = [] if options["covariates"] is None else options["covariates"]
     given |= {"covariates": covariates, "propensity": 0.5}
-    return make_request(data, pl.lit(0), outcome, given, snapshot=False)
+    return make_request(data, pl.lit(0), outcome, given, is_kept=False)
 
 
 def too_little_data(fitted: FittedComparison, share: float) -> str | None:

@@ -9,14 +9,13 @@ from tecvar_frames.sources.polars_frames import polars_source
 from tecvar_frames.sources.source import Source, is_instance
 
 
-def as_source(data: Any, *, snapshot: bool) -> Source:
-    """With `snapshot`, later changes to a mutable frame cannot reach what was read."""
+def as_source(data: Any) -> Source:
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return polars_source(data)
     if is_instance(data, "pandas", "DataFrame"):
         from tecvar_frames.sources.pandas_frames import pandas_source
 
-        return pandas_source(data, snapshot=snapshot)
+        return pandas_source(data)
     if is_instance(data, "dask.dataframe", "DataFrame"):
         from tecvar_frames.sources.dask_frames import dask_source
 

@@ -20,14 +20,14 @@ def time_positions(data: pd.DataFrame) -> list[int]:
     return [position for position, dtype in enumerate(data.dtypes) if dtype.kind == "M"]
 
 
-def pandas_source(data: pd.DataFrame, *, snapshot: bool) -> Source:
+def pandas_source(data: pd.DataFrame) -> Source:
     labels, index = list(data.columns), data.index
     names, dtypes = unique_names(labels), list(data.dtypes)
 
     @cache
     def column(position: int) -> pl.Series:
         values = data.iloc[:, position]
-        series = to_series(names[position], values.copy() if snapshot else values)
+        series = to_series(names[position], values)
         if isinstance(values.dtype, pd.CategoricalDtype):
             # An Enum keeps the order of the categories, which groups are reported in.
             levels = list(dict.fromkeys(map(str, values.dtype.categories)))

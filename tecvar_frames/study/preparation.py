@@ -143,11 +143,8 @@ def load_rows(request: Request, store: SpillStore, progress: Progress) -> Loaded
     source, roles = request.source, request.roles
     if source.dask is None:
         built_in = all_built_in(request.options)
-        models_only = built_in and not request.is_kept
         with closing(source):
-            return load(
-                source, roles, store, progress, concurrent=built_in, models_only=models_only
-            )
+            return load(source, roles, store, progress, built_in=built_in, is_kept=request.is_kept)
     from tecvar_frames.columns.cluster_reading import load_on_cluster
 
     if roles.by or roles.outcomes_listed:

@@ -14,7 +14,7 @@ from tecvar_frames.columns.roles import Roles, assign_roles
 from tecvar_frames.core.forking import refuse_dead_fork
 from tecvar_frames.core.option_checks import study_options
 from tecvar_frames.core.options import StudyOptions
-from tecvar_frames.crossfit.trainer import check_learners
+from tecvar_frames.crossfit.trainer import check_learners, with_own_learners
 from tecvar_frames.learners.external import current_config
 from tecvar_frames.sources.detect import as_source
 from tecvar_frames.sources.source import Source
@@ -36,7 +36,7 @@ class Request:
 
 
 def make_request(
-    data: Any, treatment: Any, outcome: Any, given: Mapping[str, Any], *, snapshot: bool
+    data: Any, treatment: Any, outcome: Any, given: Mapping[str, Any], *, is_kept: bool
 ) -> Request:
     refuse_dead_fork()
     options = study_options(given)
@@ -45,10 +45,12 @@ def make_request(
             options[name] = labels
     check_arm_options(options["control"], options["treated"])
     check_learners(options)
-    source = as_source(data, snapshot=snapshot)
+    if is_kept:
+        options = with_own_learners(options)
+    source = as_source(data)
     roles = assign_roles(source, treatment, outcome, options)
     check_dtypes(roles)
     if isinstance(flags := options["higher_is_better"], Mapping):
         matched = by_outcome("higher_is_better", flags, roles.outcomes)
         options["higher_is_better"] = {ref.name: flag for ref, flag in matched.items()}
-    return Request(source, roles, options, current_config(), snapshot, "higher_is_better" in given)
+    return Request(source, roles, options, current_config(), is_kept, "higher_is_better" in given)

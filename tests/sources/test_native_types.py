@@ -18,7 +18,7 @@ pytestmark = [*OPTIONAL, small_samples]
 
 
 def read(table, name):
-    source = as_source(table, snapshot=False)
+    source = as_source(table)
     position = source.names.index(name)
     return pl.concat(source.read([position])).to_series(), source.dtype(position)
 

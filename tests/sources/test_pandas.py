@@ -151,7 +151,7 @@ def test_duplicate_names_matter_only_where_they_are_used(frame, clean):
 @pytest.mark.parametrize("dtype", ["?", "i1", "u8", ">i4", "f2", "f4", ">f8", "g", "O", "Int64"])
 def test_a_column_is_read_with_the_type_that_the_source_states(dtype):
     table = pd.DataFrame({"x": pd.Series([0, 1]).astype(dtype)})
-    source = pandas_frames.pandas_source(table, snapshot=True)
+    source = pandas_frames.pandas_source(table)
     assert source.dtype(0) == next(source.read([0])).dtypes[0]
 
 

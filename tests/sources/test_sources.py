@@ -68,13 +68,6 @@ def test_the_input_is_never_changed(frame):
     pd.testing.assert_frame_equal(gappy.to_pandas(), before, check_exact=True)
 
 
-def test_a_fit_does_not_see_later_changes_to_a_pandas_frame(frame):
-    table = frame.to_pandas().copy(deep=True)
-    fitted = fit(table)
-    table.loc[:, ["x0", "y"]] = 0.0
-    assert_frame_equal(to_polars(fitted.profile(0.5)), fit(frame).profile(0.5))
-
-
 def test_polars_chunks(frame, clean):
     chunked = pl.concat(frame.iter_slices(7), rechunk=False)
     assert chunked.n_chunks() > 40
