@@ -1,6 +1,6 @@
 """Describes the allocation to the arms in a segment, and the fixes for one that is off."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -91,7 +91,13 @@ def _outside(segment: Segment) -> str | None:
     (first, *others), covariate = segment, segment[0].column.covariate
     if not others and first.relation == "is" and is_text(covariate.dtype) and not covariate.respelt:
         return f"pl.col({covariate.name!r}).ne_missing({first.value!r})"
-    return f"~pl.sql_expr({segment_text(segment)!r}).fill_null(False)"
+    return f"~pl.sql_expr({segment_text(tuple(map(_on_labels, segment)))!r}).fill_null(False)"
+
+
+def _on_labels(condition: Condition) -> Condition:
+    """An expression sees a pandas category's labels, and not the values that they stand for."""
+    covariate = replace(condition.column.covariate, level_type=None)
+    return replace(condition, column=replace(condition.column, covariate=covariate))
 
 
 def _reads_as_sql(condition: Condition) -> bool:

@@ -1,6 +1,7 @@
 """How to read each column, decided once from the statistics of all rows."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from tecvar_frames.parsing.identifiers import SAVED_INDEX, is_named_as_id, is_to
 from tecvar_frames.parsing.outcome_labels import refuse_labels
 from tecvar_frames.parsing.spellings import FEW_LABELS, NUMBER, Leeway, Spellings
 from tecvar_frames.parsing.text import LABEL_GAPS, Kind, is_categorical
+from tecvar_frames.parsing.typed_levels import exact_type
 
 STRATUM = "stratum"
 # Where controls are pooled, this column of a decoded batch says which of them a row is in.
@@ -42,6 +44,14 @@ class Covariate:
     layout: str | None = None
     # Of a category: how a new row's label may differ from one of these and still mean it.
     leeway: Leeway | None = None
+    # This is the type of a category's values if they are not text. It is Object if no SQL literal
+    # holds them exactly.
+    level_type: pl.DataType | None = None
+
+    @property
+    def stored_type(self) -> pl.DataType:
+        """The type that a table holds the column in, and that a rule's values therefore have."""
+        return self.dtype if self.level_type in (None, pl.Object) else self.level_type
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,9 @@ def check_dtypes(roles: Roles) -> None:
             )
 
 
-def make_plan(stats: ColumnStats, control: Any, treated: Any) -> DecodingPlan:
+def make_plan(
+    stats: ColumnStats, control: Any, treated: Any, level_types: Mapping[str, pl.DataType]
+) -> DecodingPlan:
     roles = stats.roles
     if not stats.weighted_rows:
         raise TecvarError(
@@ -83,7 +95,7 @@ def make_plan(stats: ColumnStats, control: Any, treated: Any) -> DecodingPlan:
     for ref in roles.outcome_columns:
         if ref.expression is None and ref.key in stats.spellings:
             refuse_labels(ref.name, ref.dtype, stats.spellings[ref.key])
-    covariates, identifiers = _covariates(stats)
+    covariates, identifiers = _covariates(stats, level_types)
     offsets = {
         key: low
         for key, (low, high) in stats.outcome_range.items()
@@ -97,7 +109,9 @@ def make_plan(stats: ColumnStats, control: Any, treated: Any) -> DecodingPlan:
     )
 
 
-def _covariates(stats: ColumnStats) -> tuple[list[Covariate], list[ColumnRef]]:
+def _covariates(
+    stats: ColumnStats, level_types: Mapping[str, pl.DataType]
+) -> tuple[list[Covariate], list[ColumnRef]]:
     """The covariates, and the identifiers that the default leaves out of them."""
     roles = stats.roles
     in_effect = roles.covariates if roles.effect_covariates is None else roles.effect_covariates
@@ -117,7 +131,11 @@ def _covariates(stats: ColumnStats) -> tuple[list[Covariate], list[ColumnRef]]:
         covariate = Covariate(
             ref.key, ref.name, ref.dtype, categorical, ref.key in effect_keys, kind, respelt
         )
-        covariates.append(_with_spellings(covariate, stats.spellings.get(ref.key)))
+        found = stats.spellings.get(ref.key)
+        if found and ref.expression is None and ref.name in level_types:
+            level_type = exact_type(found.labels or (), level_types[ref.name])
+            covariate = replace(covariate, level_type=level_type)
+        covariates.append(_with_spellings(covariate, found))
     if not roles.covariates_ordered:
         covariates.sort(key=lambda covariate: covariate.name)
     return covariates, identifiers

@@ -77,7 +77,7 @@ class Past:
     @classmethod
     def read(cls, request: Request, store: SpillStore, progress: Progress) -> "Past":
         loaded = load_rows(request, store, progress)
-        plan = make_plan(replace(loaded.stats, arms={"0": 0, "1": 1}), 0, 1)
+        plan = make_plan(replace(loaded.stats, arms={"0": 0, "1": 1}), 0, 1, {})
         batches = loaded.groups[()].map(partial(decode, plan=plan))
         if batches.whole and not store.spilling:
             batches = batches.keep("Decoding")

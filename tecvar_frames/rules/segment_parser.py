@@ -18,6 +18,7 @@ from tecvar_frames.core.errors import TecvarError, nearest
 from tecvar_frames.parsing.hashing import number_labels
 from tecvar_frames.parsing.spellings import is_plain_number
 from tecvar_frames.parsing.text import is_text, tidy
+from tecvar_frames.parsing.typed_levels import label_microseconds, number_label, time_label
 from tecvar_frames.rules.condition import EQUALITIES, Condition, Relation, RuleColumn, Segment
 from tecvar_frames.rules.stored import EPOCH, SIGNS, is_changed_by_decoding
 
@@ -141,7 +142,7 @@ class _Parser:
         start = self.position
         if self.take(r"NOT\b"):
             flag = None if self.take(r"\(") else self.operand()[0]
-            if flag is None or flag.dtype != pl.Boolean or not self.take(_END_OF_TERM):
+            if flag is None or flag.stored_type != pl.Boolean or not self.take(_END_OF_TERM):
                 self.position = start
                 self.fail(_NO_NEGATION)
             return _compared(flag, "is", [Decimal(0)])
@@ -168,7 +169,7 @@ class _Parser:
             if found[1]:
                 return compared("below", [low]) + compared("above", [high])
             return [compared("at least", [low])[0] + compared("at most", [high])[0]]
-        if covariate.dtype == pl.Boolean:
+        if covariate.stored_type == pl.Boolean:
             if found := self.take(r"IS\s+(NOT\s+)?(TRUE|FALSE)\b"):
                 truth = [Decimal(found[2].upper() == "TRUE")]
                 if found[1]:
@@ -280,13 +281,15 @@ def _compared(
 
 def _decoded(covariate: Covariate, relation: Relation, literal: _Literal) -> str | float | None:
     """As the fit decodes the column's own values. None for a gap."""
-    is_equality, dtype = relation in EQUALITIES, covariate.dtype
-    if covariate.categorical and not (is_equality or dtype.is_numeric()):
+    is_equality, dtype = relation in EQUALITIES, covariate.stored_type
+    if covariate.categorical and not (is_equality or covariate.dtype.is_numeric()):
         _refuse(covariate, "is a category, which has no order", "List its levels with IN (...).")
     if isinstance(literal, str):
         if is_text(dtype):
             return _decoded_label(covariate, literal, gap_allowed=is_equality)
         literal = _in_own_type(covariate, literal)
+    if covariate.categorical and dtype.is_temporal():
+        return _time_level(covariate, literal)
     unit = RuleColumn(covariate, has_nulls=False, has_nans=False).seconds_per_unit
     if isinstance(literal, _Seconds):
         if not unit:
@@ -313,7 +316,13 @@ def _in_time_units(covariate: Covariate, seconds: int | Fraction, unit: int) -> 
 
 def _in_own_type(covariate: Covariate, text: str) -> Decimal | _Seconds:
     """Read quoted text as a value of a column that holds no text, as SQL does."""
-    dtype = covariate.dtype
+    dtype = covariate.stored_type
+    if covariate.level_type is not None:
+        # Earlier releases wrote a category's labels, in the forms that pandas prints.
+        if dtype == pl.Duration and re.fullmatch(rf"-?\d+ days \+?{_CLOCK}", text):
+            return _Seconds(Fraction(label_microseconds(text, dtype), 10**6))
+        if dtype.is_numeric() and re.fullmatch(f"{_NUMBER}|-?inf", text, re.IGNORECASE):
+            return _number(text)
     if dtype.is_temporal():
         time = _clock(text) if dtype in (pl.Time, pl.Duration) else _moment(text)
         return time or _refuse_as_time(covariate, f"holds nothing written like {text!r}")
@@ -326,11 +335,22 @@ def _in_own_type(covariate: Covariate, text: str) -> Decimal | _Seconds:
 
 def _level(covariate: Covariate, number: Decimal) -> str:
     """Return the decoded label of a number that names a category."""
-    if is_text(covariate.dtype):
+    if is_text(covariate.stored_type):
         _refuse(covariate, "holds labels", f"Put them in single quotes, as in '{number}'.")
+    if covariate.level_type is not None:
+        return number_label(number, covariate.level_type)
     if covariate.dtype.is_integer() and number.is_finite():
         return str(int(number)) if number == int(number) else f"{number:f}"
     return str(number_labels(pl.Series([float(number)])).item())
+
+
+def _time_level(covariate: Covariate, literal: Decimal | _Seconds) -> str:
+    """Return the label of a time that names a category. A number is seconds since 1970."""
+    if isinstance(literal, Decimal):
+        if not (getattr(covariate.stored_type, "time_zone", None) and literal.is_finite()):
+            _refuse_as_time(covariate, "holds dates or times, not numbers")
+        literal = _Seconds(Fraction(literal))
+    return time_label(round(literal.count * 10**6), covariate.stored_type)
 
 
 def _decoded_label(covariate: Covariate, label: str, *, gap_allowed: bool) -> str | float | None:
@@ -343,7 +363,7 @@ def _decoded_label(covariate: Covariate, label: str, *, gap_allowed: bool) -> st
 
 
 def _refuse_as_time(covariate: Covariate, cause: str) -> NoReturn:
-    if covariate.dtype == pl.Duration:
+    if covariate.stored_type == pl.Duration:
         _refuse(covariate, cause, "Write a duration as INTERVAL '3 days'.")
     _refuse(covariate, cause, _TIME_FORMATS)
 

@@ -57,7 +57,7 @@ def _condition_text(condition: Condition) -> str:
         other_gaps = _other_gaps_text(column, name, negated=test.negated)
         return other_gaps if test.negated else f"({name} IS NULL OR {other_gaps})"
     left = f"TRY_CAST({name} AS DOUBLE)" if column.covariate.layout == NUMBER else name
-    text = _comparison_text(left, test, column.covariate.dtype)
+    text = _comparison_text(left, test, column.covariate.stored_type)
     if gaps or (_may_be_nan(column) and test.relation in PASSED_BY_NAN):
         return f"{text} AND {_other_gaps_text(column, name, negated=True)}"
     return text

@@ -40,6 +40,9 @@ from tecvar_frames.rules.stored import (
     positional,
 )
 
+# Python may have made these labels of a table's booleans, which its engine spells in another way.
+_BOOLEANS_AS_TEXT = {"True": ("true", "t", "1"), "False": ("false", "f", "0")}
+
 
 def predicate(segments: Sequence[Segment], engine: str) -> str:
     dialect = find_dialect(engine)
@@ -91,12 +94,23 @@ class _Column:
             return self.gap(Gap(negated=True)) if test.negated else "FALSE"
         if any("\0" in label for label in test.labels):
             raise self._refusal("a label holds a NUL character", "Remove it and fit again")
-        name, labels = self.name, list(map(self.dialect.text, test.labels))
-        # A pandas category of numbers may well be numbers in the table, and they have no collation.
+        if self.covariate.level_type == pl.Object:
+            raise self._refusal(
+                "it is a category of values that no SQL literal holds exactly",
+                "Round them, or store their labels as text with .astype(str), and fit again",
+            )
+        name, labels = self.name, list(map(self.dialect.text, self._spelt(test.labels)))
+        # A category of digits may well be numbers in the table, and they have no collation.
         if not (is_categorical(self.covariate.dtype) and all(map(is_plain_number, test.labels))):
             name = self.dialect.exact_column.format(name)
             labels = list(map(self.dialect.exact_label.format, labels))
         return one_of(name, labels, negated=test.negated)
+
+    def _spelt(self, labels: Sequence[str]) -> list[str]:
+        if self.covariate.categorical:
+            return list(labels)
+        others = (other for label in labels for other in _BOOLEANS_AS_TEXT.get(label, ()))
+        return list(dict.fromkeys([*labels, *others]))
 
     def comparison(self, test: ValueTest) -> str:
         other_gaps = self._other_gaps()
@@ -114,7 +128,7 @@ class _Column:
         """A table may hold NaN even if the study's rows held none."""
         if labels := gap_labels(self.covariate):
             return self.labels(Labels(labels, negated=False))
-        if self.covariate.dtype.is_float() and self.dialect.is_nan:
+        if self.covariate.stored_type.is_float() and self.dialect.is_nan:
             return self.dialect.is_nan.format(self.name)
         return None
 
@@ -133,7 +147,7 @@ class _Column:
         return f"{self.dialect.double.format(text)} {SIGNS[relation]} {self._double(value)}"
 
     def _number(self, relation: Relation, value: float) -> str:
-        dtype, name, sign = self.covariate.dtype, self.name, SIGNS[relation]
+        dtype, name, sign = self.covariate.stored_type, self.name, SIGNS[relation]
         if dtype == pl.Float32:
             low, high = map(self._double, _rounds_to_single(value))
             return _between(name, relation, low, high)

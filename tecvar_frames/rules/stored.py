@@ -13,7 +13,8 @@ from tecvar_frames.columns.decoding import decode_covariate
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.parsing.spellings import NUMBER
 from tecvar_frames.parsing.text import is_text
-from tecvar_frames.rules.condition import EQUALITIES, LOWER_ENDS, Condition, Relation, RuleColumn
+from tecvar_frames.parsing.typed_levels import label_microseconds
+from tecvar_frames.rules.condition import EQUALITIES, LOWER_ENDS, Condition, Relation
 
 EPOCH = dt.datetime(1970, 1, 1)
 SIGNS: dict[Relation, str] = {
@@ -103,7 +104,7 @@ def as_stored(condition: Condition) -> Gap | Labels | ValueTest | None:
         return None
     if condition.value is None:
         return Gap(negated=condition.relation == "present")
-    if not is_text(covariate.dtype):
+    if not is_text(covariate.stored_type):
         return comparison(condition)
     negated = condition.relation == "is not"
     if not is_changed_by_decoding(covariate):
@@ -117,7 +118,7 @@ def as_stored(condition: Condition) -> Gap | Labels | ValueTest | None:
 
 
 def is_changed_by_decoding(covariate: Covariate) -> bool:
-    return is_text(covariate.dtype) and (covariate.respelt or not covariate.categorical)
+    return is_text(covariate.stored_type) and (covariate.respelt or not covariate.categorical)
 
 
 def gap_labels(covariate: Covariate) -> tuple[str, ...]:
@@ -134,7 +135,7 @@ def spellings_of(condition: Condition) -> tuple[str, ...]:
 
 def comparison(condition: Condition) -> ValueTest:
     """Return the test with values of the type that the column has, or that its text was read as."""
-    if condition.column.covariate.dtype == pl.Boolean:
+    if condition.column.covariate.stored_type == pl.Boolean:
         false, true = condition.holds(pl.Series([False, True]))
         if false == true:
             return ValueTest("at most" if true else "above", (True,))
@@ -155,12 +156,22 @@ def _are_whole(values: Sequence[str | float]) -> bool:
 def _typed(condition: Condition, value: str | float) -> Value:
     column = condition.column
     if isinstance(value, str):
-        return Decimal(value) if column.covariate.dtype.is_numeric() else value
+        return _level(column.covariate, value)
     if unit := column.seconds_per_unit:
-        return _time(column, _microseconds(value, unit))
+        dtype = pl.Time() if unit == 3_600 else column.covariate.dtype
+        return _time(dtype, _microseconds(value, unit))
     if column.covariate.dtype == pl.Float32 and condition.relation in EQUALITIES:
         return float(str(np.float32(value)))
     return float(value)
+
+
+def _level(covariate: Covariate, label: str) -> Value:
+    dtype = covariate.stored_type
+    if dtype.is_temporal():
+        return _time(dtype, label_microseconds(label, dtype))
+    if covariate.level_type is not None and dtype.is_float():
+        return float(str(np.float32(label)) if dtype == pl.Float32 else label)
+    return Decimal(label) if dtype.is_numeric() else label
 
 
 def _microseconds(value: float, unit: int) -> int:
@@ -170,11 +181,11 @@ def _microseconds(value: float, unit: int) -> int:
     return seconds * 10**6 if is_whole else round(value * (unit * 10**6))
 
 
-def _time(column: RuleColumn, microseconds: int) -> Value:
-    dtype, span = column.covariate.dtype, dt.timedelta(microseconds=microseconds)
+def _time(dtype: pl.DataType, microseconds: int) -> Value:
+    span = dt.timedelta(microseconds=microseconds)
     if dtype == pl.Duration:
         return dt.timedelta(seconds=round(span.total_seconds()))
-    if column.seconds_per_unit == 3_600:
+    if dtype == pl.Time:
         return Clock(microseconds)
     # The last microsecond of the year 9999, which often stands for "never", is rounded beyond it.
     moment = EPOCH + min(max(span, dt.datetime.min - EPOCH), dt.datetime.max - EPOCH)

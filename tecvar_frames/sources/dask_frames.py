@@ -14,7 +14,7 @@ from dask.dataframe.utils import UNKNOWN_CATEGORIES
 
 from tecvar_frames.core.spill import SpillStore
 from tecvar_frames.core.threads import is_shutdown
-from tecvar_frames.sources.pandas_frames import PandasExport, time_positions, to_series
+from tecvar_frames.sources.pandas_frames import PandasExport, level_types, time_positions, to_series
 from tecvar_frames.sources.source import Source, common_schema, frame_of, note_levels, unique_names
 
 _HELD_BYTES = 200_000_000
@@ -27,6 +27,7 @@ def dask_source(data: Any) -> Source:
     names = unique_names(labels)
     indexes: list[Any] = []
     levels: dict[str, list[str]] = {}
+    known: dict[str, pl.DataType] = {}
     ranked = []
     for name, kind in zip(names, data.dtypes, strict=True):
         if isinstance(kind, pd.CategoricalDtype) and UNKNOWN_CATEGORIES not in kind.categories:
@@ -38,7 +39,8 @@ def dask_source(data: Any) -> Source:
 
     def read(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
         with closing(SpillStore()) as store:
-            stored = _compute(data, positions, [names[position] for position in positions], store)
+            used = [names[position] for position in positions]
+            stored = _compute(data, positions, used, store, known)
             indexes[:] = [index for _, _, index in stored]
             filled = [(load, sample) for load, sample, index in stored if len(index)]
             # Dask does not enforce its stated types, so the partitions' own decide.
@@ -59,14 +61,20 @@ def dask_source(data: Any) -> Source:
         times=time_positions(meta),
         levels=levels,
         ranked=ranked,
+        level_types=known,
     )
 
 
 def _compute(
-    data: Any, positions: Sequence[int], names: Sequence[str], store: SpillStore
+    data: Any,
+    positions: Sequence[int],
+    names: Sequence[str],
+    store: SpillStore,
+    known: dict[str, pl.DataType],
 ) -> list[tuple[Callable[[], pl.DataFrame], pl.DataFrame, Any]]:
     """Each partition's loader, its columns without rows, and its index.
 
+    The types of the categories' values go into `known`, as Dask may not know them beforehand.
     All come from one run of the graph: a shuffle may divide the rows differently each time.
     """
     lock, held = threading.Lock(), 0.0
@@ -75,6 +83,7 @@ def _compute(
         nonlocal held
         frame = to_frame(partition, names)
         with lock:
+            known.update(partition_level_types(partition, names))
             held += frame.estimated_size()
             if held > _HELD_BYTES and not store.spilling:
                 store.spill()
@@ -106,3 +115,7 @@ def partitions(data: Any, positions: Sequence[int]) -> list[Any]:
 
 def to_frame(partition: Any, names: Sequence[str]) -> pl.DataFrame:
     return frame_of(to_series(name, partition.iloc[:, index]) for index, name in enumerate(names))
+
+
+def partition_level_types(partition: Any, names: Sequence[str]) -> dict[str, pl.DataType]:
+    return level_types(dict(zip(names, partition.dtypes, strict=False)))

@@ -1,6 +1,6 @@
 """pandas frames, converted one column at a time and only where used."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -23,6 +23,7 @@ def time_positions(data: pd.DataFrame) -> list[int]:
 def pandas_source(data: pd.DataFrame) -> Source:
     labels, index = list(data.columns), data.index
     names, dtypes = unique_names(labels), list(data.dtypes)
+    known: dict[str, pl.DataType] = {}
 
     @cache
     def column(position: int) -> pl.Series:
@@ -41,6 +42,7 @@ def pandas_source(data: pd.DataFrame) -> Source:
         return column(position).dtype
 
     def read(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
+        known.update(level_types({names[position]: dtypes[position] for position in positions}))
         yield frame_of(column(position) for position in positions)
 
     return Source(
@@ -54,8 +56,26 @@ def pandas_source(data: pd.DataFrame) -> Source:
         index=lambda: index,
         index_names=list(index.names),
         times=time_positions(data),
+        level_types=known,
         export_with_groups=partial(PandasExport.like, data),
     )
+
+
+def level_types(dtypes: Mapping[str, Any]) -> dict[str, pl.DataType]:
+    """Return the type of the values of each category that holds booleans, numbers or times."""
+    found: dict[str, pl.DataType] = {}
+    for name, dtype in dtypes.items():
+        if not isinstance(dtype, pd.CategoricalDtype) or not len(levels := dtype.categories):
+            continue
+        # A table holds a period as its label, as no engine has such a type.
+        is_period = isinstance(levels.dtype, pd.PeriodDtype)
+        own = pl.String() if is_period else to_series(name, pd.Series(levels)).dtype
+        if isinstance(own, pl.Datetime) and own.time_zone:
+            # This keeps a zone that Polars does not know.
+            found[name] = pl.Datetime(own.time_unit, pa.array(levels).type.tz)
+        elif own == pl.Boolean or own.is_numeric() or own.is_temporal():
+            found[name] = own
+    return found
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ class Source:
     # fills this in as it is read. Those in `ranked` also compare by that order.
     levels: dict[str, list[str]] = field(default_factory=dict)
     ranked: Collection[str] = ()
+    # By name, the type of the values of each category that holds no text. Reading fills this in.
+    level_types: dict[str, pl.DataType] = field(default_factory=dict)
     # Gives an `export` that knows which of the source's columns lead the results.
     export_with_groups: Callable[[Sequence[int | None]], Callable[[pl.DataFrame], Any]] | None = (
         None

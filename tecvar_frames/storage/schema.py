@@ -33,7 +33,7 @@ SCHEMA: dict[str, list[str | Added]] = {
     "covariate": [
         "key", "name", "dtype", "categorical", "in_effect", "from_text", "respelt", "hidden",
         Added("spellings", None), Added("gap_spellings", None), Added("layout", None),
-        Added("leeway", None),
+        Added("leeway", None), Added("level_type", None),
     ],
     "amount_style": ["fitting", "two_readings", "currencies"],
     "plan": [

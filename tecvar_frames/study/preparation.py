@@ -44,7 +44,7 @@ def prepare(request: Request, store: SpillStore, progress: Progress) -> tuple[St
     source, options = request.source, request.options
     loaded = load_rows(request, store, progress)
     stats = replace(loaded.stats, roles=_true_group_types(request, loaded.stats))
-    plan = make_plan(stats, options["control"], options["treated"])
+    plan = make_plan(stats, options["control"], options["treated"], source.level_types)
     order = sorted(loaded.groups, key=group_order(plan.roles, source.levels))
     groups = {key: _decoded(loaded.groups[key], plan, store) for key in order}
     outcomes = len(plan.roles.outcomes)

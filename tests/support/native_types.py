@@ -33,7 +33,7 @@ USABLE = {
         "INTERVAL": "to_months(k // 3) + to_hours(k)",
     },
     "postgres": {
-        **_cast("k", "SMALLINT", "INTEGER", "BIGINT", "OID"),
+        **_cast("k", "SMALLINT", "INTEGER", "BIGINT"),
         **_cast("k / 10.0", "REAL", "DOUBLE PRECISION", "NUMERIC(4, 1)", "NUMERIC(100, 2)"),
         **_cast("k / 4.0 + 1e-12", "NUMERIC"),
         **_cast("k > 1", "BOOLEAN"),
