@@ -16,6 +16,8 @@ class Dialect:
     # A column and a label, made to compare byte for byte whatever the column's collation.
     exact_column: str = "{}"
     exact_label: str = "{}"
+    # True where `exact_column` has no trailing spaces, and is empty in place of NULL.
+    trims: bool = False
     double: str = "CAST({} AS DOUBLE)"
     # None where the engine stores no NaN.
     is_nan: str | None
@@ -87,8 +89,10 @@ DIALECTS = {
     "postgres": Dialect(
         name=_doubling('"'),
         text=_postgres_text,
-        # On the label, as a cast of the column would strip the padding of a CHAR.
-        exact_label='{} COLLATE "C"',
+        # citext ignores case under any collation. Unlike a cast, concat spells every type as a
+        # driver gets it. A CHAR's padding may or may not have reached the fit.
+        exact_column='rtrim(concat({})) COLLATE "C"',
+        trims=True,
         double="CAST({} AS DOUBLE PRECISION)",
         is_nan="CAST({} AS DOUBLE PRECISION) = 'NaN'",
         as_fetched="CAST(CAST({} AS TEXT) AS DOUBLE PRECISION)",

@@ -99,18 +99,17 @@ class _Column:
                 "it is a category of values that no SQL literal holds exactly",
                 "Round them, or store their labels as text with .astype(str), and fit again",
             )
-        name, labels = self.name, list(map(self.dialect.text, self._spelt(test.labels)))
+        name, labels, literal = self.name, list(test.labels), "{}"
+        if not self.covariate.categorical:
+            labels += [other for label in labels for other in _BOOLEANS_AS_TEXT.get(label, ())]
         # A category of digits may well be numbers in the table, and they have no collation.
-        if not (is_categorical(self.covariate.dtype) and all(map(is_plain_number, test.labels))):
-            name = self.dialect.exact_column.format(name)
-            labels = list(map(self.dialect.exact_label.format, labels))
-        return one_of(name, labels, negated=test.negated)
-
-    def _spelt(self, labels: Sequence[str]) -> list[str]:
-        if self.covariate.categorical:
-            return list(labels)
-        others = (other for label in labels for other in _BOOLEANS_AS_TEXT.get(label, ()))
-        return list(dict.fromkeys([*labels, *others]))
+        if not (is_categorical(self.covariate.dtype) and all(map(is_plain_number, labels))):
+            name, literal = self.dialect.exact_column.format(name), self.dialect.exact_label
+            if self.dialect.trims:
+                # The fit trims labels too, and takes an empty one for a missing value.
+                labels = [label.rstrip(" ") for label in labels] + [""] * test.negated
+        literals = [literal.format(self.dialect.text(label)) for label in dict.fromkeys(labels)]
+        return one_of(name, literals, negated=test.negated)
 
     def comparison(self, test: ValueTest) -> str:
         other_gaps = self._other_gaps()

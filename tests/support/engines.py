@@ -187,7 +187,7 @@ def start_postgres():
             connection.execute("CREATE EXTENSION citext")
             connection.execute("CREATE DOMAIN loose_text AS CITEXT")
             connection.execute("CREATE TYPE plan AS ENUM ('pro', 'free', 'Free', 'né')")
-            yield Database(connection, _LIKE_POSTGRES | {pl.String: "TEXT COLLATE loose"})
+            yield Database(connection, _LIKE_POSTGRES | {pl.String: "CITEXT COLLATE loose"})
 
 
 @contextmanager
