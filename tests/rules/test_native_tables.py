@@ -1,0 +1,79 @@
+"""From an engine's own table to a fit, and from the fit's segments back into that table."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tecvar_frames import TecvarError, TecvarWarning
+from tests.support import native_types
+from tests.support.engines import OPTIONAL, ibis_table
+from tests.support.inputs import fit, to_polars
+from tests.support.native_types import ROWS, USABLE
+
+# A dialect must refuse these types, and write all others.
+REFUSED = {"mysql": {"TIME(6)"}, "spark": {"TIME"}}
+ROUTES = [
+    *(("duckdb", route) for route in ("engine", "pandas", "categories")),
+    *(("sqlite", route) for route in ("pandas", "categories")),
+    *(
+        pytest.param(dialect, route, marks=OPTIONAL)
+        for dialect, routes in {
+            "duckdb": ["ibis"],
+            "postgres": ["ibis", "pandas", "categories"],
+            "mysql": ["pandas", "categories"],
+            "spark": ["engine", "categories"],
+        }.items()
+        for route in routes
+    ),
+]
+
+
+def fetched(engine, dialect, route):
+    if route == "ibis":
+        return ibis_table(engine, dialect)
+    if route == "engine":
+        return (engine.session if dialect == "spark" else engine.connection).table("t")
+    if dialect == "spark":
+        table = engine.session.table("t").toArrow().to_pandas(integer_object_nulls=True)
+    elif dialect == "duckdb":
+        # DuckDB gives pandas neither of these types.
+        plain = "UHUGEINT::BIGINT AS UHUGEINT, TIMETZ::TIME AS TIMETZ"
+        table = engine.connection.sql(f"SELECT * REPLACE ({plain}) FROM t").df()
+    else:
+        with warnings.catch_warnings(action="ignore"):  # pandas would prefer SQLAlchemy.
+            table = pd.read_sql("SELECT * FROM t", engine.connection)
+    return table.astype(dict.fromkeys(USABLE[dialect], "category")) if route != "pandas" else table
+
+
+@pytest.mark.parametrize(("dialect", "route"), ROUTES)
+def test_every_type_of_column(start_engine, dialect, route):
+    engine, columns = start_engine(dialect), USABLE[dialect]
+    native_types.create(engine, dialect, columns)
+    table = fetched(engine, dialect, route)
+    with warnings.catch_warnings(action="ignore", category=TecvarWarning):
+        fitted = fit(table, covariates=list(columns))
+        groups = to_polars(fitted.breakdown(list(columns))).drop_nulls("segment")
+    assert set(groups["covariate"]) == set(columns)
+
+    written, refused = [], set()
+    sizes = groups["n_control"] + groups["n_treated"]
+    for name, text, size in zip(groups["covariate"], groups["segment"], sizes, strict=True):
+        try:
+            written.append((name, fitted.rule(text).sql(dialect), size))
+        except TecvarError:
+            refused.add(name)
+    assert refused == REFUSED.get(dialect, set())
+    kept = engine.select([sql for _, sql, _ in written])
+    others = engine.select([f"NOT {sql}" for _, sql, _ in written])
+
+    wrong, times_selected = [], {name: np.zeros(ROWS) for name in columns.keys() - refused}
+    for (name, sql, size), inside, outside in zip(written, kept, others, strict=True):
+        if len(inside) != size or sorted(inside + outside) != list(range(ROWS)):
+            wrong.append(f"{sql} selects {len(inside)} rows, for {size}")
+        if name in times_selected:
+            times_selected[name][inside] += 1
+    print(f"{dialect} through {route}: {len(columns)} types, {len(written)} rules")
+    assert not wrong, "\n".join(wrong)
+    assert [name for name, times in times_selected.items() if (times != 1).any()] == []
