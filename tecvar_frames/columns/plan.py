@@ -47,6 +47,8 @@ class Covariate:
     # This is the type of a category's values if they are not text. It is Object if no SQL literal
     # holds them exactly.
     level_type: pl.DataType | None = None
+    # This says of text that was read as dates whether most of it named a time zone.
+    has_offsets: bool | None = None
 
     @property
     def stored_type(self) -> pl.DataType:
@@ -131,6 +133,9 @@ def _covariates(
         covariate = Covariate(
             ref.key, ref.name, ref.dtype, categorical, ref.key in effect_keys, kind, respelt
         )
+        if kind in ("day first", "month first"):
+            text = stats.text[ref.key]
+            covariate = replace(covariate, has_offsets=text.with_offset > text.values / 2)
         found = stats.spellings.get(ref.key)
         if found and ref.expression is None and ref.name in level_types:
             level_type = exact_type(found.labels or (), level_types[ref.name])

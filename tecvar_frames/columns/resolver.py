@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,6 +42,14 @@ class ColumnRef:
     expression: pl.Expr | None = None
     # The columns that the expression reads.
     reads: tuple[str, ...] = ()
+    # These are the time zones of the dates and timestamps among them.
+    read_zones: tuple[tuple[str, str | None], ...] = ()
+
+
+def time_zones(schema: Mapping[str, pl.DataType]) -> dict[str, str | None]:
+    """Return the zone of each column of dates or timestamps, which is None if it has none."""
+    dated = {name: dtype for name, dtype in schema.items() if dtype in (pl.Date, pl.Datetime)}
+    return {name: getattr(dtype, "time_zone", None) for name, dtype in dated.items()}
 
 
 def loose(label: Hashable) -> Hashable:
@@ -292,7 +300,14 @@ class ColumnResolver:
         [(name, dtype)] = schema.items()
         # A group column keeps Polars' name, as programs find it in the result by that.
         name = name if role == "by" else expressions.label(expression, name)
-        return [ColumnRef(self._key(), name, dtype, None, expression, tuple(dict.fromkeys(roots)))]
+        return [self._computed(name, dtype, expression, tuple(dict.fromkeys(roots)))]
+
+    def _computed(
+        self, name: str, dtype: pl.DataType, expression: pl.Expr, reads: tuple[str, ...]
+    ) -> ColumnRef:
+        schema = {own: self.source.dtype(self.source.names.index(own)) for own in reads}
+        zones = tuple(time_zones(schema).items())
+        return ColumnRef(self._key(), name, dtype, None, expression, reads, zones)
 
     def _passes_over(self, selector: pl.Expr, position: int) -> bool:
         """A pattern such as cs.numeric() leaves out columns with another role, unless it names
@@ -323,7 +338,7 @@ class ColumnResolver:
         self._reads(role, map(names.index, reads))
         bundle = pl.struct(expression)
         return [
-            ColumnRef(self._key(), name, dtype, None, bundle.struct[index], reads)
+            self._computed(name, dtype, bundle.struct[index], reads)
             for index, (name, dtype) in enumerate(schema.items())
         ]
 

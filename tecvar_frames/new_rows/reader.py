@@ -13,6 +13,7 @@ from tecvar_frames.columns.projection import as_enums, evaluate
 from tecvar_frames.columns.reading import ROW
 from tecvar_frames.columns.resolver import ColumnRef, ColumnResolver
 from tecvar_frames.core.errors import TecvarError
+from tecvar_frames.new_rows.time_zones import check_offsets, check_zones
 from tecvar_frames.parsing.amounts import CONVENTIONS
 from tecvar_frames.parsing.spellings import Leeway, loose_label
 from tecvar_frames.parsing.text import is_text, tidy
@@ -44,6 +45,7 @@ class RowReader:
             for ref in self.refs:
                 if ref.expression is None:
                     self._check_type(ref, schema[ref.name])
+        check_zones(self.refs, self.covariates, schema)
         return columns
 
     def _check_type(self, ref: ColumnRef, dtype: pl.DataType) -> None:
@@ -126,6 +128,7 @@ def _as_in_training(column: pl.Series, covariate: Covariate) -> pl.Series:
                 f"Column {covariate.name!r} holds {unread[0]!r}, which is not written as its "
                 f"values were in the fit ({covariate.from_text}). Correct it, or make it null."
             )
+        check_offsets(column, covariate)
     return decoded
 
 

@@ -28,6 +28,11 @@ def looks_dated(tidied: pl.Series) -> pl.Series:
     return _in_digits(tidied).str.contains(_DATE)
 
 
+def has_offset(tidied: pl.Series) -> pl.Series:
+    """Return whether each timestamp names its time zone."""
+    return tidied.str.contains(rf"\d:\d\d(?:\.\d+)?\s*(?:[ap]m\s*)?{_ZONE}$")
+
+
 def parse_dates(tidied: pl.Series, *, day_first: bool) -> pl.Series:
     """In UTC, and null for what is no date. `day_first` matters only where the year is last."""
     fields = _in_digits(tidied).str.extract_groups(_DATE).struct.unnest()

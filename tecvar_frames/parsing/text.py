@@ -8,7 +8,13 @@ import polars as pl
 
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.parsing.amounts import CONVENTIONS, AmountStyle, Convention, parse_amounts
-from tecvar_frames.parsing.dates import looks_dated, may_hold_dates, parse_dates, parse_hours
+from tecvar_frames.parsing.dates import (
+    has_offset,
+    looks_dated,
+    may_hold_dates,
+    parse_dates,
+    parse_hours,
+)
 
 # Among labels only these are gaps: an arm may well be called 'none'.
 LABEL_GAPS = ("", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n")
@@ -95,6 +101,7 @@ class TextCounts:
     word_levels: int = 0
     hours: int = 0
     dated: int = 0
+    with_offset: int = 0
     day_first: int = 0
     month_first: int = 0
     two_readings: int = 0
@@ -206,6 +213,7 @@ def count_text(column: pl.Series) -> TextCounts:
     return found + TextCounts(
         hours=total(parse_hours(text).is_not_null()),
         dated=total(dated),
+        with_offset=total(has_offset(text)),
         day_first=day_first,
         month_first=month_first,
         two_readings=total(day != month),

@@ -22,7 +22,7 @@ class Added:
 SCHEMA: dict[str, list[str | Added]] = {
     # The classes of `records.py`, by their tags.
     "described": ["text"],
-    "column": ["key", "name", "dtype", "position", "expression", "reads"],
+    "column": ["key", "name", "dtype", "position", "expression", "reads", Added("read_zones", ())],
     "roles": [
         "treatment", "outcomes", "covariates", "effect_covariates", "by", "strata", "optional",
         "numbers", "outcomes_listed", "covariates_named", "covariates_ordered", "nested",
@@ -33,7 +33,7 @@ SCHEMA: dict[str, list[str | Added]] = {
     "covariate": [
         "key", "name", "dtype", "categorical", "in_effect", "from_text", "respelt", "hidden",
         Added("spellings", None), Added("gap_spellings", None), Added("layout", None),
-        Added("leeway", None), Added("level_type", None),
+        Added("leeway", None), Added("level_type", None), Added("has_offsets", None),
     ],
     "amount_style": ["fitting", "two_readings", "currencies"],
     "plan": [
