@@ -89,6 +89,10 @@ class Rule:
 
         `dialect` is duckdb, postgres, mysql, sqlite, spark, databricks, bigquery or snowflake. A
         condition that cannot be written exactly for it is an error.
+
+        Names are quoted as the fit saw them. SQLAlchemy gives Snowflake's names in lower case, and
+        Snowflake then does not find them. Put them back in upper case before the fit, or run
+        `ALTER SESSION SET QUOTED_IDENTIFIERS_IGNORE_CASE = TRUE` before the query.
         """
         for ref in self._reader.refs:
             if ref.expression is not None:
