@@ -161,7 +161,9 @@ class _Column:
     def _double(self, value: float) -> str:
         if not math.isfinite(value):
             raise self._refusal("its value is infinite", "Cap the column and fit again")
-        if is_short(value) and (not value or 1e-6 <= abs(value) < 1e15):
+        # A table holds half precision as single, and DuckDB 1.1 misreads a decimal beside that.
+        is_half = self.covariate.stored_type == pl.Float16
+        if is_short(value) and not is_half and (not value or 1e-6 <= abs(value) < 1e15):
             return positional(value)
         # An exponent keeps an engine from reading it as a decimal, and rounding twice.
         return np.format_float_scientific(value, trim="-")
