@@ -39,8 +39,9 @@ def fetched(engine, dialect, route):
         table = engine.session.table("t").toArrow().to_pandas(integer_object_nulls=True)
     elif dialect == "duckdb":
         # DuckDB gives pandas neither of these types.
-        plain = "UHUGEINT::BIGINT AS UHUGEINT, TIMETZ::TIME AS TIMETZ"
-        table = engine.connection.sql(f"SELECT * REPLACE ({plain}) FROM t").df()
+        plain = {"UHUGEINT": "UHUGEINT::BIGINT AS UHUGEINT", "TIMETZ": "TIMETZ::TIME AS TIMETZ"}
+        rows = engine.connection.table("t")
+        table = rows.project(", ".join(plain.get(name, f'"{name}"') for name in rows.columns)).df()
     else:
         with warnings.catch_warnings(action="ignore"):  # pandas would prefer SQLAlchemy.
             table = pd.read_sql("SELECT * FROM t", engine.connection)

@@ -2,6 +2,7 @@
 
 import os
 
+import duckdb
 import numpy as np
 import polars as pl
 import pytest
@@ -14,16 +15,17 @@ from tests.support.rules import selected_by_each
 
 SEEDS = range(int(os.environ.get("TECVAR_RULE_SEEDS", "2")))
 UNLISTED = {"many amounts"}
+DURATIONS = {"duration", "duration in nanoseconds"}
 # The kinds of column that a dialect must refuse. It must write all others.
 REFUSED = {
     "duckdb": UNLISTED,
     "postgres": UNLISTED,
-    "sqlite": UNLISTED | {"zoned", "duration"},
-    "mysql": UNLISTED | {"zoned", "duration"},
+    "sqlite": UNLISTED | DURATIONS | {"zoned"},
+    "mysql": UNLISTED | DURATIONS | {"zoned"},
     "spark": UNLISTED | {"time"},
     "databricks": UNLISTED | {"time"},
     "bigquery": UNLISTED,
-    "snowflake": UNLISTED | {"duration"},
+    "snowflake": UNLISTED | DURATIONS,
 }
 ENGINES = ["duckdb", "sqlite"]
 ENGINES += [pytest.param(name, marks=OPTIONAL) for name in ("postgres", "mysql", "spark")]
@@ -79,6 +81,7 @@ def test_as_the_text_of_a_table(seed):
     drawn = draw(seed)
     # The SQL of Polars 1 rounds a decimal of 38 digits twice, and may miss a tie with a cut.
     inexact = UNLISTED | ({"fine"} if pl.__version__.startswith("1.") else set())
+    inexact |= {"half"} if duckdb.__version__.startswith("1.1.") else set()
     cases = [case for case in drawn.cases if not case.kinds & inexact]
     found = selected_by_each(drawn.frame, [case.text for case in cases])
     wrong = [case.text for case, rows in zip(cases, found, strict=True) if rows != case.rows]

@@ -7,6 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import tecvar_frames
@@ -59,7 +60,9 @@ def test_as_a_user_and_as_an_earlier_release_write_it(name, rows, tmp_path):
 @pytest.mark.parametrize("name", VALUES)
 def test_a_segments_text_selects_the_values_in_polars_and_duckdb(name):
     table = study(VALUES[name][0])
-    plain = pl.Series(list(VALUES[name][0])).extend_constant(None, 1).gather(CODES).to_frame("c")
+    plain = (
+        pl.Series(pa.array(VALUES[name][0])).extend_constant(None, 1).gather(CODES).to_frame("c")
+    )
     found = [selected(plain, text) for text in fit(table).breakdown(["c"])["segment"].dropna()]
     assert sorted(found) == sorted(np.flatnonzero(code == CODES).tolist() for code in (-1, 0, 1))
 

@@ -25,6 +25,8 @@ _LABELS += ["two\nlines", "${spark.master}", "50%", "日本", "🙂", "🙃", "N
 _START = dt.datetime(2026, 3, 1)
 _EPOCH = dt.datetime(1970, 1, 1)
 _DAY = dt.timedelta(1)
+_LARGEST_INTEGERS = {pl.Int16: 2**15 - 1, pl.Int32: 2**31 - 1, pl.UInt8: 255, pl.UInt16: 2**16 - 1}
+_LARGEST_INTEGERS |= {pl.UInt32: 2**32 - 1, pl.UInt64: 2**50}
 _RELATIONS = {
     "at most": operator.le,
     "above": operator.gt,
@@ -87,6 +89,11 @@ def _columns(rng):
         "whole_id": Column(pl.Int64, [(n, str(n)) for n in (-3, 7, 2**60, 2**60 + 1)]),
         "flag": Column(pl.Boolean, [(True, 1.0), (False, 0.0)], [0.0, 0.5]),
         "small": same(pl.Int8, range(-3, 9)),
+        **{
+            str(dtype).lower(): same(dtype, range(top - 11, top + 1))
+            for dtype, top in _LARGEST_INTEGERS.items()
+        },
+        "half": same(pl.Float16, np.array(tenths, np.float16).tolist(), nan),
         "large": Column(pl.Int64, [(2**60 + n * 100, float(2**60 + n * 100)) for n in range(12)]),
         "tenths": same(pl.Float64, tenths, nan, (-0.0, 0.0)),
         "double": same(pl.Float64, [*normal.tolist(), 0.3, 0.1 + 0.2], nan),
@@ -101,8 +108,13 @@ def _columns(rng):
         "date": Column(pl.Date, [(day.date(), (day - _EPOCH) / _DAY) for day in days]),
         "timestamp": _times(rng, pl.Datetime("us"), lambda moment: moment),
         "zoned": _times(rng, pl.Datetime("us", "Asia/Kolkata"), lambda m: m.replace(tzinfo=dt.UTC)),
+        "milliseconds": Column(pl.Datetime("ms"), [(m, (m - _EPOCH) / _DAY) for m in moments]),
+        "nanoseconds": _times(rng, pl.Datetime("ns"), lambda moment: moment),
         "time": _times(rng, pl.Time, dt.datetime.time, unit=dt.timedelta(hours=1)),
         "duration": _times(rng, pl.Duration("us"), lambda m: m - middle, origin=middle),
+        "duration in nanoseconds": _times(
+            rng, pl.Duration("ns"), lambda m: m - middle, origin=middle
+        ),
         "yes or no": Column(pl.String, flags),
         "yes or no category": Column(pl.Categorical, flags),
         "few numbers": spelt(str, [1, 2, 10, -5, 2.5], "NA", ""),

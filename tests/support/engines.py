@@ -51,10 +51,18 @@ def quoted(name, mark):
 
 
 def plain(frame):
-    categories = [
-        name for name, dtype in frame.schema.items() if dtype in (pl.Categorical, pl.Enum)
-    ]
-    return frame.cast(dict.fromkeys(categories, pl.String)).with_row_index(ROW).cast({ROW: int})
+    """Return the same values in types that every engine has, with the rows' numbers."""
+    types = {
+        pl.Categorical: pl.String,
+        pl.Enum: pl.String,
+        pl.UInt64: pl.Int64,
+        pl.Float16: pl.Float32,
+        pl.Datetime("ns"): pl.Datetime("us"),
+        pl.Duration("ns"): pl.Duration("us"),
+    }
+    for dtype, wanted in types.items():
+        frame = frame.cast({name: wanted for name, own in frame.schema.items() if own == dtype})
+    return frame.with_row_index(ROW).cast({ROW: int})
 
 
 class Database:

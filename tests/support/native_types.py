@@ -3,6 +3,8 @@
 Each expression takes `k`, which is a whole number from 0 to 4 or NULL. `t` is the text of `k`.
 """
 
+import duckdb
+
 from tests.support.engines import ROW, quoted
 
 ROWS = 360
@@ -76,6 +78,9 @@ USABLE = {
         "INTERVAL DAY TO SECOND": "k * INTERVAL '20' HOUR",
     },
 }
+# DuckDB 1.1 sends the first as bytes, and finds no value of the second equal to a time of day.
+if duckdb.__version__.startswith("1.1."):
+    del USABLE["duckdb"]["UHUGEINT"], USABLE["duckdb"]["TIMETZ"]
 # These columns are skipped as covariates, and must not keep the others from being read.
 UNUSABLE = {
     "duckdb": {

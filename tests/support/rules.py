@@ -8,7 +8,7 @@ def selected_by_each(frame, segments):
     """For each text, the rows that Polars selects, which DuckDB must select too."""
     frame, found = frame.with_row_index("_row"), []
     with duckdb.connect() as connection:
-        connection.register("t", frame.to_arrow())
+        connection.register("t", frame.cast({pl.Float16: pl.Float32}).to_arrow())
         if duckdb.__version__.startswith("1.1."):
             # It rounds a decimal to a whole number when it hands a filter on to Arrow.
             connection.execute("SET disabled_optimizers = 'filter_pushdown'")
