@@ -1,7 +1,7 @@
 """What differs between SQL engines. In a template, `{}` stands for a column or a value."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from tecvar_frames.core.errors import TecvarError, nearest
@@ -16,8 +16,8 @@ class Dialect:
     # A column and a label, made to compare byte for byte whatever the column's collation.
     exact_column: str = "{}"
     exact_label: str = "{}"
-    # True where `exact_column` has no trailing spaces, and is empty in place of NULL.
-    trims: bool = False
+    # Where those two cannot, this writes the whole comparison, or with True its opposite.
+    exact_labels: Callable[[str, Sequence[str], bool], str] | None = None
     double: str = "CAST({} AS DOUBLE)"
     # None where the engine stores no NaN.
     is_nan: str | None
@@ -56,6 +56,19 @@ def _postgres_text(text: str) -> str:
     return "E" + quoted.replace("\\", "\\\\") if "\\" in text else quoted
 
 
+def _postgres_labels(name: str, labels: Sequence[str], negated: bool) -> str:
+    """Compare by PostgreSQL's own operator, as that of citext ignores case under any collation.
+
+    A cast to text would not do: the labels must be read in the column's type, whatever that is.
+    """
+    operator = f"OPERATOR(pg_catalog.{'<>' if negated else '='})"
+    if len(labels) == 1:
+        return f'{name} {operator} {_postgres_text(labels[0])} COLLATE "C"'
+    items = ", ".join('"' + re.sub(r'(["\\])', r"\\\1", label) + '"' for label in labels)
+    array = _postgres_text("{" + items + "}")
+    return f'{name} {operator} {"ALL" if negated else "ANY"} ({array} COLLATE "C")'
+
+
 def _mysql_text(text: str) -> str:
     """Bytes read the same under any sql_mode and character set of the connection."""
     if text.isascii() and not re.search(rf"[\\{_CONTROL}]", text):
@@ -89,10 +102,7 @@ DIALECTS = {
     "postgres": Dialect(
         name=_doubling('"'),
         text=_postgres_text,
-        # citext ignores case under any collation. Unlike a cast, concat spells every type as a
-        # driver gets it. A CHAR's padding may or may not have reached the fit.
-        exact_column='rtrim(concat({})) COLLATE "C"',
-        trims=True,
+        exact_labels=_postgres_labels,
         double="CAST({} AS DOUBLE PRECISION)",
         is_nan="CAST({} AS DOUBLE PRECISION) = 'NaN'",
         as_fetched="CAST(CAST({} AS TEXT) AS DOUBLE PRECISION)",

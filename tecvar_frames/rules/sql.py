@@ -41,7 +41,7 @@ from tecvar_frames.rules.stored import (
 )
 
 # Python may have made these labels of a table's booleans, which its engine spells in another way.
-_BOOLEANS_AS_TEXT = {"True": ("true", "t", "1"), "False": ("false", "f", "0")}
+_BOOLEANS_AS_TEXT = {"True": ("true", "1"), "False": ("false", "0")}
 
 
 def predicate(segments: Sequence[Segment], engine: str) -> str:
@@ -99,17 +99,18 @@ class _Column:
                 "it is a category of values that no SQL literal holds exactly",
                 "Round them, or store their labels as text with .astype(str), and fit again",
             )
-        name, labels, literal = self.name, list(test.labels), "{}"
+        dialect, name, labels = self.dialect, self.name, list(test.labels)
         if not self.covariate.categorical:
-            labels += [other for label in labels for other in _BOOLEANS_AS_TEXT.get(label, ())]
+            others = [other for label in labels for other in _BOOLEANS_AS_TEXT.get(label, ())]
+            labels = list(dict.fromkeys(labels + others))
+        literals = list(map(dialect.text, labels))
         # A category of digits may well be numbers in the table, and they have no collation.
-        if not (is_categorical(self.covariate.dtype) and all(map(is_plain_number, labels))):
-            name, literal = self.dialect.exact_column.format(name), self.dialect.exact_label
-            if self.dialect.trims:
-                # The fit trims labels too, and takes an empty one for a missing value.
-                labels = [label.rstrip(" ") for label in labels] + [""] * test.negated
-        literals = [literal.format(self.dialect.text(label)) for label in dict.fromkeys(labels)]
-        return one_of(name, literals, negated=test.negated)
+        if is_categorical(self.covariate.dtype) and all(map(is_plain_number, labels)):
+            return one_of(name, literals, negated=test.negated)
+        if dialect.exact_labels:
+            return dialect.exact_labels(name, labels, test.negated)
+        literals = list(map(dialect.exact_label.format, literals))
+        return one_of(dialect.exact_column.format(name), literals, negated=test.negated)
 
     def comparison(self, test: ValueTest) -> str:
         other_gaps = self._other_gaps()

@@ -78,3 +78,34 @@ def test_every_type_of_column(start_engine, dialect, route):
     print(f"{dialect} through {route}: {len(columns)} types, {len(written)} rules")
     assert not wrong, "\n".join(wrong)
     assert [name for name, times in times_selected.items() if (times != 1).any()] == []
+
+
+# For each column, its values in PostgreSQL, the text that a fit saw of them, and a rule on that.
+COERCED = {
+    "flag": ("k > 1", ["false"] * 2 + ["true"] * 3, "flag = 'true'"),
+    "span": (
+        "k * INTERVAL '1 hour'",
+        [f"0 days 0{k}:00:00" for k in range(5)],
+        "span <> '0 days 01:00:00'",
+    ),
+    "moment": (
+        "TIMESTAMPTZ '2026-03-01 00:00:00.5+00' + k * INTERVAL '1 day'",
+        [f"2026-03-0{k + 1} 00:00:00.500000+00:00" for k in range(5)],
+        "moment IN ('2026-03-01 00:00:00.500000+00:00', '2026-03-03 00:00:00.500000+00:00')",
+    ),
+}
+
+
+@pytest.mark.parametrize("dialect", [pytest.param("postgres", marks=OPTIONAL)])
+def test_postgres_reads_a_label_in_the_type_of_its_column(start_engine, dialect):
+    """A CSV file holds such text, as does a category in a file of an earlier release."""
+    engine, codes = start_engine(dialect), np.arange(ROWS) % 6
+    native_types.create(engine, dialect, {name: sql for name, (sql, *_) in COERCED.items()})
+    table = pd.DataFrame({"a": np.arange(ROWS) // 6 % 2, "y": np.arange(ROWS) * 37 % 101})
+    for name, (_, labels, _) in COERCED.items():
+        table[name] = pd.Categorical(np.array([*labels, None])[codes])
+    rules = [fit(table).rule(text) for *_, text in COERCED.values()]
+    expected = [
+        np.flatnonzero(np.isin(codes, own)).tolist() for own in ([2, 3, 4], [0, 2, 3, 4], [0, 2])
+    ]
+    assert engine.select([rule.sql(dialect) for rule in rules]) == expected
