@@ -21,6 +21,9 @@ class Dialect:
     double: str = "CAST({} AS DOUBLE)"
     # None where the engine stores no NaN.
     is_nan: str | None
+    decimals_hold_nan: bool = False
+    # A category of numbers, in an engine where pandas stores it as text that equals no number.
+    number_level: str = "{}"
     # A float as the engine's driver gives it, where that widens single precision through text.
     as_fetched: str | None = None
     # Values of each kind of time, or None where the engine has no sure form for them.
@@ -105,9 +108,13 @@ DIALECTS = {
         exact_labels=_postgres_labels,
         double="CAST({} AS DOUBLE PRECISION)",
         is_nan="CAST({} AS DOUBLE PRECISION) = 'NaN'",
+        decimals_hold_nan=True,
+        number_level="CAST(CAST({} AS TEXT) AS NUMERIC)",
         as_fetched="CAST(CAST({} AS TEXT) AS DOUBLE PRECISION)",
         instant="TIMESTAMPTZ '{}+00:00'",
         seconds="INTERVAL '{} seconds'",
+        # A time with an offset would be compared with the value in the session's zone.
+        clock_column="CAST({} AS TIME)",
     ),
     "mysql": Dialect(
         name=_doubling("`"),
@@ -125,6 +132,7 @@ DIALECTS = {
         exact_column="{} COLLATE BINARY",
         double="CAST({} AS REAL)",
         is_nan=None,
+        number_level="CAST({} AS NUMERIC)",
         date="'{}'",
         times_are_text=True,
         instant=None,

@@ -83,6 +83,13 @@ class _Column:
             raise self._refusal("no quoting keeps that name", "Rename the column and fit again")
         return self.dialect.name(self.covariate.name)
 
+    @property
+    def value(self) -> str:
+        is_number_level = (
+            is_categorical(self.covariate.dtype) and self.covariate.stored_type.is_numeric()
+        )
+        return self.dialect.number_level.format(self.name) if is_number_level else self.name
+
     def gap(self, test: Gap) -> str:
         if (other := self._other_gaps()) is None:
             return f"{self.name} IS NOT NULL" if test.negated else f"{self.name} IS NULL"
@@ -118,7 +125,7 @@ class _Column:
             return test.joined(partial(self._number_in_text, test.relation))
         if test.is_list:
             literals = [self._literal(value) for value in test.values]
-            compared = one_of(self.name, literals, negated=test.relation == "is not")
+            compared = one_of(self.value, literals, negated=test.relation == "is not")
         else:
             compared = test.joined(partial(self._compared, test.relation))
         may_pass = gap_labels(self.covariate) or test.relation in PASSED_BY_NAN
@@ -128,7 +135,9 @@ class _Column:
         """A table may hold NaN even if the study's rows held none."""
         if labels := gap_labels(self.covariate):
             return self.labels(Labels(labels, negated=False))
-        if self.covariate.stored_type.is_float() and self.dialect.is_nan:
+        dtype = self.covariate.stored_type
+        may_be_nan = dtype.is_float() or (dtype == pl.Decimal and self.dialect.decimals_hold_nan)
+        if may_be_nan and self.dialect.is_nan:
             return self.dialect.is_nan.format(self.name)
         return None
 
@@ -147,7 +156,7 @@ class _Column:
         return f"{self.dialect.double.format(text)} {SIGNS[relation]} {self._double(value)}"
 
     def _number(self, relation: Relation, value: float) -> str:
-        dtype, name, sign = self.covariate.stored_type, self.name, SIGNS[relation]
+        dtype, name, sign = self.covariate.stored_type, self.value, SIGNS[relation]
         if dtype == pl.Float32:
             low, high = map(self._double, _rounds_to_single(value))
             return _between(name, relation, low, high)
@@ -175,7 +184,7 @@ class _Column:
             return self.dialect.clock_column.format(self.name)
         if _is_local_time(value):
             return self.dialect.timestamp_column.format(self.name)
-        return self.dialect.date_column.format(self.name) if type(value) is dt.date else self.name
+        return self.dialect.date_column.format(self.name) if type(value) is dt.date else self.value
 
     def _literal(self, value: Value) -> str:
         dialect = self.dialect

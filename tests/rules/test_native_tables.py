@@ -13,7 +13,7 @@ from tests.support.inputs import fit, to_polars
 from tests.support.native_types import ROWS, USABLE
 
 # A dialect must refuse these types, and write all others.
-REFUSED = {"mysql": {"TIME(6)"}, "spark": {"TIME"}}
+REFUSED = {"mysql": {"TIME(6)"}, "spark": {"TIME"}, ("postgres", "categories"): {"TIMETZ"}}
 ROUTES = [
     *(("duckdb", route) for route in ("engine", "pandas", "categories")),
     *(("sqlite", route) for route in ("pandas", "categories")),
@@ -65,7 +65,7 @@ def test_every_type_of_column(start_engine, dialect, route):
             written.append((name, fitted.rule(text).sql(dialect), size))
         except TecvarError:
             refused.add(name)
-    assert refused == REFUSED.get(dialect, set())
+    assert refused == REFUSED.get(dialect, set()) | REFUSED.get((dialect, route), set())
     kept = engine.select([sql for _, sql, _ in written])
     others = engine.select([f"NOT {sql}" for _, sql, _ in written])
 

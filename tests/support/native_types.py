@@ -38,6 +38,8 @@ USABLE = {
         **_cast("k", "SMALLINT", "INTEGER", "BIGINT"),
         **_cast("k / 10.0", "REAL", "DOUBLE PRECISION", "NUMERIC(4, 1)", "NUMERIC(100, 2)"),
         **_cast("k / 4.0 + 1e-12", "NUMERIC"),
+        "NUMERIC with NaN": "CASE WHEN k < 4 THEN CAST(k AS NUMERIC) ELSE 'NaN' END",
+        **_cast(f"{_CLOCK} || '+02'", "TIMETZ"),
         **_cast("k > 1", "BOOLEAN"),
         **_cast(_LABEL, "TEXT", "VARCHAR(9)", "CHAR(9)", "NAME", "CITEXT", "plan", "loose_text"),
         **_cast(_MOMENT, "DATE", "TIMESTAMP", "TIMESTAMPTZ"),
