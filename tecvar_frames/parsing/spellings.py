@@ -95,7 +95,8 @@ def loose_label(label: str, leeway: Leeway) -> str | Decimal:
     """The same for labels that differ only by that leeway."""
     if leeway == "value" and is_plain_number(label):
         return Decimal(label)
-    return re.sub(r"^(-?[0-9]+)\.0+$", r"\1", label.casefold())
+    whole = re.sub(r"^(-?[0-9]+)\.0+$", r"\1", label.casefold())
+    return "0" if whole == "-0" else whole
 
 
 def _stay_apart(levels: Collection[str], leeway: Leeway) -> bool:

@@ -3,10 +3,13 @@ print as. A rule compares the values, so it needs the way back."""
 
 import datetime as dt
 from collections.abc import Iterable
+from contextlib import suppress
 from decimal import Decimal
 
 import numpy as np
 import polars as pl
+
+from tecvar_frames.sources.source import level_label
 
 _MICROSECOND = dt.timedelta(microseconds=1)
 
@@ -32,9 +35,18 @@ def _survives(label: str, dtype: pl.DataType) -> bool:
         return False
 
 
+def in_own_zone(column: pl.Series, dtype: pl.DataType) -> pl.Series:
+    """Return the labels of timestamps as they are spelt in the zone of `dtype`."""
+    text, labels = column.cast(pl.String), {}
+    for label in text.drop_nulls().unique():
+        with suppress(ValueError):
+            labels[label] = time_label(label_microseconds(label, dtype), dtype)
+    return text.replace(labels)
+
+
 def number_label(number: Decimal, dtype: pl.DataType) -> str:
     if dtype.is_float() or not number.is_finite():
-        return str(float(np.float32(number) if dtype == pl.Float32 else number))
+        return level_label(float(np.float32(number) if dtype == pl.Float32 else number))
     rounded = f"{number:.{getattr(dtype, 'scale', 0)}f}"
     return str(Decimal(rounded) if Decimal(rounded) == number else number)
 

@@ -11,7 +11,7 @@ import polars as pl
 import pyarrow as pa
 
 from tecvar_frames.sources.arrow_columns import from_arrow, unusable
-from tecvar_frames.sources.source import Source, frame_of, unique_names
+from tecvar_frames.sources.source import Source, frame_of, level_label, unique_names
 
 _NESTED = (list, tuple, dict, set, frozenset, np.ndarray, complex)
 
@@ -31,7 +31,7 @@ def pandas_source(data: pd.DataFrame) -> Source:
         series = to_series(names[position], values)
         if isinstance(values.dtype, pd.CategoricalDtype):
             # An Enum keeps the order of the categories, which groups are reported in.
-            levels = list(dict.fromkeys(map(str, values.dtype.categories)))
+            levels = list(dict.fromkeys(map(level_label, values.dtype.categories)))
             return series.cast(pl.String).cast(pl.Enum(pl.Series(levels, dtype=pl.String)))
         return series
 
@@ -115,7 +115,7 @@ class PandasExport:
 
 def restore_type(column: pl.Series, dtype: Any) -> Any:
     if isinstance(dtype, pd.CategoricalDtype):
-        original = {str(category): category for category in dtype.categories}
+        original = {level_label(category): category for category in dtype.categories}
         values = [original.get(text, text) for text in column]
         # Dask may not know all of a column's categories.
         known = all(text is None or text in original for text in column)
@@ -140,7 +140,7 @@ def to_series(name: str, values: "pd.Series[Any]") -> pl.Series:
     if _is_numpy_number(dtype):
         return _from_numpy(name, values.to_numpy())
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = pl.Series(name, [str(level) for level in dtype.categories] + [None], pl.String)
+        levels = pl.Series(name, [*map(level_label, dtype.categories), None], pl.String)
         return levels.cast(pl.Categorical).gather(values.cat.codes.to_numpy().astype(np.int64))
     if isinstance(dtype, pd.SparseDtype):
         return to_series(name, pd.Series(values.to_numpy()))

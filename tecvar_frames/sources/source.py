@@ -52,8 +52,13 @@ def frame_of(columns: Iterable[pl.Series]) -> pl.DataFrame:
     return pl.DataFrame({column.name: column for column in columns})
 
 
+def level_label(level: Any) -> str:
+    """Return a category's level as text. Which of the two zeros pandas keeps is up to chance."""
+    return str(level + 0.0 if isinstance(level, float) else level)
+
+
 def note_levels(known: dict[str, list[str]], name: str, levels: Iterable[Any]) -> None:
-    text = (str(level) for level in levels if level is not None)
+    text = (level_label(level) for level in levels if level is not None)
     known[name] = list(dict.fromkeys([*known.get(name, []), *text]))
 
 

@@ -14,7 +14,7 @@ import tecvar_frames
 from tecvar_frames import TecvarError
 from tecvar_frames.checks import allocation
 from tests.support.engines import OPTIONAL
-from tests.support.inputs import bounds, fit, noise, small_samples
+from tests.support.inputs import QUICK, bounds, fit, noise, small_samples
 from tests.support.rules import selected
 
 pytestmark = small_samples
@@ -123,3 +123,24 @@ def test_the_expression_in_a_warnings_fix_runs_on_the_labels():
     outside = eval(allocation._outside(segment), {"pl": pl}).alias("outside")
     sizes = bounds(table, by=outside, covariates=[], alphas=1)["n"]
     assert sizes[0] == ((table["c"] == 205) & table["paid"]).sum()
+
+
+@pytest.mark.parametrize("dialect", ["sqlite", pytest.param("postgres", marks=OPTIONAL)])
+@pytest.mark.parametrize("name", ["integer", "long", "float"])
+def test_numbers_that_pandas_stored_as_text(start_engine, dialect, name):
+    """DataFrame.to_sql gives every category a column of text."""
+    (values, written, _), engine = VALUES[name], start_engine(dialect)
+    engine.load(pl.Series([*map(str, values), None]).gather(CODES).to_frame("c"))
+    rules = [
+        fit(study(values)).rule(f"c {test}") for test in (f"= {written}", f"IN ({written}, 9)")
+    ]
+    assert engine.select([rule.sql(dialect) for rule in rules]) == [SECOND, SECOND]
+
+
+@pytest.mark.parametrize("zeros", [(-0.0, 0.0), (0.0, -0.0), (-0.0, -0.0)])
+def test_zero_has_no_sign(zeros):
+    fitted, new = fit(study([2.0, zeros[0]])), study([2.0, zeros[1]])
+    for text in ("c = 0", "c = '-0.0'"):
+        assert np.flatnonzero(fitted.rule(text).mask(new)).tolist() == SECOND
+    groups = tecvar_frames.cvar_bounds(new, "a", "y", by="c", alphas=1, bounds="upper", **QUICK)
+    assert groups["c"].tolist()[:2] == [2, 0]
