@@ -47,7 +47,7 @@ class Covariate:
     # This is the type of a category's values if they are not text. It is Object if no SQL literal
     # holds them exactly.
     level_type: pl.DataType | None = None
-    # This says of text that was read as dates whether most of it named a time zone.
+    # This says whether timestamps that are text or labels name a time zone, if all or none do.
     has_offsets: bool | None = None
 
     @property
@@ -135,11 +135,15 @@ def _covariates(
         )
         if kind in ("day first", "month first"):
             text = stats.text[ref.key]
-            covariate = replace(covariate, has_offsets=text.with_offset > text.values / 2)
+            all_or_none = {0: False, text.values: True}
+            covariate = replace(covariate, has_offsets=all_or_none.get(text.with_offset))
         found = stats.spellings.get(ref.key)
         if found and ref.expression is None and ref.name in level_types:
             level_type = exact_type(found.labels or (), level_types[ref.name])
-            covariate = replace(covariate, level_type=level_type)
+            has_offsets = (
+                bool(level_type.time_zone) if isinstance(level_type, pl.Datetime) else None
+            )
+            covariate = replace(covariate, level_type=level_type, has_offsets=has_offsets)
         covariates.append(_with_spellings(covariate, found))
     if not roles.covariates_ordered:
         covariates.sort(key=lambda covariate: covariate.name)

@@ -17,6 +17,7 @@ from tecvar_frames.new_rows.time_zones import check_offsets, check_zones
 from tecvar_frames.parsing.amounts import CONVENTIONS
 from tecvar_frames.parsing.spellings import Leeway, loose_label
 from tecvar_frames.parsing.text import is_text, tidy
+from tecvar_frames.parsing.typed_levels import in_own_zone
 from tecvar_frames.sources.source import Source, frame_of
 
 
@@ -71,6 +72,10 @@ class RowReader:
                 self._check_type(ref, columns[ref.key].dtype)
         for covariate in self.covariates:
             column, known = columns[covariate.key], self.labels.get(covariate.key)
+            if is_text(column.dtype):
+                check_offsets(column, covariate)
+                if isinstance(covariate.level_type, pl.Datetime):
+                    column = in_own_zone(column, covariate.level_type)
             if covariate.leeway and known and column.null_count() < batch.height:
                 columns[covariate.key] = _as_known_labels(column, covariate, known)
             else:
@@ -128,7 +133,6 @@ def _as_in_training(column: pl.Series, covariate: Covariate) -> pl.Series:
                 f"Column {covariate.name!r} holds {unread[0]!r}, which is not written as its "
                 f"values were in the fit ({covariate.from_text}). Correct it, or make it null."
             )
-        check_offsets(column, covariate)
     return decoded
 
 

@@ -13,6 +13,7 @@ from tecvar_frames.core.errors import warn
 from tecvar_frames.parsing.dates import has_offset
 from tecvar_frames.parsing.text import tidy
 
+_NAMES_OF_UTC = {"UTC", "Etc/UTC", "GMT", "Etc/GMT"}
 _CONSEQUENCE = "so a rule may select other rows, and a prediction may change."
 
 
@@ -35,7 +36,7 @@ def check_zones(
                 messages[name] = _lost(name, "Pass its timestamps." if is_date else _restore(old))
             elif new and not old:
                 messages[name] = _gained(name, _drop(new))
-            elif old != new and ref.expression is not None:
+            elif ref.expression is not None and old != new and not {old, new} <= _NAMES_OF_UTC:
                 messages[name] = (
                     f"Column {name!r} is in the time zone {new}, but the expression {ref.name!r} "
                     f"was fitted on times in {old}, {_CONSEQUENCE} Convert it with "
@@ -46,14 +47,16 @@ def check_zones(
 
 
 def check_offsets(text: pl.Series, covariate: Covariate) -> None:
-    """Judge timestamps that are text, by whether most of them end in an offset such as +09:00."""
-    if covariate.has_offsets is None or (values := tidy(text).drop_nulls()).is_empty():
+    """Judge timestamps that are text, by whether they end in an offset such as +09:00."""
+    if covariate.has_offsets is None:
         return
-    now = has_offset(values).sum() > len(values) / 2
-    if covariate.has_offsets and not now:
-        warn(_lost(covariate.name, "Write each time with its offset, such as +09:00 or Z."))
-    elif now and not covariate.has_offsets:
-        fix = "Write each time without an offset, on the clock that the study's times were on."
+    if (has_offset(tidy(text).drop_nulls()) == covariate.has_offsets).all():
+        return
+    if covariate.has_offsets:
+        fix = "Give each time its zone again, which in text is an offset such as +09:00 or Z."
+        warn(_lost(covariate.name, fix))
+    else:
+        fix = "Give each time without a zone, on the clock that the study's times were on."
         warn(_gained(covariate.name, fix))
 
 

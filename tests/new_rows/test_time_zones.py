@@ -105,3 +105,23 @@ def test_a_saved_fit_knows_the_zone_that_its_expression_read(tmp_path):
     fitted = fit(ZONED, covariates=[TIME.dt.day()])
     loaded = tecvar_frames.load(fitted.save(tmp_path / "fit", rows=False))
     warning_of(loaded.predict, IN_UTC, "zone UTC, but the expression .* in Asia/Tokyo")
+
+
+def test_a_category_of_times():
+    def as_category(frame):
+        return frame.to_pandas().astype({"joined": "category"})
+
+    days = ZONED.with_columns(TIME.dt.truncate("1d"))
+    rule = fit(as_category(days)).rule("joined = '2026-03-02 00:00+09:00'")
+    in_utc = as_category(days.with_columns(TIME.dt.convert_time_zone("UTC")))
+    assert rule.mask(in_utc).tolist() == (HOURS // 24 == 1).tolist()
+    warning_of(
+        rule.mask, as_category(days.head(4).with_columns(TIME.dt.replace_time_zone(None))), LOST
+    )
+
+
+def test_what_has_not_changed_draws_no_warning():
+    mixed = pl.concat([ZONED_TEXT.head(1_500), LOCAL_TEXT.tail(500)])
+    assert fit(mixed).predict(mixed.tail(100)).height == 100
+    renamed = IN_UTC.with_columns(TIME.dt.convert_time_zone("Etc/UTC"))
+    assert fit(IN_UTC, covariates=[TIME.dt.day()]).predict(renamed).height == ROWS
