@@ -75,7 +75,8 @@ def test_a_set_of_levels_is_one_list_and_is_read_back_as_one(column, levels, lis
     rule = fitted.rule(text)
     assert rule.mask(frame).arg_true().to_list() == inside
     assert str(rule) == f"store_id is {levels[0]} or {levels[1]}"
-    assert all(rule.sql(dialect).count(" IN (") == 1 for dialect in DIALECTS)
+    # PostgreSQL's list of labels is an array.
+    assert all(rule.sql(own).replace(" ANY (", " IN (").count(" IN (") == 1 for own in DIALECTS)
 
 
 def test_a_set_of_levels_with_too_many_spellings_to_list(monkeypatch):
