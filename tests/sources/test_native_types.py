@@ -74,7 +74,9 @@ def test_every_type_of_ibis(start_engine, dialect):
     engine, unusable = start_engine(dialect), dict(reversed(UNUSABLE[dialect].items()))
     others = {"JSONB": "to_jsonb(k)", "INT4RANGE": "int4range(0, k)"}
     if dialect == "duckdb":
-        others = {kind: f"CAST(k AS {kind})" for kind in ("BIT", "BIGNUM", "VARIANT")}
+        known = {name.upper() for (name,) in engine.run("SELECT type_name FROM duckdb_types()")}
+        kinds = sorted(known & {"BIT", "BIGNUM", "VARINT", "VARIANT"})
+        others = {kind: f"CAST(k AS {kind})" for kind in kinds}
         others["UNION"] = "union_value(number := k)"
     native_types.create(engine, dialect, unusable | USABLE[dialect] | others)
     table = ibis_table(engine, dialect).mutate(VOID=library("ibis").null())
