@@ -68,8 +68,9 @@ def level_types(dtypes: Mapping[str, Any]) -> dict[str, pl.DataType]:
         if not isinstance(dtype, pd.CategoricalDtype) or not len(levels := dtype.categories):
             continue
         # A table holds a period as its label, as no engine has such a type.
-        is_period = isinstance(levels.dtype, pd.PeriodDtype)
-        own = pl.String() if is_period else to_series(name, pd.Series(levels)).dtype
+        if levels.inferred_type in ("string", "period"):
+            continue
+        own = to_series(name, pd.Series(levels)).dtype
         if isinstance(own, pl.Datetime) and own.time_zone:
             # This keeps a zone that Polars does not know.
             found[name] = pl.Datetime(own.time_unit, pa.array(levels).type.tz)
