@@ -24,12 +24,8 @@ from tecvar_frames.core.dask_parts import DaskParts
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.core.parts import Parts, collect
 from tecvar_frames.core.progress import Progress
-from tecvar_frames.sources.dask_frames import (
-    active_client,
-    partition_level_types,
-    partitions,
-    to_frame,
-)
+from tecvar_frames.sources.dask_frames import active_client, partitions, to_frame
+from tecvar_frames.sources.pandas_frames import level_types
 from tecvar_frames.sources.source import Source
 
 
@@ -59,16 +55,16 @@ def load_on_cluster(source: Source, roles: Roles, progress: Progress) -> Loaded:
         order = plain.hash_rows(0).arg_sort().to_numpy().astype(np.int64)
         ordered = without_blanks(plain[order].with_columns(pl.Series(ROW, order)))
         stats = column_stats(ordered, roles, plain.height - ordered.height)
-        level_types = partition_level_types(partition, names)
-        return _ReadPartition(stats, split_groups(ordered, roles), partition.index, level_types)
+        types = level_types(names, partition.dtypes)
+        return _ReadPartition(stats, split_groups(ordered, roles), partition.index, types)
 
     tasks = partitions(source.dask, roles.positions)
     kept = DaskParts[Any](tasks, active_client(), progress).map(prepare).keep("Reading")
     told = kept.map(lambda part: (part.stats, list(part.groups), part.level_types))
     looks = []
-    for seen, keys, level_types in collect(told, "Reading"):
+    for seen, keys, types in collect(told, "Reading"):
         looks.append((seen, keys))
-        source.level_types.update(level_types)
+        source.level_types.update(types)
     filled = [number for number, (seen, _) in enumerate(looks) if seen.rows]
     if not filled:
         raise empty_frame_error()

@@ -83,7 +83,7 @@ def _compute(
         nonlocal held
         frame = to_frame(partition, names)
         with lock:
-            known.update(partition_level_types(partition, names))
+            known.update(level_types(names, partition.dtypes))
             held += frame.estimated_size()
             if held > _HELD_BYTES and not store.spilling:
                 store.spill()
@@ -115,7 +115,3 @@ def partitions(data: Any, positions: Sequence[int]) -> list[Any]:
 
 def to_frame(partition: Any, names: Sequence[str]) -> pl.DataFrame:
     return frame_of(to_series(name, partition.iloc[:, index]) for index, name in enumerate(names))
-
-
-def partition_level_types(partition: Any, names: Sequence[str]) -> dict[str, pl.DataType]:
-    return level_types(dict(zip(names, partition.dtypes, strict=False)))

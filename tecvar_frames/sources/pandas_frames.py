@@ -1,6 +1,6 @@
 """pandas frames, converted one column at a time and only where used."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -42,7 +42,7 @@ def pandas_source(data: pd.DataFrame) -> Source:
         return column(position).dtype
 
     def read(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
-        known.update(level_types({names[position]: dtypes[position] for position in positions}))
+        known.update(level_types((names[at] for at in positions), (dtypes[at] for at in positions)))
         yield frame_of(column(position) for position in positions)
 
     return Source(
@@ -61,10 +61,10 @@ def pandas_source(data: pd.DataFrame) -> Source:
     )
 
 
-def level_types(dtypes: Mapping[str, Any]) -> dict[str, pl.DataType]:
+def level_types(names: Iterable[str], dtypes: Iterable[Any]) -> dict[str, pl.DataType]:
     """Return the type of the values of each category that holds booleans, numbers or times."""
     found: dict[str, pl.DataType] = {}
-    for name, dtype in dtypes.items():
+    for name, dtype in zip(names, dtypes, strict=False):
         if not isinstance(dtype, pd.CategoricalDtype) or not len(levels := dtype.categories):
             continue
         # A table holds a period as its label, as no engine has such a type.
