@@ -1,6 +1,7 @@
 """Shows the declared options in `help()` and in a notebook's completions."""
 
 import inspect
+import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,9 +21,15 @@ def documents(options: type, like: Callable[..., Any] | None = None) -> Callable
         for name, option in declared(options).items():
             keyword = inspect.Parameter.KEYWORD_ONLY
             parameters.append(inspect.Parameter(name, keyword, default=option.default))
-            lines += [f"{name} : default {option.default!r}", f"    {option.meaning}"]
+            lines.append(f"{name} : default {option.default!r}")
+            lines += [f"    {line}" for line in _wrapped(option.meaning)]
         function.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         function.__doc__ = "\n".join(lines) if like is None else like.__doc__
         return function
 
     return decorate
+
+
+def _wrapped(text: str) -> list[str]:
+    """Break text into lines that fit a terminal, after `help()` has indented them."""
+    return textwrap.wrap(text, width=72, break_on_hyphens=False)

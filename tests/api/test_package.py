@@ -63,7 +63,7 @@ def test_help_shows_every_option(function, options):
     text, parameters = pydoc.render_doc(function), inspect.signature(function).parameters
     assert len(declared(options)) >= 5
     for name, option in declared(options).items():
-        assert option.meaning in text
+        assert option.meaning in " ".join(text.split())
         assert parameters[name].default == option.default
 
 
