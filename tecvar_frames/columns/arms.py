@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 from unicodedata import normalize
 
@@ -17,6 +18,10 @@ from tecvar_frames.parsing.text import LABEL_GAPS
 
 MAX_ARMS = 100
 LEFT_OUT, UNLABELLED = -1, -2
+# Up to this many whole numbers are taken for codes of arms, and more of them for doses.
+_MOST_CODED_ARMS = 8
+# A dose of 0 is offered as the control if it has at least this share of the rows.
+_LEAST_UNTREATED_SHARE = 0.1
 _OBVIOUS = [
     ("0", "1"),
     ("no", "yes"),
@@ -27,7 +32,7 @@ _OBVIOUS = [
 
 
 def spelling(label: Any) -> str:
-    """One spelling for labels that differ only in case, spaces, Unicode form or type."""
+    """Return one spelling for labels that differ only in case, spaces, Unicode form or type."""
     text = "" if label is None else normalize("NFKC", str(label)).strip().casefold()
     text = {"false": "0", "true": "1"}.get(text, text)
     if "_" in text:
@@ -44,12 +49,12 @@ def spelling(label: Any) -> str:
 
 
 def as_labels(column: pl.Series) -> pl.Series:
-    """As written: a single-precision 0.1 is not the 0.1 that a caller would name."""
+    """Return the values as they are written, so that a single-precision 0.1 matches 0.1."""
     return column.cast(pl.String).cast(pl.Float64) if column.dtype == pl.Float32 else column
 
 
 def spell_all(name: str, labels: Iterable[Any]) -> dict[str, Any]:
-    """Each spelling with the last label that has it."""
+    """Map each spelling to the last label that has it, and refuse more than the limit of arms."""
     seen: dict[str, Any] = {}
     for label in labels:
         text = spelling(label)
@@ -60,6 +65,8 @@ def spell_all(name: str, labels: Iterable[Any]) -> dict[str, Any]:
                 "number but may be two versions. Spell them alike, or put a letter in front."
             )
         seen[text] = label
+    if len(seen) > MAX_ARMS:
+        raise too_many_arms(name, seen.values())
     return seen
 
 
@@ -117,18 +124,62 @@ class Arms:
         return UNLABELLED if text in LABEL_GAPS else LEFT_OUT
 
 
-def too_many_arms(name: str) -> TecvarError:
+def too_many_arms(name: str, labels: Iterable[Any] = ()) -> TecvarError:
+    """Return the error for a column over the limit, with a fix that suits its `labels`."""
+    labels = list(labels)
+    cause = (
+        f"Treatment column {name!r} has more than {MAX_ARMS} distinct values, which is the limit "
+        "even if control= and treated= name only some of them."
+    )
+    if doses := _doses(labels):
+        split = _split_at(name, doses[len(doses) // 2], labels)
+        return TecvarError(f"{cause} It looks continuous. {split}")
+    arms = [label for label in labels if spelling(label) not in LABEL_GAPS][:2]
+    example = f", as in frame.filter(pl.col({name!r}).is_in({arms!r}))" if arms else ""
     return TecvarError(
-        f"Treatment column {name!r} looks continuous: it has more distinct values than the limit "
-        f"of {MAX_ARMS} arms. Define two arms, for example treatment=pl.col({name!r}) > 0, or name "
-        "the doses to compare with control= and treated=."
+        f"{cause} If it does hold the arms, first keep only the rows of those to compare{example}. "
+        "If it holds a dose, pass an expression that is true of the higher doses as the treatment."
+    )
+
+
+def _doses(labels: Iterable[Any]) -> list[int | float]:
+    """Return the finite labels in rising order, or none unless all labels are numbers."""
+    numbers = [float(label) if isinstance(label, Decimal) else label for label in labels]
+    if not all(type(number) in (int, float) for number in numbers):
+        return []
+    return sorted(filter(math.isfinite, numbers))
+
+
+def _split_at(name: str, cut: float, labels: Iterable[Any]) -> str:
+    # Polars puts NaN above every number, which would count a missing dose as a high one.
+    column = f"pl.col({name!r})" + ".fill_nan(None)" * any(label != label for label in labels)
+    return (
+        f"To compare the doses above {cut!r} with the others, pass treatment={column} > {cut!r}, "
+        "or choose another cut."
+    )
+
+
+def _doses_error(name: str, seen: Mapping[str, Any], rows: Counter[str]) -> TecvarError | None:
+    """Return the error for unnamed arms, if they are numbers that look like doses."""
+    doses = _doses(seen.values())
+    if len(doses) <= 2 or (len(doses) <= _MOST_CODED_ARMS and not any(dose % 1 for dose in doses)):
+        return None
+    at_most = np.cumsum([rows[spelling(dose)] for dose in doses])
+    median = doses[min(int(np.searchsorted(at_most, at_most[-1] / 2)), len(doses) - 2)]
+    has_untreated = doses[0] == 0 and at_most[0] >= _LEAST_UNTREATED_SHARE * at_most[-1]
+    return TecvarError(
+        f"Treatment column {name!r} has {len(doses)} values from {doses[0]!r} to {doses[-1]!r}, "
+        "and an effect compares two arms. "
+        f"{_split_at(name, 0 if has_untreated else median, seen.values())} To compare the highest "
+        f"dose with the lowest, pass control={doses[0]!r}, treated={doses[-1]!r}. A list of "
+        "doses as treated= gives an effect for each."
     )
 
 
 def match_arms(
     name: str, seen: Mapping[str, Any], rows: Counter[str], control: Any, treated: Any
 ) -> Arms:
-    """`seen` maps each spelling in the column to a label as it was written there."""
+    """Choose the arms. `seen` maps each spelling in the column to a label as it was written."""
     controls, wanted = _named(control), _named(treated)
     named = [spelling(label) for label in controls + wanted if label is not None]
     found = {text: seen[text] for text in sorted(seen) if text not in LABEL_GAPS or text in named}
@@ -159,8 +210,8 @@ def match_arms(
         return Arms(labels, [pooled[0], *others])
     if order:
         return Arms([found[text] for text in order], order)
-    if len(found) > 2 and any(isinstance(label, float) and label % 1 for label in found.values()):
-        raise too_many_arms(name)
+    if not named and (error := _doses_error(name, seen, rows)):
+        raise error
     if not rest and control is None:
         raise TecvarError(f"{has} arms {shown}, and treated lists them all. Make one the control.")
     ask = "Say which is which" if len(found) == 2 else "Name the ones to compare"
@@ -168,7 +219,7 @@ def match_arms(
     raise TecvarError(
         f"{has} {len(found)} arms: {shown}. {ask}{_hint(found, candidates, control, treated)}."
         + f" {listing(found[text] for text in stray)} marks hardly any rows, and may be a footer "
-        "or a slip; rows of arms that are not named are left out." * bool(stray)
+        "or a typing error. The rows of arms that are not named are left out." * bool(stray)
     )
 
 

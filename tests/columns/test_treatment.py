@@ -1,3 +1,6 @@
+import re
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -127,7 +130,8 @@ def test_a_missing_label_is_no_arm(frame, gap):
         (list("ABCD"), {"control": ["A", "B"]}, r"control=\['A', 'B'\], treated='C'"),
         (["A", "B"], {"treated": ["A", "B"]}, "Make one the control"),
         (["1.0", "1.1", "1.10"], {"control": "1.0"}, "may be two versions"),
-        ([0.0, 0.5, 1.5], {}, "looks continuous"),
+        ([0.0, 0.5, 1.5], {}, "has 3 values from 0.0 to 1.5"),
+        ([0.0, 0.5, 1.5], {"control": 0}, "3 arms.*control=0, treated=0.5"),
         ([step / 7 for step in range(ROWS)], {}, "looks continuous"),
     ],
 )
@@ -142,3 +146,61 @@ def test_unusable_arms_are_explained(frame, labels, options, message):
 def test_an_unusable_list_of_controls_is_explained(frame, control, message):
     with pytest.raises(TecvarError, match=message):
         bounds(frame, control=control, treated=1)
+
+
+def dosed(labels, dtype=None):
+    rows = 40 * len(labels)
+    doses = pl.Series(labels, dtype=dtype).gather(np.arange(rows) % len(labels))
+    return pl.DataFrame({"a": doses, "x": noise().normal(size=rows), "y": noise(2).random(rows)})
+
+
+def refusal(data, **options):
+    with pytest.raises(TecvarError) as caught:
+        bounds(data, **options)
+    return str(caught.value)
+
+
+def pasted(data, code, **options):
+    return bounds(data, **eval(f"dict({code})", {"pl": pl}), **options)
+
+
+@pytest.mark.parametrize("count", [9, 26, 27, 28, 100])
+@pytest.mark.parametrize(
+    ("dose", "dtype"),
+    [
+        (lambda step: step / 2, None),
+        (lambda step: step + 5, None),
+        (lambda step: (step + 1) / 10, pl.Float32),
+        (lambda step: Decimal(step) / 4, pl.Decimal(6, 2)),
+    ],
+    ids=["halves", "whole", "single", "decimal"],
+)
+def test_doses_within_the_limit_are_counted_and_both_fixes_work(count, dose, dtype):
+    data = dosed([dose(step) for step in range(count)], dtype)
+    message = refusal(data)
+    assert f"has {count} values" in message
+    assert "limit" not in message
+    split, ends = re.findall(r"pass (.*?)(?:, or choose|\. A list)", message)
+    assert pasted(data, split)["n"][0] == data.height
+    assert pasted(data, ends)["n"][0] == 80
+
+
+def test_a_common_dose_of_zero_is_the_control_and_a_missing_dose_is_in_no_arm():
+    data = dosed([0.0] * 10 + [step / 2 for step in range(1, 27)] + [float("nan")])
+    [split] = re.findall(r"pass (treatment=.* > 0),", refusal(data))
+    assert pasted(data, split, missing="drop")["n"][0] == data.height - 40
+
+
+@pytest.mark.parametrize("options", [{}, {"control": 1, "treated": 2}])
+@pytest.mark.parametrize("count", [101, 1_500])
+def test_doses_over_the_limit_get_a_fix_that_works(count, options):
+    data = dosed([1 + step / 2 for step in range(count)])
+    [split] = re.findall(r"more than 100 distinct.*pass (.*), or choose", refusal(data, **options))
+    assert pasted(data, split)["n"][0] == data.height
+
+
+def test_labels_over_the_limit_get_a_filter_that_works():
+    data = dosed([f"arm {number}" for number in range(101)])
+    [code] = re.findall(r"as in (.*\)\))\.", refusal(data))
+    kept = eval(code, {"pl": pl, "frame": data})
+    assert bounds(kept, control=kept["a"][0])["n"][0] == 80
