@@ -1,7 +1,8 @@
 """The usual subgroup table, with the effect in each covariate's levels and in named groups."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from operator import add
 
@@ -19,12 +20,14 @@ from tecvar_frames.features.rows import Rows
 from tecvar_frames.inference.effects import ABOVE, BELOW
 from tecvar_frames.inference.intervals import critical
 from tecvar_frames.inference.scale import Scale
+from tecvar_frames.parsing.spellings import NUMBER
 from tecvar_frames.questions.interaction import interaction_p_value
 from tecvar_frames.questions.interval_columns import INTERVAL
 from tecvar_frames.questions.named_groups import GroupBinning, NamedGroups, on_own_columns
 from tecvar_frames.rules.condition import Condition, RuleColumn, Segment, rule_columns
 from tecvar_frames.rules.segment_text import any_segment_text, segment_text
-from tecvar_frames.rules.words import words
+from tecvar_frames.rules.stored import EXACT_INTEGERS, as_microseconds, is_short
+from tecvar_frames.rules.words import words_by_column
 from tecvar_frames.search.binning import Binning
 from tecvar_frames.search.candidates import (
     Candidates,
@@ -149,12 +152,16 @@ def _subgroups(fitted: FittedComparison, covariates: Sequence[Covariate]) -> lis
     split, categories = fitted.splits[0], [item for item in covariates if item.categorical]
     sample = rows_for_cuts(split, len(covariates))
     counted = dict(zip(categories, count_levels(split.rows, categories), strict=True))
-    return [
-        _by_level(column, _shown_levels(column, counted[column.covariate]))
-        if column.covariate.categorical
-        else _by_value(Quantiles.of(column, sample))
-        for column in rule_columns(split.rows, covariates)
-    ]
+
+    def subgroups(column: RuleColumn) -> _Subgroups:
+        if column.covariate.categorical:
+            return _by_level(column, _shown_levels(column, counted[column.covariate]))
+        # The quantiles come from a sample, and leave out infinite values.
+        is_finite = not np.isinf(sample.numbers(column.covariate.key)).any()
+        saw_all_rows = is_finite and len(sample) == fitted.counts.total
+        return _by_value(Quantiles.of(column, sample), saw_all_rows=saw_all_rows)
+
+    return list(map(subgroups, rule_columns(split.rows, covariates)))
 
 
 def _shown_levels(column: RuleColumn, counted: pl.DataFrame) -> list[str]:
@@ -172,27 +179,54 @@ def _by_level(column: RuleColumn, levels: Sequence[str | float]) -> _Subgroups:
     binning = Binning.of_levels(column, levels)
     others = tuple(Condition(column, "is not", level) for level in levels)
     segments = [*((condition,) for condition in binning.conditions), others]
-    labels = [
-        level if isinstance(level, str) else _label((Condition(column, "is", level),))
-        for level in levels
-    ]
-    return _with_missing(binning, [*labels, OTHER], segments)
+    return _with_missing(binning, [*_level_labels(binning.conditions), OTHER], segments)
 
 
-def _by_value(quantiles: Quantiles) -> _Subgroups:
-    column, values = quantiles.column, quantiles.values
-    is_few = len(values) <= _MOST_LISTED_VALUES
-    is_whole = column.seconds_per_unit is None and (values == np.rint(values)).all()
-    if is_few and is_whole and np.abs(values).max(initial=0) < 2**53:
-        return _by_level(column, values.tolist())
+def _level_labels(conditions: Sequence[Condition]) -> list[str]:
+    labels = []
+    for condition in conditions:
+        [level] = condition.values
+        label = level if isinstance(level, str) else _label((condition,))
+        labels.append(repr(label) if label in (MISSING, OTHER) else label)
+    # Timestamps that all fall on midnight are dates, as pandas holds them.
+    are_dates = all(re.fullmatch(r"[-\d]{10} 00:00", label) for label in labels)
+    is_time = bool(conditions and conditions[0].column.seconds_per_unit)
+    return [label.removesuffix(" 00:00") for label in labels] if are_dates and is_time else labels
+
+
+def _by_value(quantiles: Quantiles, *, saw_all_rows: bool) -> _Subgroups:
+    """Give each value a row if they are few, and otherwise each quartile."""
+    column, values = quantiles.column, quantiles.values.tolist()
+    is_few = len(values) <= _MOST_LISTED_VALUES or _may_be_versions(column)
+    if is_few and all(_can_be_named(column, value) for value in values):
+        return _by_level(column, values)
     cuts = quantiles.every_cut([]) if is_few else quantiles.quartiles()
     above, at_most = (
         [Condition(column, side, cut) for cut in cuts] for side in ("above", "at most")
     )
     ends = zip([None, *above], [*at_most, None], strict=True)
-    segments = [tuple(filter(None, pair)) for pair in ends]
-    labels = [_label(segment) if segment else OTHER for segment in segments]
-    return _with_missing(Binning.of(column, at_most), labels, segments)
+    segments = [tuple(filter(None, pair)) or (Condition(column, "present"),) for pair in ends]
+    bins = np.split(quantiles.values, np.searchsorted(values, column.as_compared(cuts), "right"))
+    for place, inside in enumerate(bins):
+        if saw_all_rows and len(inside) == 1 and _can_be_named(column, float(inside[0])):
+            segments[place] = (Condition(column, "is", float(inside[0])),)
+    return _with_missing(Binning.of(column, at_most), list(map(_label, segments)), segments)
+
+
+def _may_be_versions(column: RuleColumn) -> bool:
+    spellings = column.covariate.spellings
+    is_listed = column.covariate.layout == NUMBER and spellings is not None
+    return is_listed and all("." in label for label in spellings or ())
+
+
+def _can_be_named(column: RuleColumn, value: float) -> bool:
+    """Return whether a short literal selects exactly the rows that hold this value."""
+    if column.covariate.spellings is not None:
+        return True
+    if unit := column.seconds_per_unit:
+        return as_microseconds(value, unit) % 10**6 == 0
+    number = float(str(np.float32(value))) if column.is_single else value
+    return abs(number) < EXACT_INTEGERS and (number.is_integer() or is_short(number))
 
 
 def _with_missing(binning: Binning, labels: list[str], segments: list[Segment]) -> _Subgroups:
@@ -205,5 +239,7 @@ def _with_missing(binning: Binning, labels: list[str], segments: list[Segment]) 
 
 def _label(segment: Segment) -> str:
     """Describe the segment without the covariate's name, as in "above 25 and at most 40"."""
-    name = segment[0].column.covariate.name
-    return " and ".join(words((item,)).removeprefix(f"{name} is ") for item in segment)
+    # A quartile of numbers that are held as text reads better as a range than as a list.
+    column = replace(segment[0].column, listed_values=())
+    [label] = words_by_column(tuple(replace(item, column=column) for item in segment)).values()
+    return label

@@ -45,7 +45,8 @@ def on_own_columns(groups: NamedGroups, split: FittedSplit) -> NamedGroups:
     if not groups:
         return groups
     found = rule_columns(split.rows, split.encoder.covariates)
-    columns = {column.covariate.key: column for column in found}
+    # A cut that the user wrote stays a cut.
+    columns = {column.covariate.key: replace(column, listed_values=()) for column in found}
     return {
         name: [
             tuple(replace(item, column=columns[item.column.covariate.key]) for item in segment)

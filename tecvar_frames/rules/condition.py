@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from tecvar_frames.columns.decoding import decode_covariate
 from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.core.arrays import Bools, Floats
 from tecvar_frames.core.parts import Parts
@@ -24,6 +25,8 @@ CUTS_UNDER = ("at least", "below")
 # Decoding a time to a fraction of a day or of an hour leaves this much rounding error. It is
 # under half a microsecond, so neighbouring timestamps stay apart.
 _TIME_ROUNDING = 5e-12
+# Every numeric type holds the whole numbers below this exactly, if it holds them at all.
+_LARGEST_CODE = 2**24
 
 
 @dataclass(frozen=True)
@@ -33,14 +36,22 @@ class RuleColumn:
     covariate: Covariate
     has_nulls: bool
     has_nans: bool
+    # A cut is written as a list of these values, if there are any. They are the two codes of a
+    # column such as a 0/1 flag, or the few numbers or times that a column holds as text.
+    listed_values: tuple[float, ...] = ()
 
     @property
     def has_gaps(self) -> bool:
         return self.has_nulls or self.has_nans
 
     @property
+    def is_single(self) -> bool:
+        """Whether the decoded values are numbers in single precision."""
+        return self.covariate.dtype == pl.Float32 and not self.covariate.categorical
+
+    @property
     def seconds_per_unit(self) -> int | None:
-        """Of a time's decoded values. None for a plain number."""
+        """The seconds in one unit of a decoded time, or None if the column holds no times."""
         covariate = self.covariate
         if covariate.dtype == pl.Time or covariate.from_text == "hours":
             return 3_600
@@ -55,13 +66,65 @@ class RuleColumn:
 
 
 def rule_columns(parts: Parts[Rows], covariates: Sequence[Covariate]) -> list[RuleColumn]:
-    def gaps(rows: Rows) -> Bools:
-        columns = (rows.frame.get_column(covariate.key) for covariate in covariates)
-        kinds = [(c.null_count(), _has_nans(c)) for c in columns]
-        return np.array(kinds, dtype=bool).reshape(-1, 2)
+    """Look at the rows once, and return what a rule must know about each covariate."""
 
-    has_gaps = parts.reduce(gaps, operator.or_, "Searching").tolist()
-    return [RuleColumn(item, *kinds) for item, kinds in zip(covariates, has_gaps, strict=True)]
+    def look(rows: Rows) -> list[_Seen]:
+        return [_Seen.of(rows.frame.get_column(item.key), item) for item in covariates]
+
+    found = parts.reduce(look, lambda *pair: list(map(operator.or_, *pair)), "Searching")
+    return [
+        RuleColumn(covariate, seen.has_nulls, seen.has_nans, _listed_values(covariate, seen))
+        for covariate, seen in zip(covariates, found, strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class _Seen:
+    has_nulls: bool
+    has_nans: bool
+    # These are a number's distinct values. It is None once a third value has been found.
+    values: frozenset[float] | None
+
+    @classmethod
+    def of(cls, column: pl.Series, covariate: Covariate) -> "_Seen":
+        is_number = covariate.dtype.is_numeric() and not covariate.categorical
+        # The first rows are enough to rule out most columns.
+        may_have_two = is_number and _two_values(column.head(100)) is not None
+        values = _two_values(column) if may_have_two else None
+        return cls(column.has_nulls(), _has_nans(column), values)
+
+    def __or__(self, other: "_Seen") -> "_Seen":
+        values = None if self.values is None or other.values is None else self.values | other.values
+        if values and len(values) > 2:
+            values = None
+        return _Seen(self.has_nulls or other.has_nulls, self.has_nans or other.has_nans, values)
+
+
+def _two_values(column: pl.Series) -> frozenset[float] | None:
+    numbers = column.cast(pl.Float64).to_numpy()
+    if not len(numbers := numbers[~np.isnan(numbers)]):
+        return frozenset()
+    low, high = float(numbers.min()), float(numbers.max())
+    return (
+        None if ((numbers > low) & (numbers < high)).any() else frozenset({low + 0.0, high + 0.0})
+    )
+
+
+def _listed_values(covariate: Covariate, seen: _Seen) -> tuple[float, ...]:
+    if spellings := decoded_spellings(covariate):
+        return tuple(sorted({value for value, _ in spellings}))
+    pair = sorted(seen.values or ())
+    are_codes = all(value.is_integer() and abs(value) < _LARGEST_CODE for value in pair)
+    return tuple(pair) if len(pair) == 2 and are_codes else ()
+
+
+def decoded_spellings(covariate: Covariate) -> list[tuple[float, str]]:
+    """Return each known spelling of a number or a time that is held as text, after its value."""
+    if covariate.categorical or not covariate.spellings:
+        return []
+    decoded = decode_covariate(pl.Series(covariate.spellings), covariate).cast(pl.Float64)
+    pairs = zip(decoded.fill_nan(None), covariate.spellings, strict=True)
+    return [(value, label) for value, label in pairs if value is not None]
 
 
 def _has_nans(column: pl.Series) -> bool:
@@ -131,9 +194,44 @@ def members(segment: Segment, rows: Rows) -> Bools:
     return reduce(operator.and_, met)
 
 
+def by_column(segment: Segment) -> dict[str, list[Condition]]:
+    """Group the segment's conditions by the name of their covariate."""
+    groups: dict[str, list[Condition]] = {}
+    for condition in segment:
+        groups.setdefault(condition.column.covariate.name, []).append(condition)
+    return groups
+
+
 def column_names(segment: Segment) -> list[str]:
     """Return the names of the segment's covariates, each of them once."""
-    return list(dict.fromkeys(condition.column.covariate.name for condition in segment))
+    return list(by_column(segment))
+
+
+def values_meeting(
+    values: Sequence[str | float], conditions: Sequence[Condition]
+) -> list[str | float]:
+    """Return those decoded values that meet all the conditions, which are on one column."""
+    decoded = pl.Series(values)
+    for condition in conditions if values else ():
+        own = decoded.cast(pl.Float32) if condition.column.is_single else decoded
+        decoded = decoded.filter(condition.holds(own))
+    return decoded.to_list()
+
+
+def cuts_as_lists(segment: Segment) -> Segment:
+    """Restate the cuts on a column that has `listed_values` as one list of those values.
+
+    The study's rows are selected as before, and `newbie <= 0` becomes `newbie = 0`.
+    """
+    conditions, columns = [], by_column(segment)
+    for condition in segment:
+        column = condition.column
+        if condition.is_cut and column.listed_values:
+            cuts = [own for own in columns[column.covariate.name] if own.is_cut]
+            if values := values_meeting(column.listed_values, cuts):
+                condition = Condition(column, "is", tuple(values))
+        conditions.append(condition)
+    return tuple(dict.fromkeys(conditions))
 
 
 def lies_within(inner: Segment, outer: Segment) -> bool:

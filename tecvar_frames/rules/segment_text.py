@@ -8,7 +8,7 @@ from functools import partial
 import polars as pl
 
 from tecvar_frames.parsing.spellings import NUMBER
-from tecvar_frames.rules.condition import Condition, Relation, RuleColumn, Segment
+from tecvar_frames.rules.condition import Condition, Relation, RuleColumn, Segment, cuts_as_lists
 from tecvar_frames.rules.stored import (
     EXACT_INTEGERS,
     PASSED_BY_NAN,
@@ -30,7 +30,7 @@ _NAN = "CAST('NaN' AS DOUBLE)"
 
 
 def segment_text(segment: Segment) -> str:
-    return " AND ".join(map(_condition_text, segment))
+    return " AND ".join(map(_condition_text, cuts_as_lists(segment)))
 
 
 def any_segment_text(segments: Sequence[Segment]) -> str:

@@ -14,7 +14,7 @@ from tecvar_frames.columns.plan import Covariate
 from tecvar_frames.parsing.spellings import NUMBER
 from tecvar_frames.parsing.text import is_text
 from tecvar_frames.parsing.typed_levels import label_microseconds
-from tecvar_frames.rules.condition import EQUALITIES, LOWER_ENDS, Condition, Relation
+from tecvar_frames.rules.condition import EQUALITIES, LOWER_ENDS, Condition, Relation, RuleColumn
 
 EPOCH = dt.datetime(1970, 1, 1)
 SIGNS: dict[Relation, str] = {
@@ -154,14 +154,18 @@ def _are_whole(values: Sequence[str | float]) -> bool:
 
 
 def _typed(condition: Condition, value: str | float) -> Value:
-    column = condition.column
+    if condition.column.is_single and condition.relation in EQUALITIES:
+        return float(str(np.float32(value)))
+    return stored_value(condition.column, value)
+
+
+def stored_value(column: RuleColumn, value: str | float) -> Value:
+    """Convert a decoded value to the type that the column has, or that its text was read as."""
     if isinstance(value, str):
         return _level(column.covariate, value)
     if unit := column.seconds_per_unit:
         dtype = pl.Time() if unit == 3_600 else column.covariate.dtype
-        return _time(dtype, _microseconds(value, unit))
-    if column.covariate.dtype == pl.Float32 and condition.relation in EQUALITIES:
-        return float(str(np.float32(value)))
+        return _time(dtype, as_microseconds(value, unit))
     return float(value)
 
 
@@ -174,7 +178,7 @@ def _level(covariate: Covariate, label: str) -> Value:
     return Decimal(label) if dtype.is_numeric() else label
 
 
-def _microseconds(value: float, unit: int) -> int:
+def as_microseconds(value: float, unit: int) -> int:
     """Convert a decoded time. One within rounding error of a whole second is that second."""
     seconds = round(value * unit)
     is_whole = abs(value - seconds / unit) <= 2 * math.ulp(value)
