@@ -11,13 +11,10 @@ from tecvar_frames.columns.results import Schema
 from tecvar_frames.core.errors import TecvarError
 from tecvar_frames.core.forking import refuse_dead_fork
 from tecvar_frames.core.threads import single_threaded_blas
+from tecvar_frames.inference.scale import Scale
 from tecvar_frames.new_rows.prediction import CatePredictor, make_predictor, rule_basis
 from tecvar_frames.new_rows.rule import RuleBasis
-from tecvar_frames.questions.answers import (
-    Caveat,
-    Table,
-    tabulate,
-)
+from tecvar_frames.questions.answers import Caveat, Table, tabulate
 from tecvar_frames.questions.query import Query, make_query
 from tecvar_frames.storage.fits import Fit
 from tecvar_frames.study.messages import warn_all
@@ -85,15 +82,23 @@ class FitContent(Generic[Frame]):
         table: Table,
         caveats: Sequence[Caveat] = (),
         *,
-        percent: bool = False,
+        scale: Scale | None = None,
+        breakdown_level: float | None = None,
         comparisons: list[Comparison] | None = None,
     ) -> Frame:
         """Ask these `comparisons`, or by default all whose outcome is not a ratio."""
         with self._working():
             asked = comparisons or self._of_individuals
-            return self._deliver(
-                *tabulate(self._study, asked, columns, table, caveats, percent=percent)
+            answer = tabulate(
+                self._study,
+                asked,
+                columns,
+                table,
+                caveats,
+                scale=scale,
+                breakdown_level=breakdown_level,
             )
+            return self._deliver(*answer)
 
     def _deliver(self, table: pl.DataFrame, warnings: list[str]) -> Frame:
         warn_all(warnings)

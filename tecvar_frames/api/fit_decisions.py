@@ -83,7 +83,7 @@ class DecisionMethods(FitContent[Frame]):
         return self._answer(
             SEGMENTS,
             lambda fitted, own: list_segments(fitted, asked.of(own), top, is_strict=is_strict),
-            percent=asked.of(self._comparisons[0]).scale.uses_overall_mean,
+            scale=asked.of(self._comparisons[0]).scale,
             comparisons=self._comparisons,
         )
 

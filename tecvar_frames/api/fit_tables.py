@@ -69,7 +69,7 @@ class TableMethods(FitContent[Frame]):
             curves.ITE_INTERVAL,
             lambda fitted, comparison: curves.ite_interval(fitted, query, binary=comparison.binary),
             [thin_at(query.alphas)],
-            percent=query.percent,
+            scale=query.scale,
         )
 
     def interquantile(
@@ -90,7 +90,7 @@ class TableMethods(FitContent[Frame]):
                 fitted, cuts, query.level, percent=query.percent
             ),
             [thin_between(cuts)],
-            percent=query.percent,
+            scale=query.scale,
         )
 
     def fraction_harmed(self, margin: float | None = None, *, level: float = 0.95) -> Frame:
@@ -127,7 +127,7 @@ class TableMethods(FitContent[Frame]):
             curves.SENSITIVITY | COUNT,
             lambda fitted, _: curves.sensitivity(fitted, query, ratios),
             [thin_at(query.alphas)],
-            percent=query.percent,
+            scale=query.scale,
         )
 
     def rollout(
@@ -143,7 +143,7 @@ class TableMethods(FitContent[Frame]):
             rollout.ROLLOUT | COUNT,
             lambda fitted, _: rollout.rollout(fitted, query),
             [thin_at(query.alphas), partial(rollout.tie_warning, alphas=query.alphas)],
-            percent=query.percent,
+            scale=query.scale,
         )
 
     def outcome_cvar(self, alphas: Numbers = DEFAULT_ALPHAS, *, level: float = 0.95) -> Frame:
@@ -156,6 +156,7 @@ class TableMethods(FitContent[Frame]):
             curves.OUTCOME_CVAR | COUNT,
             lambda fitted, _: curves.outcome_cvar(fitted, query.alphas, query.level),
             [thin_at(query.alphas, ranked=False)],
+            scale=query.scale,
         )
 
     def profile(self, alpha: float = 0.1) -> Frame:
@@ -181,7 +182,7 @@ class TableMethods(FitContent[Frame]):
             lambda fitted, _: modifiers.effect_modifiers(
                 fitted, query.level, percent=query.percent
             ),
-            percent=query.percent,
+            scale=query.scale,
         )
 
     def breakdown(
@@ -210,7 +211,8 @@ class TableMethods(FitContent[Frame]):
         return self._answer(
             BREAKDOWN,
             lambda fitted, _: breakdown(fitted, names, groups, level, scale),
-            percent=scale.uses_overall_mean,
+            scale=scale,
+            breakdown_level=level,
             comparisons=self._comparisons,
         )
 

@@ -13,7 +13,9 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.comparison.thin_tails import thin_tails
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.errors import TooSmallError, listing
+from tecvar_frames.inference.scale import Scale
 from tecvar_frames.questions import curves
+from tecvar_frames.questions.effect_units import EffectUnit, remember
 from tecvar_frames.questions.query import Query
 from tecvar_frames.questions.row_scores import SCORES, row_scores
 from tecvar_frames.study.fitting import with_joint_advice
@@ -54,10 +56,15 @@ def tabulate(
     table: Table,
     caveats: Sequence[Caveat] = (),
     *,
-    percent: bool = False,
+    scale: Scale | None = None,
+    breakdown_level: float | None = None,
     first_time: bool = False,
 ) -> Answer:
-    """Stack every comparison's table in one frame. `first_time` adds the fit's own warnings."""
+    """Stack every comparison's table in one frame. `first_time` adds the fit's own warnings.
+
+    A table that can be plotted has a `scale`, which is remembered for the plot's axis.
+    """
+    percent = scale is not None and scale.uses_overall_mean
     keys, tables, messages, checked = [], [], Messages(), []
     for comparison in comparisons:
         fitted, label = comparison.fitted, comparison.label
@@ -75,10 +82,21 @@ def tabulate(
             found = table(None, comparison)
         if "n" in columns and ("n" not in found.columns or fitted is None):
             found = found.with_columns(n=pl.lit(comparison.rows, pl.Int64))
+        if scale and fitted:
+            remember(found, _unit(fitted, comparison, scale, breakdown_level))
         keys.append(comparison.keys)
         tables.append(found)
     warnings = fit_warnings(study, with_joint_advice(checked)) if first_time else []
     return stack(study.schema(columns), keys, tables), warnings + messages.texts()
+
+
+def _unit(
+    fitted: FittedComparison, comparison: Comparison, scale: Scale, breakdown_level: float | None
+) -> EffectUnit:
+    # An expression such as the logarithm of a column has that column's name, but not its unit.
+    name = comparison.outcome.name if comparison.outcome.expression is None else None
+    higher_is_better = bool(fitted.options["higher_is_better"])
+    return EffectUnit(scale, name, fitted.binary, higher_is_better, breakdown_level)
 
 
 def check_outcomes(study: Study, query: Query) -> None:
@@ -96,7 +114,7 @@ def bounds_table(
         RESULT,
         lambda fitted, comparison: curves.cvar_bounds(fitted, query, binary=comparison.binary),
         [thin_at(query.alphas)],
-        percent=query.percent,
+        scale=query.scale,
         first_time=first_time,
     )
 

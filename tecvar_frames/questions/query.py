@@ -11,6 +11,7 @@ from tecvar_frames.core import option_checks
 from tecvar_frames.core.arrays import Floats
 from tecvar_frames.core.errors import TecvarError, nearest
 from tecvar_frames.core.options import QueryOptions
+from tecvar_frames.inference.scale import Scale, scale_of
 
 SHARP = ("upper_sharp", "lower_sharp")
 
@@ -26,6 +27,10 @@ class Query:
     level: float
     simultaneous: bool
     monotone: bool
+
+    @property
+    def scale(self) -> Scale:
+        return scale_of(self.percent)
 
     def bounds(self, *, binary: bool) -> list[tuple[str, float | None]]:
         """Each bound with each value of its parameter."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -12,13 +12,16 @@ import polars as pl
 
 from tecvar_frames.questions.modifiers import INTERCEPT
 from tecvar_frames.report import style
+from tecvar_frames.report.axes import POINTS, EffectAxis
 from tecvar_frames.report.text import bound_label, one_line, percent_text, share_text, term_label
+from tecvar_frames.rules.text_columns import read_without_fit
+from tecvar_frames.rules.words import any_segment_words, words_by_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHARE = "Worst-affected share of the population, α"
-# At α = 1 these are the average effect itself; the other bounds keep their slack.
+# At α = 1 these are the average effect itself, and the other bounds are not.
 _END_AT_THE_AVERAGE = (
     "upper",
     "upper_sharp",
@@ -29,26 +32,24 @@ _END_AT_THE_AVERAGE = (
     "upper_binary",
     "lower_binary",
 )
-# How far the view reaches below the upper curve, in multiples of that curve's own height.
+# The view reaches this far below the upper curve, in multiples of that curve's own height.
 _ROOM_BELOW = 0.3
 _UPPER = ("upper", "upper_sharp")
 _MOST_MARKERS = 12
-MOST_BARS, MOST_SUBGROUPS = 15, 60
+MOST_BARS = 15
+_LABEL_WIDTH = 40
 
 
 @dataclass(frozen=True)
 class Chart:
-    """What the panels of one figure share."""
+    """Holds what is needed to draw a panel, besides its own rows."""
 
+    # These are the rows of all the figure's panels.
     all_rows: pl.DataFrame
     zoom: bool
-    # Known only to the report.
+    axis: EffectAxis
+    # Only the report knows the non-inferiority margin.
     margin: float = 0.0
-    unit_name: str = ""
-
-    @property
-    def unit(self) -> str:
-        return f",\nin {self.unit_name}" if self.unit_name else ""
 
 
 def cvar_bounds(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
@@ -60,8 +61,8 @@ def cvar_bounds(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
         _curve(ax, curve, bound_label(str(bound), parameter), look, bold=bound in _UPPER)
     ends = rows.filter(pl.col("alpha") == 1, pl.col("bound").is_in(_END_AT_THE_AVERAGE))
     relative = _is_relative(rows, ends)
-    ylabel = "Effect less the overall average" if relative else "Average effect in that share"
-    style.dress_over_shares(ax, _SHARE, ylabel + chart.unit)
+    ylabel = "Effect minus the overall average" if relative else "Average effect in that share"
+    _dress_effects(ax, _SHARE, ylabel, chart)
     _mark_margin(ax.axhline, chart)
     if not relative and (average := _average_effect(ends)) is not None:
         ax.axhline(average, color=style.GREY, linestyle=(0, (4, 3)), lw=1.1, label="Average effect")
@@ -73,11 +74,16 @@ def cvar_bounds(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
             rows.sort("estimate", nulls_last=True).select("bound", "parameter", "estimate").row(0)
         )
         if floor is not None and deepest < floor:
-            style.mark_off_scale(ax, bound_label(*bound), deepest)
+            style.mark_off_scale(ax, bound_label(*bound), chart.axis.amount(deepest))
+
+
+def _dress_effects(ax: Axes, xlabel: str, quantity: str, chart: Chart) -> None:
+    style.dress_over_shares(ax, xlabel, chart.axis.label(quantity))
+    chart.axis.format_ticks(ax.yaxis)
 
 
 def _possible(rows: pl.DataFrame) -> pl.DataFrame:
-    """No effect on a 0/1 outcome is below −1, though a loose bound may be."""
+    """Clip loose bounds at −1, as no effect on a 0/1 outcome is below that."""
     binary = rows.filter(pl.col("bound").is_in(["upper_binary", "lower_binary"]))
     # Binary bounds that pass −1 themselves are percentages, or relative to the average.
     if binary.is_empty() or (binary["ci_low"] < -1).any():
@@ -87,11 +93,12 @@ def _possible(rows: pl.DataFrame) -> pl.DataFrame:
 
 def _mark_margin(line: Callable[..., Any], chart: Chart) -> None:
     if chart.margin:
-        line(-chart.margin, color=style.VERMILION, linestyle=(0, (1, 1.5)), lw=1.6, label="Margin")
+        label = "Non-inferiority margin"
+        line(-chart.margin, color=style.VERMILION, linestyle=(0, (1, 1.5)), lw=1.6, label=label)
 
 
 def _is_relative(rows: pl.DataFrame, ends: pl.DataFrame) -> bool:
-    """The average effect less itself is zero, and has no error."""
+    """Recognise `relative=True` by its row at α = 1, which is zero and has no error."""
     if ends.is_empty():
         return False
     tiny = 1e-6 * (rows.select((pl.col("ci_high") - pl.col("ci_low")).max()).item() or 0)
@@ -100,7 +107,7 @@ def _is_relative(rows: pl.DataFrame, ends: pl.DataFrame) -> bool:
 
 
 def _average_effect(ends: pl.DataFrame) -> float | None:
-    """Rearrangement can move another α's values to α = 1, which leaves the interval lopsided."""
+    """Return the estimate at α = 1, unless rearrangement has left its interval lopsided."""
     low, high = pl.col("ci_low"), pl.col("ci_high")
     centred = ends.filter((pl.col("estimate") - (low + high) / 2).abs() <= 0.01 * (high - low))
     return None if centred.is_empty() else float(centred["estimate"][0])
@@ -131,7 +138,7 @@ def _extent(rows: pl.DataFrame) -> tuple[float, float]:
 
 
 def _side_by_side(ax: Axes, rows: pl.DataFrame) -> pl.DataFrame:
-    """With a single α, the rows stand next to each other over its one tick."""
+    """Spread out the rows of a single α, so that they stand side by side over its one tick."""
     if rows["alpha"].n_unique() > 1:
         return rows
     alpha = rows["alpha"][0]
@@ -162,16 +169,22 @@ def _curve(
     )
 
 
-def outcome_cvar(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
+def outcome_cvar(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
     for (term,), curve in _side_by_side(ax, rows).group_by("term", maintain_order=True):
         _curve(ax, curve, str(term), style.line_style(term), bold=term == "difference")
+    axis = chart.axis
+    if axis.unit == POINTS:
+        axis = replace(axis, unit="% (a difference is in points)")
     xlabel = "Share of each arm with the worst outcomes, α"
     # Zero means nothing for the outcome's own level.
     zero = "difference" in rows["term"]
-    style.dress_over_shares(ax, xlabel, "Average outcome in that share", zero=zero)
+    ylabel = axis.with_unit("Average outcome in that share")
+    ylabel += f"\n(a difference {axis.direction})".replace(": ", ":\n") * zero
+    style.dress_over_shares(ax, xlabel, ylabel, zero=zero)
+    axis.format_ticks(ax.yaxis)
 
 
-def ite_interval(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
+def ite_interval(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
     rows = _side_by_side(ax, rows)
     alpha, low, high = rows.sort("alpha").select("alpha", "ci_low", "ci_high").to_numpy().T
     if len(alpha) == 1:
@@ -179,100 +192,81 @@ def ite_interval(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
     else:
         ax.fill_between(alpha, low, high, color=style.BLUE, linewidth=0, alpha=0.18)
     ax.plot(alpha, high, alpha, low, color=style.BLUE, marker="o", markersize=3, linewidth=1.2)
-    style.dress_over_shares(ax, _SHARE, "Average individual effect in that share")
+    _dress_effects(ax, _SHARE, "Average individual effect in that share", chart)
 
 
-def interquantile(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
+def interquantile(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
     start, stop, estimate, low, high = (
         rows.select("alpha_low", "alpha_high", "estimate", "ci_low", "ci_high").to_numpy().T
     )
     ax.use_sticky_edges = False
     ax.bar(start, high - low, stop - start, low, align="edge", color=style.BLUE, alpha=0.18)
     ax.hlines(estimate, start, stop, color=style.BLUE, linewidth=2.2)
-    style.dress_over_shares(ax, "Rank by predicted effect, lowest first", "Average effect")
+    _dress_effects(ax, "Rank by predicted effect, lowest first", "Average effect", chart)
 
 
 def profile(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
-    gap = pl.col("std_difference")
-    shown = rows.sort(gap.abs(), descending=True, maintain_order=True).head(MOST_BARS)
-    gaps, places = shown["std_difference"].to_list(), range(shown.height)
-    ax.barh(places, gaps, 0.65, color=[style.BLUE if gap > 0 else style.ORANGE for gap in gaps])
+    size = pl.col("std_difference").abs()
+    shown = rows.sort(size, descending=True, maintain_order=True).head(MOST_BARS)
+    differences = shown["std_difference"].to_list()
+    colors = [style.BLUE if difference > 0 else style.ORANGE for difference in differences]
+    ax.barh(range(shown.height), differences, 0.65, color=colors)
     labels = [one_line(term_label(*term), 32) for term in shown.select("covariate", "level").rows()]
     _label_rows(ax, labels)
     cut = f"The {shown.height} largest of {rows.height:,}" if shown.height < rows.height else ""
-    style.dress(ax, "Worst affected less the rest,\nin standard deviations", cut)
+    style.dress(ax, "Worst affected minus the rest,\nin standard deviations", cut)
 
 
-def sensitivity(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
-    """A curve per α, over the odds ratio."""
+def sensitivity(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
+    """Draw a curve for each α over the odds ratio."""
     for place, ((alpha,), own) in enumerate(
         rows.sort("alpha", "odds_ratio").group_by("alpha", maintain_order=True)
     ):
         label = "Everyone" if alpha == 1 else f"Lowest-ranked {percent_text(alpha)}"
         _curve(ax, own.with_columns(alpha="odds_ratio"), label, style.series_style(place))
-    style.dress(ax, "Odds ratio of a hidden confounder", "Highest that the average effect can be")
+    ylabel = chart.axis.label("Upper bound on the average effect")
+    style.dress(ax, "Odds ratio of an unmeasured confounder", ylabel)
+    chart.axis.format_ticks(ax.yaxis)
     ax.grid(axis="y", color=style.GREY, alpha=0.2, linewidth=0.6)
     ax.axhline(0, color=ax.spines["left"].get_edgecolor(), linewidth=0.9, gid="zero")
 
 
 def rollout(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
-    _curve(ax, _side_by_side(ax, rows), "Gain from sparing", style.line_style("upper"), bold=True)
-    ylabel = "Gain per person over treating everyone" + chart.unit
-    style.dress_over_shares(ax, "Share spared, lowest ranked first", ylabel)
+    _curve(ax, _side_by_side(ax, rows), "Gain from excluding", style.line_style("upper"), bold=True)
+    ylabel = "Gain per person over treating all"
+    _dress_effects(ax, "Share excluded, lowest ranked first", ylabel, chart)
 
 
 def segments(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
     shown = rows.head(MOST_BARS)
     labels = [
-        "\nAND ".join(_condition(part) for part in rule.split(" AND ", 1))
-        + ("" if share is None else f"  ({share_text(share)})")
-        for rule, share in shown.select("segment", "share").rows()
+        segment_label(text) + ("" if share is None else f"  ({share_text(share)} of rows)")
+        for text, share in shown.select("segment", "share").rows()
     ]
     _intervals(ax, shown, labels, harmed=shown["ci_high"] < -chart.margin)
     _mark_margin(ax.axvline, chart)
     cut = f"The first {shown.height} of {rows.height:,}" if shown.height < rows.height else ""
-    style.dress(ax, "Average effect in the segment" + chart.unit, cut)
+    style.dress(ax, chart.axis.label("Average effect in the segment"), cut)
+    chart.axis.format_ticks(ax.xaxis)
 
 
-def _condition(text: str) -> str:
-    """The name and the value are shortened apart, so that the sign between them stays."""
-    pieces = re.split(r"( (?:<=|<>|>|=) )", text, maxsplit=1)
-    return "".join(one_line(piece, 24 if len(pieces) > 1 else 44) for piece in pieces)
+def segment_label(text: str | None) -> str:
+    """Describe a segment with a line for each column, or give its text if that cannot be read."""
+    alternatives = read_without_fit(str(text))
+    if len(alternatives) != 1:
+        words = any_segment_words(alternatives) if alternatives else str(text)
+        return textwrap.fill(one_line(words, 2 * _LABEL_WIDTH - 10), _LABEL_WIDTH)
+    # The name and its values are shortened apart, so that the words between them stay.
+    lines = [
+        f"{one_line(name, 24)} is {one_line(values, 64)}"
+        for name, values in words_by_column(alternatives[0]).items()
+    ]
+    lines[1:] = [f"and {line}" for line in lines[1:]]
+    return "\n".join(textwrap.fill(line, _LABEL_WIDTH, break_on_hyphens=False) for line in lines)
 
 
-def breakdown(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
-    """A forest plot: each covariate is a heading, with its levels below. Rules share a heading."""
-    shown, lines = rows.head(MOST_SUBGROUPS), []
-    for (covariate,), levels in shown.group_by("covariate", maintain_order=True):
-        tests = list(map(_interaction, levels["p_interaction"]))
-        if covariate is None:
-            heading = "Named groups"
-        else:
-            # A covariate has one test, while each rule has its own.
-            heading, tests = one_line(str(covariate), 28) + tests[0], [""] * len(tests)
-        lines.append(pl.DataFrame({"label": [heading], "heading": True}))
-        sizes = (levels["n_control"] + levels["n_treated"]).to_list()
-        labels = [
-            one_line(str(level), 34) + ("" if size is None else f"  ({size:,.0f})") + test
-            for level, size, test in zip(levels["level"], sizes, tests, strict=True)
-        ]
-        lines.append(levels.with_columns(label=pl.Series(labels), heading=False))
-    table = pl.concat(lines, how="diagonal")
-    _intervals(ax, table, table["label"].to_list(), harmed=[False] * table.height)
-    for label, is_heading in zip(ax.get_yticklabels(), table["heading"], strict=True):
-        label.set_fontweight("bold" if is_heading else "normal")
-    cut = f"The first {shown.height} of {rows.height:,}" if shown.height < rows.height else ""
-    style.dress(ax, f"Average effect in the subgroup{chart.unit}\n(below 0 is worse)", cut)
-
-
-def _interaction(p_value: float | None) -> str:
-    if p_value is None:
-        return ""
-    return "  (interaction p < 0.001)" if p_value < 0.001 else f"  (interaction p = {p_value:.2g})"
-
-
-def effect_modifiers(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
-    """The clearest slopes. The average effect is in other units, so it is left out."""
+def effect_modifiers(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
+    """Draw the clearest slopes. The average effect is in other units, so it is left out."""
     slopes = rows.filter(pl.col("covariate") != INTERCEPT) if rows.height > 1 else rows
     clarity = (pl.col("estimate") / (pl.col("ci_high") - pl.col("ci_low"))).abs().fill_nan(None)
     shown = slopes.sort(clarity, descending=True, nulls_last=True, maintain_order=True).head(
@@ -283,7 +277,9 @@ def effect_modifiers(ax: Axes, rows: pl.DataFrame, _: Chart) -> None:
     cut = (
         f"The {shown.height} clearest of {slopes.height:,}" if shown.height < slopes.height else ""
     )
-    style.dress(ax, "Change in the effect per unit,\nor against the commonest level", cut)
+    quantity = "Change in the effect per unit,\nor against the most common level"
+    style.dress(ax, chart.axis.label(quantity), cut)
+    chart.axis.format_ticks(ax.xaxis)
 
 
 def _intervals(ax: Axes, rows: pl.DataFrame, labels: list[str], harmed: Iterable[bool]) -> None:
@@ -320,7 +316,6 @@ CHARTS: dict[str, Callable[[Axes, pl.DataFrame, Chart], None]] = {
         sensitivity,
         rollout,
         segments,
-        breakdown,
         effect_modifiers,
     )
 }

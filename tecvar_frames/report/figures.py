@@ -9,16 +9,18 @@ import textwrap
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
 from tecvar_frames.core.errors import TecvarError
-from tecvar_frames.report import style
-from tecvar_frames.report.charts import CHARTS, MOST_BARS, MOST_SUBGROUPS, Chart
+from tecvar_frames.report import forest, style
+from tecvar_frames.report.axes import POINTS, EffectAxis
+from tecvar_frames.report.charts import CHARTS, MOST_BARS, Chart, segment_label
 from tecvar_frames.report.text import one_line
-from tecvar_frames.report.tidy import Kind, Panel, panels, recognise
+from tecvar_frames.report.tidy import Kind, Panel, kind_of, panels, recognise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +31,8 @@ INSTALL_HINT = (
     "extra `plot`."
 )
 _MOST_PANELS = 36
+# These results get a line for each row, so their values run along the x axis.
+_BY_ROW = ("profile", "effect_modifiers", "segments", "breakdown")
 _STYLED = (
     *("axes.", "figure.", "font.", "grid.", "legend.", "lines.", "markers.", "mathtext.", "patch."),
     *("path.", "savefig.", "scatter.", "svg.", "text.", "xtick.", "ytick."),
@@ -45,28 +49,44 @@ def has_matplotlib() -> bool:
 
 
 def plot(frame: pl.DataFrame, ax: Any, *, zoom: bool) -> Any:
-    """The axes of the only panel, or a flat array with those of each."""
-    kind = recognise(frame.columns)
+    """Draw the result, and return the axes of its only panel or a flat array with those of each."""
+    kind = kind_of(frame)
     found = panels(frame, kind)
-    axes = _new_axes(kind, found) if ax is None else _given_axes(ax, len(found))
-    _draw(axes, kind, found, Chart(pl.concat(panel.rows for panel in found), zoom))
+    units = [EffectAxis.of(panel.rows) for panel in found]
+    axes = _new_axes(kind, found, units) if ax is None else _given_axes(ax, len(found))
+    all_rows = pl.concat(panel.rows for panel in found)
+    for own, panel, unit in zip(axes, found, _agreeing(axes, kind, units), strict=True):
+        _draw(own, kind, panel, Chart(all_rows, zoom, unit))
     _legend(axes, below=ax is None)
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
+def _agreeing(axes: list[Axes], kind: Kind, units: list[EffectAxis]) -> Iterator[EffectAxis]:
+    """Yield the units, but claim none for panels that share ticks and would format them apart."""
+    for ax, unit in zip(axes, units, strict=True):
+        shared = ax.get_shared_x_axes() if kind.name in _BY_ROW else ax.get_shared_y_axes()
+        others = (own for other, own in zip(axes, units, strict=True) if shared.joined(ax, other))
+        agrees = all((own.suffix, own.factor) == (unit.suffix, unit.factor) for own in others)
+        yield unit if agrees else EffectAxis(known=replace(unit.known, binary=None))
+
+
 def svg(frame: pl.DataFrame, margin: float, unit: str) -> bytes:
-    """One panel as an image, the same whatever the user's style and backend."""
+    """Draw one panel as an image, which is the same whatever the user's style and backend.
+
+    The effects are already in `unit`, which is "points", starts with "%", or is empty.
+    """
     from matplotlib.figure import Figure
 
     kind, image = recognise(frame.columns), io.StringIO()
     if kind.name == "segments":
         frame = frame.with_columns(segment=pl.Series(_drawable(frame["segment"])))
-    height = 1.3 + 0.42 * max(frame.height, 4) if kind.name == "segments" else 3.7
+    [panel], axis = panels(frame, kind), EffectAxis(POINTS if unit == "points" else unit)
+    height = _size(kind, panel, axis)[1] if kind.name == "segments" else 3.7
     with _default_style():
         figure = Figure(figsize=(6, height), layout="constrained")
-        axes, found = [figure.add_subplot()], panels(frame, kind)
-        _draw(axes, kind, found, Chart(found[0].rows, True, margin, unit))
-        _legend(axes, below=True)
+        ax = figure.add_subplot()
+        _draw(ax, kind, panel, Chart(panel.rows, True, axis, margin))
+        _legend([ax], below=True)
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     # Matplotlib's ids are random, unless a global setting salts them.
     text = image.getvalue()
@@ -80,7 +100,7 @@ def svg(frame: pl.DataFrame, margin: float, unit: str) -> bytes:
 
 
 def _drawable(rules: Iterable[str]) -> list[str]:
-    """A rule in a script that the picture's font lacks is left to the table."""
+    """Replace a rule in a script that the picture's font lacks by its place in the table."""
     from matplotlib import font_manager
 
     known = font_manager.get_font(font_manager.findfont("DejaVu Sans")).get_charmap()
@@ -94,8 +114,11 @@ def _drawable(rules: Iterable[str]) -> list[str]:
 
 @contextmanager
 def _default_style() -> Iterator[None]:
-    """Matplotlib's style is global. Only settings that differ are touched, one report at a time,
-    and one that another thread changes meanwhile keeps its new value."""
+    """Use Matplotlib's default style for a while, in one report at a time.
+
+    The style is global, so only the settings that differ are touched. One that another thread
+    changes meanwhile keeps its new value.
+    """
     import matplotlib
 
     current: Any = matplotlib.rcParams
@@ -115,7 +138,7 @@ def _default_style() -> Iterator[None]:
             )
 
 
-def _new_axes(kind: Kind, found: list[Panel]) -> list[Axes]:
+def _new_axes(kind: Kind, found: list[Panel], units: list[EffectAxis]) -> list[Axes]:
     from matplotlib import pyplot
 
     count = len(found)
@@ -124,19 +147,28 @@ def _new_axes(kind: Kind, found: list[Panel]) -> list[Axes]:
             f"The result has {count:,} groups, outcomes or arms, and one figure holds "
             f"{_MOST_PANELS}. Filter it to fewer, or pass axes of your own with ax=."
         )
-    columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), 4)
-    rows = math.ceil(count / columns)
-    width, height = (6.4, 4.2) if count == 1 else (4.4, 3.5)
-    if kind.name in ("profile", "effect_modifiers", "segments"):
-        bars = min(max(panel.rows.height for panel in found), MOST_BARS)
-        width = max(width, 5.4)
-        height = 1.5 + (0.42 if kind.name == "segments" else 0.26) * max(bars, 4)
     if kind.name == "breakdown":
-        shown = (panel.rows.head(MOST_SUBGROUPS) for panel in found)
-        lines = max(own.height + own["covariate"].n_unique() for own in shown)
-        width, height = max(width, 6.4), 1.2 + 0.22 * max(lines, 4)
+        columns = 1 if count <= 3 else 2
+    else:
+        columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), 4)
+    rows = math.ceil(count / columns)
+    sizes = [_size(kind, panel, unit, count) for panel, unit in zip(found, units, strict=True)]
+    width, height = np.max(sizes, axis=0)
     figure = pyplot.figure(figsize=(columns * width, rows * height), layout="constrained")
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def _size(kind: Kind, panel: Panel, unit: EffectAxis, count: int = 1) -> tuple[float, float]:
+    """Return the width and the height, in inches, of one of `count` panels."""
+    shown = panel.rows.head(MOST_BARS)
+    if kind.name == "breakdown":
+        return forest.size(panel.rows, unit)
+    if kind.name == "segments":
+        lines = max(2, *(segment_label(text).count("\n") + 1 for text in shown["segment"]))
+        return 7.0, 1.7 + (0.12 + 0.15 * lines) * max(shown.height, 4)
+    if kind.name in _BY_ROW:
+        return 6.4 if count == 1 else 5.4, 1.8 + 0.26 * max(shown.height, 4)
+    return (6.4, 4.2) if count == 1 else (4.7, 3.9)
 
 
 def _given_axes(ax: Any, count: int) -> list[Axes]:
@@ -153,23 +185,22 @@ def _given_axes(ax: Any, count: int) -> list[Axes]:
     return axes[:count]
 
 
-def _draw(axes: list[Axes], kind: Kind, found: list[Panel], chart: Chart) -> None:
-    for ax, panel in zip(axes, found, strict=True):
-        drawn = panel.rows[kind.values[0]].is_not_null()
-        if not drawn.any():
-            style.mark_empty(ax)
-        else:
-            if kind.name == "breakdown":
-                # A group that the user named keeps its line, even without an estimate.
-                drawn |= panel.rows["covariate"].is_null()
-            CHARTS[kind.name](ax, panel.rows.filter(drawn), chart)
-        if panel.title:
-            title = textwrap.fill(one_line(panel.title, 120), 42)
-            ax.set_title(title, fontsize="medium", fontweight="bold", **style.PLAIN)
+def _draw(ax: Axes, kind: Kind, panel: Panel, chart: Chart) -> None:
+    has_values = panel.rows[kind.values[0]].is_not_null()
+    if not has_values.any():
+        style.mark_empty(ax)
+    elif kind.name == "breakdown":
+        # A subgroup keeps its line in the table, even without an estimate.
+        forest.breakdown(ax, panel.rows, chart)
+    else:
+        CHARTS[kind.name](ax, panel.rows.filter(has_values), chart)
+    if panel.title:
+        title = textwrap.fill(one_line(panel.title, 120), 42)
+        ax.set_title(title, fontsize="medium", fontweight="bold", **style.PLAIN)
 
 
 def _legend(axes: list[Axes], *, below: bool) -> None:
-    """Under a figure of our own. On the user's, inside the first panel that has a curve."""
+    """Put one legend below a new figure, or inside the first of the user's axes with a curve."""
     lines = [line for ax in axes for line in ax.get_lines()]
     entries = {str(line.get_label()): line for line in lines}
     entries = {label: line for label, line in entries.items() if not label.startswith("_child")}
@@ -190,7 +221,7 @@ def _legend(axes: list[Axes], *, below: bool) -> None:
         legend = figure.legend(*contents, loc=place, ncols=columns, frameon=False, **look)
     else:
         host = next(ax for ax in axes if ax.get_lines())
-        # Clear of the note on a bound that leaves the view.
+        # The legend stays above the note on a bound that leaves the view.
         legend = host.legend(*contents, bbox_to_anchor=(0, 0.07, 1, 0.93), edgecolor="none", **look)
     for text, label in zip(legend.get_texts(), entries, strict=True):
         text.set(text=one_line(label, 60), **style.PLAIN)

@@ -1,15 +1,15 @@
-"""The look of the plots, set on each artist so that no global style changes."""
+"""Sets the look of the plots on each artist, so that no global style changes."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from tecvar_frames.report.text import number, percent_text
+from tecvar_frames.report.text import percent_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+# This is Okabe and Ito's palette, which suits readers with any common colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 SKY, PURPLE, GREY = "#56B4E9", "#CC79A7", "#777777"
 
@@ -45,13 +45,13 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def line_style(name: str, variant: int = 0) -> dict[str, Any]:
-    """`variant` counts the values of one bound's parameter."""
+    """Return a named curve's look. `variant` counts the values of one bound's parameter."""
     color, marker = _LOOKS.get(name, (GREY, "d"))
     return {"color": color, "marker": marker, "linestyle": _DASHES[variant % len(_DASHES)]}
 
 
 def series_style(place: int) -> dict[str, Any]:
-    """For curves that have no name of their own."""
+    """Return the look of a curve that has no name of its own."""
     colors, markers = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY), "os^vDP"
     return {
         "color": colors[place % 6],
@@ -75,11 +75,11 @@ def dress_over_shares(ax: Axes, xlabel: str, ylabel: str, *, zero: bool = True) 
         ax.axhline(0, color=ax.spines["left"].get_edgecolor(), linewidth=0.9, gid="zero")
 
 
-def mark_off_scale(ax: Axes, label: str, lowest: float) -> None:
+def mark_off_scale(ax: Axes, label: str, lowest: str) -> None:
     ax.text(
         0.99,
         0.02,
-        f"▼ {label} falls to {number(lowest)}",
+        f"▼ {label} falls to {lowest}",
         transform=ax.transAxes,
         fontsize="small",
         horizontalalignment="right",

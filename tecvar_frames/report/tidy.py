@@ -6,14 +6,23 @@ from dataclasses import dataclass
 import polars as pl
 
 from tecvar_frames.core.errors import TecvarError, listing
+from tecvar_frames.questions.effect_units import recall
 
 _LIMITS = ("ci_low", "ci_high")
+_ONLY_IN_BREAKDOWN = (
+    "segment",
+    "n_control",
+    "n_treated",
+    "control_mean",
+    "treated_mean",
+    "p_interaction",
+)
 _TEXT = {"bound", "term", "covariate", "level", "segment"}
 
 
 @dataclass(frozen=True)
 class Kind:
-    """The result of the method `name`. Within a panel, `identity` tells its rows apart."""
+    """Describes the result of the method `name`. In a panel, `identity` tells its rows apart."""
 
     name: str
     identity: tuple[str, ...]
@@ -29,6 +38,9 @@ class Kind:
         return list(dict.fromkeys((*self.identity, *self.values, *self.optional)))
 
 
+_BREAKDOWN = Kind(
+    "breakdown", ("covariate", "level"), ("estimate", *_LIMITS), (*_ONLY_IN_BREAKDOWN, "se")
+)
 KINDS = (
     Kind(
         "cvar_bounds",
@@ -44,12 +56,7 @@ KINDS = (
         ("std_difference",),
         ("level", "worst", "rest", "difference"),
     ),
-    Kind(
-        "breakdown",
-        ("covariate", "level"),
-        ("estimate", *_LIMITS, "p_interaction"),
-        ("segment", "n_control", "n_treated", "control_mean", "treated_mean", "se"),
-    ),
+    _BREAKDOWN,
     Kind("effect_modifiers", ("covariate", "level"), ("estimate", *_LIMITS), ("level", "se")),
     Kind("segments", ("segment",), ("estimate", *_LIMITS), ("share", "control_mean", "se", "n")),
     Kind("sensitivity", ("alpha", "odds_ratio"), ("estimate", *_LIMITS), ("se", "n")),
@@ -69,8 +76,12 @@ def recognise(names: Sequence[str]) -> Kind:
     if "estimate" in names:
         # Bounds that lost a column must not pass for the interval that has the rest.
         found = [kind for kind in found if kind.name != "ite_interval"]
-    # It has all the columns of two other results.
-    found = [kind for kind in found if kind.name == "breakdown"] or found
+    if _BREAKDOWN in found:
+        # It has all the columns of two other results. A group column may be named like its own.
+        own = {*names[names.index("covariate") :], *({"p_interaction"} & set(names))}
+        if not own.isdisjoint(_ONLY_IN_BREAKDOWN):
+            return _BREAKDOWN
+        found.remove(_BREAKDOWN)
     if not found:
         drawn = ", ".join(kind.name for kind in KINDS)
         raise TecvarError(
@@ -82,8 +93,17 @@ def recognise(names: Sequence[str]) -> Kind:
     return max(found, key=lambda kind: min(map(names.index, kind.needed)))
 
 
+def kind_of(frame: pl.DataFrame) -> Kind:
+    """Recognise the result. Only its values tell a breakdown that has lost all its own columns."""
+    kind = recognise(frame.columns)
+    if kind.name == "effect_modifiers" and "level" in frame.columns:
+        units = (recall(panel.rows) for panel in panels(frame, kind))
+        return _BREAKDOWN if any(unit.breakdown_level for unit in units) else kind
+    return kind
+
+
 def panels(frame: pl.DataFrame, kind: Kind) -> list[Panel]:
-    """One per value of the columns in front of the result's own."""
+    """Return a panel for each value of the columns in front of the result's own."""
     if frame.is_empty():
         raise TecvarError("There is nothing to plot: the result has no rows. Check its filter.")
     rows = _own_columns(frame, kind)
@@ -91,8 +111,8 @@ def panels(frame: pl.DataFrame, kind: Kind) -> list[Panel]:
     others = [column for column in frame.get_columns() if column.name not in kind.columns]
     keys = [column for column in others if frame.columns.index(column.name) < start]
     # Results that a user has stacked are told apart by a column added at the end.
-    spare = [column for column in others[len(keys) :] if not column.dtype.is_float()]
-    for chosen in (keys, keys + spare):
+    added = [column for column in others[len(keys) :] if not column.dtype.is_float()]
+    for chosen in (keys, keys + added):
         places: dict[tuple[str, ...], list[int]] = {}
         for place in range(frame.height):
             key = tuple(f"{column.name}={column[place]!r}" for column in chosen)

@@ -171,17 +171,3 @@ def test_levels_past_the_limit_share_a_row_and_a_level_with_one_arm_has_no_estim
 def test_an_unknown_covariate_is_refused():
     with pytest.raises(TecvarError, match=r"covariates takes names.*tenure"):
         fit(FRAME, covariates=COVARIATES).breakdown("tenur")
-
-
-def test_it_plots_as_a_forest():
-    table = fit(FRAME, covariates=COVARIATES).breakdown(
-        ["plan", "new"], rules={"nobody": "tenure < 0", "new": "new"}
-    )
-    ax = table.tecvar.plot()
-    labels = [label.get_text() for label in ax.get_yticklabels()]
-    assert labels[0] == "plan  (interaction p < 0.001)"
-    size = f"({FRAME['new'].sum():,})"
-    assert labels[-4:-1] == [f"true  {size}", "Named groups", "nobody  (0)"]
-    assert labels[-1].startswith(f"new  {size}  (interaction p")
-    points = ax.collections[1].get_offsets()
-    np.testing.assert_allclose(points[:, 0].compressed(), table["estimate"].drop_nulls())

@@ -21,6 +21,7 @@ QUESTIONS = [
     "sensitivity",
     "effect_modifiers",
     "rollout",
+    "breakdown",
 ]
 
 
@@ -81,9 +82,9 @@ def test_no_average_is_drawn_where_the_rows_do_not_hold_it(fit):
 
 def test_a_relative_result_is_labelled_as_one(fit):
     ax = fit.cvar_bounds(relative=True).tecvar.plot()
-    assert ax.get_ylabel() == "Effect less the overall average"
+    assert ax.get_ylabel().startswith("Effect minus the overall average,")
     assert "Average effect" not in curves(ax)
-    assert fit.cvar_bounds().tecvar.plot().get_ylabel() == "Average effect in that share"
+    assert fit.cvar_bounds().tecvar.plot().get_ylabel().startswith("Average effect in that share,")
 
 
 def test_the_upper_bound_stays_readable_beside_a_huge_lower_bound():
@@ -175,7 +176,7 @@ def test_draws_on_the_given_axes_and_opens_no_figure(grouped):
         result.tecvar.plot(ax=figure)
 
 
-def test_profile_shows_the_largest_gaps_first():
+def test_profile_shows_the_largest_differences_first():
     gaps = [(-1.0) ** place * place for place in range(20)]
     rows = pl.DataFrame({"covariate": [f"x{place}" for place in range(20)], "std_difference": gaps})
     ax = rows.tecvar.plot()
@@ -265,9 +266,29 @@ def test_segments_are_drawn_with_their_rules_and_intervals(fit):
         np.array(ax.collections[0].get_segments())[:, :, 0], result["ci_low", "ci_high"]
     )
     labels = [label.get_text().replace("\n", " ") for label in ax.get_yticklabels()]
-    assert all(
-        label.startswith(rule) for label, rule in zip(labels, result["segment"], strict=True)
-    )
+    assert [label.split("  (")[0] for label in labels] == [
+        str(fit.rule(text)) for text in result["segment"]
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "label"),
+    [
+        (
+            """"plan" IN ('free', 'pro') AND "age" > 60""",
+            "plan is free or pro\nand age is above 60",
+        ),
+        (""""x" > 2 AND "x" <> CAST('NaN' AS DOUBLE)""", "x is above 2"),
+        ("""("x" IS NULL OR "x" = CAST('NaN' AS DOUBLE))""", "x is missing"),
+        (""""day" <= DATE '2026-03-01'""", "day is no later than 2026-03-01"),
+        ('EXTRACT(EPOCH FROM "at") > 86400', "at is after 1970-01-02 00:00 UTC"),
+        ("""TRY_CAST("n" AS DOUBLE) > 5 AND "n" <> 'NA'""", "n is above 5"),
+        ("Renamed by hand", "Renamed by hand"),
+    ],
+)
+def test_a_segment_is_labelled_in_words_without_its_fit(text, label):
+    row = pl.DataFrame({"segment": [text], "estimate": 1.5, "ci_low": 0.5, "ci_high": 2.5})
+    assert [tick.get_text() for tick in row.tecvar.plot().get_yticklabels()] == [label]
 
 
 def test_sensitivity_has_a_curve_per_share_over_the_odds_ratio(fit):
