@@ -29,7 +29,7 @@ from tecvar_frames.questions.answers import thin_at
 from tecvar_frames.questions.query import SHARP, make_query
 from tecvar_frames.report.advice import Advice
 from tecvar_frames.report.evidence import PROFILE_ALPHA, Details
-from tecvar_frames.report.metric_rows import metric_row
+from tecvar_frames.report.metric_table import metric_row
 from tecvar_frames.report.page import Card, Page, Section
 from tecvar_frames.report.sentences import Wording
 from tecvar_frames.report.summary import headline, study_notes, warning_texts
