@@ -80,7 +80,7 @@ def why_no_rule(group: Group, outcome: str, *, in_the_rest: bool) -> str | None:
         return None
     harm = f"The harm to {outcome!r}" + " in the other rows" * in_the_rest
     if group.share == 1:
-        return f"{harm} shows in the average, so more rows would not clear it."
+        return f"{harm} shows in the average, so more rows would not change the decision."
     if group.evidence == "shape":
-        return f"{harm} goes with no covariate, so more rows would not clear it."
-    return f"{harm} has no simple rule, and more rows would help only by showing one."
+        return f"{harm} is related to no covariate, so more rows would not change the decision."
+    return f"{harm} fits no simple rule, and more rows would help only if they showed one."

@@ -183,7 +183,10 @@ def _why_open(metric: Metric) -> str:
         return metric.verdict.reason
     if metric.cleared_share is None:
         return f"The average {metric.name!r} is not yet shown to be within its margin."
-    return f"The average {metric.name!r} is within its margin, but not all groups are shown to be."
+    return (
+        f"The average {metric.name!r} is within its margin, but some groups are not yet shown to "
+        "be within it."
+    )
 
 
 def _exclude(study: Study, metrics: list[Metric], goals: Sequence[str], brief: bool) -> Launch:
@@ -215,20 +218,21 @@ def _exclude(study: Study, metrics: list[Metric], goals: Sequence[str], brief: b
             return replace(launch, reason=_TOO_MANY_ROWS)
         rest = list(judge_each(study, cases, brief=brief, in_the_rest=True))
     if withheld := _with_verdict(rest, "withheld"):
-        reason = f"More rows would not clear the rest. {withheld[0].verdict.reason}"
+        reason = f"More rows would not settle the other rows. {withheld[0].verdict.reason}"
         return replace(launch, reason=reason)
     return _with_rest(launch, _unharmed(study, rest, goals))
 
 
 _TOO_MANY_ROWS = (
-    "The harmed are over half of the rows, so more rows would not clear a launch to the rest."
+    "The harmed groups hold over half of the rows, so more rows would not change the decision."
 )
 _TOO_MANY_RULES = (
-    f"The harm to {{!r}} needs more than {MOST_RULES} rules, so more rows would not clear it."
+    f"It would take more than {MOST_RULES} rules to exclude the harm to {{!r}}, so more rows would "
+    "not change the decision."
 )
 _CHANGED_OVER_TIME = (
-    "The effect on {!r} changed over time: the harm takes in the latest values of {!r}. New rows "
-    "will come later still, so excluding those dates is no remedy."
+    "The effect on {!r} changed over time: the harm includes the latest values of {!r}. New rows "
+    "will come later still, so excluding those dates would not help."
 )
 
 
@@ -239,10 +243,10 @@ def _with_rest(launch: Launch, rest: Launch) -> Launch:
     why = str(rest.reason)
     doubt = f"In the other rows, {why[0].lower()}{why[1:]}"
     if rest.rows_needed is None:
-        return replace(launch, reason=f"{doubt} More rows may not clear them.", rest=rest)
+        return replace(launch, reason=f"{doubt} More rows may not settle that.", rest=rest)
     left = min(metric.comparison.rows for metric in rest.metrics)
     rows = round_up(rest.rows_needed * launch.deciding.comparison.rows / left)
-    reason = f"{doubt} If the harmed are excluded, more rows could clear the launch."
+    reason = f"{doubt} With more rows, the change could ship to all but the harmed group."
     return replace(launch, reason=reason, rows_needed=rows, rest=rest)
 
 

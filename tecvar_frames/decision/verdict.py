@@ -47,6 +47,8 @@ class Verdict:
     doubts: Sequence[Finding] = ()
     # These findings arose with the verdict, so that no warning has told of them yet.
     new_findings: Sequence[Finding] = ()
+    # These are the findings that withhold the verdict, which `reason` describes.
+    faults: Sequence[Finding] = ()
 
     def table(self) -> pl.DataFrame:
         row: dict[str, Any] = dict.fromkeys(VERDICT) | (vars(self.group) if self.group else {})
@@ -87,10 +89,10 @@ def find_verdict(fitted: FittedComparison, criteria: Criteria) -> Verdict:
 
 
 _WITHOUT_A_RATIO = (
-    "A group that must be cleared has no estimate of {!r}, as its denominator is 0, or nearly so, "
-    "in one arm. If few rows have a denominator above 0, more rows will mend that. If some rows "
-    "can never have one, fit without them. If treatment may have removed it, add the denominator "
-    "as an outcome."
+    "A group that must be within the margin has no estimate of {!r}, as its denominator is 0, or "
+    "nearly so, in one arm. If few rows have a denominator above 0, more rows will help. If some "
+    "rows can never have one, fit without them. If treatment may have removed it, add the "
+    "denominator as an outcome."
 )
 
 

@@ -71,6 +71,7 @@ def possible_fall(comparison: Comparison, verdict: Verdict) -> float:
 
 def _withheld(known: list[Finding], *new: Finding) -> Verdict:
     findings = [*known, *new]
-    reason = " ".join(describe(finding) for finding in findings if finding.withholds)
+    faults = [finding for finding in findings if finding.withholds]
+    reason = " ".join(map(describe, faults))
     doubts = [finding for finding in findings if not finding.withholds]
-    return Verdict("withheld", reason=reason, doubts=doubts, new_findings=new)
+    return Verdict("withheld", reason=reason, doubts=doubts, new_findings=new, faults=faults)

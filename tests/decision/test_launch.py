@@ -119,13 +119,13 @@ def test_harm_to_everyone_holds_for_good():
     row = decided(launch(latency=40))
     assert (row["decision"], row["outcome"], row["segment"]) == ("hold", "latency", None)
     assert (row["cleared_share"], row["rows_needed"]) == (None, None)
-    assert "more rows would not clear it" in row["reason"]
+    assert "more rows would not change the decision" in row["reason"]
 
 
 def test_a_rest_that_is_not_yet_cleared_holds_for_more_rows():
     row = decided(launch(latency=80 * LEGACY), {"orders": "5%", "latency": 3})
     assert (row["decision"], row["segment"]) == ("hold", "\"browser\" = 'legacy'")
-    assert "more rows could clear" in row["reason"]
+    assert "With more rows, the change could ship" in row["reason"]
     assert row["rows_needed"] > 8_000
 
 
@@ -145,7 +145,7 @@ def test_an_open_decision_clears_the_shares_at_which_it_would_ship():
 
 
 def test_one_withheld_outcome_withholds_the_decision():
-    with pytest.warns(TecvarWarning, match="gives the outcome"):
+    with pytest.warns(TecvarWarning, match="outcome leakage"):
         row = decided(launch().with_columns(x="latency"))
     assert (row["decision"], row["outcome"], row["cleared_share"]) == ("withheld", "latency", None)
 
