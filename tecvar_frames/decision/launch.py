@@ -8,7 +8,6 @@ import polars as pl
 
 from tecvar_frames.checks.findings import Finding
 from tecvar_frames.columns.results import key_columns, result_schema, stack
-from tecvar_frames.core.errors import keys_label
 from tecvar_frames.decision.exclusion import (
     MOST_EXCLUDED,
     MOST_RULES,
@@ -123,9 +122,10 @@ def launch_table(study: Study, decided: dict[tuple[Any, ...], Launch]) -> pl.Dat
     return stack(schema, list(decided), [launch.table() for launch in decided.values()])
 
 
-def launch_label(study: Study, keys: tuple[Any, ...]) -> str:
+def named_keys(study: Study, keys: tuple[Any, ...]) -> list[tuple[str, Any]]:
+    """Pair each of a launch's keys with the name of its column."""
     groups, arm = key_columns(replace(study.roles, outcomes_listed=False), study.options["treated"])
-    return keys_label(list(zip((name for name, _ in groups + arm), keys, strict=True)))
+    return list(zip((name for name, _ in groups + arm), keys, strict=True))
 
 
 def all_metrics(decided: dict[tuple[Any, ...], Launch]) -> list[Metric]:

@@ -1,4 +1,4 @@
-"""A launch decision in words: what to do, why, and the next step."""
+"""A launch decision in words: what to do, which group is named, and what the result covers."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,91 +11,183 @@ from tecvar_frames.decision.exclusion import MOST_RULES
 from tecvar_frames.decision.launch import Launch
 from tecvar_frames.decision.metric import Metric
 from tecvar_frames.report.claims import Claims
-from tecvar_frames.report.design import arm_sizes, design_sentences
+from tecvar_frames.report.design import compared, design_sentences
 from tecvar_frames.report.next_step import NextStep
 from tecvar_frames.report.sentences import Wording, where
 from tecvar_frames.report.text import percent_text, share_text
 from tecvar_frames.rules.words import any_segment_words
 from tecvar_frames.study.study import Study
 
-VERDICTS = {
-    "harm": "Harm found",
-    "within_margin": "Within the margin",
-    "open": "Open",
-    "withheld": "No verdict",
-}
+_OTHER_ROWS = "the other rows"
 
 
 @dataclass(frozen=True)
 class Advice:
+    """Gives the parts that the summary and the page are made of. Only `next_step` holds code."""
+
     study: Study
     launch: Launch
     goals: tuple[str, ...]
 
-    def sentences(self) -> list[str]:
-        """The first says what to do, and any doubts follow it at once."""
-        launch = self.launch
-        if launch.decision == "withheld":
-            return [self._no_verdict(), str(launch.reason), *self._design(with_sizes=True)]
-        steps = {
+    def opening(self) -> str:
+        """Say what to do in one sentence, which must not mislead when it is quoted alone."""
+        sentences = {
             "ship": self._ship,
             "ship_except": self._ship_except,
             "hold": self._hold,
             "open": self._open,
+            "withheld": self._no_verdict,
         }
-        opening, *rest = steps[launch.decision]()
-        return [opening, *self._doubts, *rest, *self._design(), *self._scope()]
-
-    def metric_lines(self) -> list[str]:
-        """One for each of several outcomes."""
-        lines = []
-        for metric in self.launch.metrics if self._has_several else []:
-            verdict = "Harm was found" if metric.verdict.group else VERDICTS[metric.verdict.verdict]
-            if metric.verdict.searched is None:
-                lines.append(f"{verdict} for {metric.name!r}.")
-                continue
-            line = f"{self._wording(metric).average(f'{verdict}; on average')}."
-            if not metric.verdict.group and (share := metric.cleared_share or 1) < 1:
-                line += f" Groups from {share_text(share)} up are within its margin."
-            lines.append(line)
-        return lines
-
-    def next_step(self) -> str:
-        return self._next.text()
+        return sentences[self.launch.decision]()
 
     @cached_property
-    def _next(self) -> NextStep:
+    def doubts(self) -> list[str]:
+        """What the checks observed, for the findings that did not withhold a verdict."""
+        return list(dict.fromkeys(map(describe_briefly, self.launch.doubts)))
+
+    def faults(self) -> list[str]:
+        """Say what the checks observed, for the findings that withheld a verdict."""
+        found = (finding for metric in self.launch.metrics for finding in metric.verdict.faults)
+        return list(dict.fromkeys(map(describe_briefly, found)))
+
+    def named_group(self) -> list[str]:
+        """Describe the harmed groups, or else the one group that a reader should most know of."""
+        launch = self.launch
+        if launch.decision == "ship_except":
+            assert launch.rest is not None
+            harms = (self._wording(own).harm() for own in launch.excluded[:MOST_RULES])
+            return [*chain.from_iterable(harms), *self._claims(launch.rest).notable()]
+        if launch.decision == "hold":
+            wording, is_average = self._wording(launch.deciding), launch.deciding.harmed.share == 1
+            return [
+                *wording.harm(),
+                *self._all_rules(),
+                *(wording.exception() if is_average else []),
+            ]
+        return self._claims(launch).notable() if self._was_searched else []
+
+    def coverage(self) -> list[str]:
+        """Say which groups are shown to be within the margins."""
+        launch = self.launch
+        if launch.rest:
+            return [*self._elsewhere(launch.rest), *self._claims(launch.rest).groups(_OTHER_ROWS)]
+        if launch.decision == "hold":
+            other = "other " * (launch.deciding.harmed.share < 1)
+            return [f"Nothing is promised about any {other}group."]
+        if not self._was_searched:
+            return ["Nothing is promised about the average or about any group."]
+        return self._claims(launch).groups()
+
+    def obstacles(self) -> list[str]:
+        """Say what keeps a hold or an open decision from shipping, and what would settle it."""
+        launch = self.launch
+        if launch.decision == "hold":
+            return [str(launch.reason), *self.next_step.cost()]
+        if launch.decision != "open" or not self._was_searched:
+            return []
+        return [
+            *(self._wording(metric).unadjusted() for metric in launch.only_adjusted(self.goals)),
+            *(str(metric.verdict.reason) for metric in launch.metrics if metric.lacks_a_ratio),
+            *self.next_step.cost(),
+        ]
+
+    @property
+    def metrics(self) -> list[Metric]:
+        """The metrics on the rows that the decision would give the change to."""
+        launch = self.launch
+        return launch.rest.metrics if launch.rest and self.is_about_the_rest else launch.metrics
+
+    @property
+    def is_about_the_rest(self) -> bool:
+        return self.launch.decision == "ship_except"
+
+    def role(self, metric: Metric) -> str | None:
+        """Return "goal" or "guardrail". A study's only outcome is neither, unless it is named."""
+        if metric.name in self.goals:
+            return "goal"
+        return "guardrail" if self._has_several else None
+
+    def averages(self) -> list[str]:
+        """Give each outcome's average change, and for several outcomes each one's verdict."""
+        if self._has_several:
+            heading = ["Outside the excluded group, the metrics are as follows."]
+            return [*heading * self.is_about_the_rest, *map(self._metric_line, self.metrics)]
+        if self.launch.decision in ("ship_except", "withheld"):
+            return []
+        lead = "Over all rows, the average" if self.launch.rest else "The average"
+        return [self._wording(self.launch.deciding).average(lead)]
+
+    def design(self) -> list[str]:
+        """Describe the comparison. What the outcomes have in common is said once."""
+        sentences = compared(self.study, self.launch.deciding.comparison)
+        for metric in self.launch.metrics:
+            sentences += design_sentences(self.study, metric.comparison)
+        return list(dict.fromkeys(sentences))
+
+    def scope(self) -> list[str]:
+        """Say what counts as harm, and under which conditions the result holds."""
+        launch, criteria = self.launch, self.launch.deciding.criteria
+        if launch.decision == "withheld":
+            return []
+        unharmed = (self._wording(own) for own in launch.metrics if not own.verdict.group)
+        meaning = self._wording(launch.deciding).meaning_of_harm()
+        if self._has_several:
+            meaning = (
+                "A group counts as harmed if it loses more than a metric's non-inferiority margin, "
+                "which is the largest loss that you accept."
+            )
+        analyses = "for a single analysis, and not for repeated checks while the data arrive"
+        if criteria.planned_rows is not None:
+            analyses = "over all interim analyses, as sequential testing was used"
+        among = (
+            [f"Groups were defined only by {listing(criteria.among)}."] if criteria.among else []
+        )
+        return [
+            meaning,
+            *among,
+            *chain.from_iterable(wording.unsearched_shape() for wording in unharmed),
+            f"The result holds at {percent_text(criteria.level)} confidence {analyses}.",
+            "It is about the averages of groups, not about individuals.",
+        ]
+
+    @cached_property
+    def next_step(self) -> NextStep:
         return NextStep(self.study, self.launch, self.goals)
 
     @property
     def _has_several(self) -> bool:
         return len(self.launch.metrics) > 1
 
+    @property
+    def _was_searched(self) -> bool:
+        verdicts = (metric.verdict for metric in self.launch.metrics)
+        return all(own.searched and own.searched.floor is not None for own in verdicts)
+
     def _wording(self, metric: Metric) -> Wording:
         return Wording(self.study, metric)
 
-    def _no_verdict(self) -> str:
-        metric = self.launch.deciding
-        too_small = any(item.kind == "too_small" for item in metric.comparison.findings)
-        cause = (
-            "there is too little to analyse" if too_small else "the comparison cannot be trusted"
-        )
-        which = f" for {metric.name!r}" if self._has_several else ""
-        return f"No verdict{which}, so do not act on this: {cause}."
+    def _claims(self, launch: Launch) -> Claims:
+        return Claims(self.study, launch.metrics, self.goals)
 
-    @cached_property
-    def _doubts(self) -> list[str]:
-        return list(dict.fromkeys(map(describe_briefly, self.launch.doubts)))
+    def _metric_line(self, metric: Metric) -> str:
+        subject = f"the {self.role(metric)} {metric.name!r}"
+        if metric.verdict.searched is None:
+            return f"There is no verdict for {subject}."
+        wording = self._wording(metric)
+        return f"{wording.verdict(subject)} {wording.average()}"
 
     @property
-    def _doubted(self) -> str:
-        count = len(self._doubts)
-        return f", but with {'a doubt' if count == 1 else f'{count} doubts'}" * bool(count)
+    def _doubt_count(self) -> str:
+        count = len(self.doubts)
+        return f"{'a doubt' if count == 1 else f'{count} doubts'} about the study"
 
     @property
-    def _there(self) -> str | None:
-        """The word for the group just named, unless a doubt, which may name another, follows it."""
-        return None if self._doubts else "there"
+    def _after_doubts(self) -> str:
+        return f" only after checking {self._doubt_count}" * bool(self.doubts)
+
+    @property
+    def _with_doubts(self) -> str:
+        return f", but with {self._doubt_count}" * bool(self.doubts)
 
     @property
     def _provided(self) -> str:
@@ -111,127 +203,72 @@ class Advice:
             provisos += ", if the covariates hold every confounder"
         return provisos
 
-    def _average(self) -> list[str]:
-        if self._has_several:
-            return []
+    def _no_verdict(self) -> str:
         metric = self.launch.deciding
-        return [f"{self._wording(metric).average(rows=arm_sizes(metric.comparison))}."]
+        cause = "the comparison cannot be trusted"
+        if any(finding.kind == "too_small" for finding in metric.verdict.faults):
+            cause = "there is too little to analyse"
+        which = f" for {metric.name!r}" if self._has_several else ""
+        return f"No verdict{which}, so do not act on this: {cause}."
 
-    def _claims(self, launch: Launch) -> Claims:
-        return Claims(self.study, launch.metrics, self.goals)
-
-    def _ship(self) -> list[str]:
+    def _ship(self) -> str:
         claims = self._claims(self.launch)
         alone = "" if claims.has_groups else ", on the average alone"
-        shown = in_a_row(claims.shown(), "and", comma=True)
-        opening = f"Ship{alone}{self._provided}{self._doubted}: {shown}."
-        return [opening, *claims.groups(), *claims.notable(), *self._average()]
+        shown = in_a_row([*claims.averages(), *claims.no_harm()], "and", comma=True)
+        return f"Ship{self._after_doubts}{alone}{self._provided}: {shown}."
 
-    def _ship_except(self) -> list[str]:
+    def _ship_except(self) -> str:
         launch = self.launch
         assert launch.share is not None
+        assert launch.rest is not None
         excluded = f"{any_segment_words(launch.rules)} ({share_text(launch.share)} of rows)"
-        opening = f"Ship, except where {excluded}{self._provided}{self._doubted}."
-        place = self._there if len(launch.excluded) == 1 else None
-        harms = (self._wording(own).harm(place=place) for own in launch.excluded[:MOST_RULES])
-        return [opening, *chain.from_iterable(harms), *self._elsewhere()]
+        others = self._claims(launch.rest).no_harm("other ", _OTHER_ROWS)
+        return (
+            f"Ship{self._after_doubts}, except where {excluded}{self._provided}"
+            f"{''.join(f': {clause}' for clause in others)}."
+        )
 
-    def _elsewhere(self) -> list[str]:
-        """Say what was shown of the rows that the rules leave."""
-        rest = self.launch.rest
-        assert rest is not None
-        claims = self._claims(rest)
-        if self._has_several:
-            opening = f"Elsewhere {in_a_row(claims.shown(), 'and', comma=True)}."
-        else:
-            sizes = f"{arm_sizes(self.launch.deciding.comparison)} in all"
-            opening = f"{self._wording(rest.deciding).average('Elsewhere the average', sizes)}."
-        if not claims.has_groups:
-            return [opening] * bool(claims.shown() or not self._has_several)
-        return [opening, *claims.groups("those rows"), *claims.notable()]
+    def _elsewhere(self, rest: Launch) -> list[str]:
+        """Say what was shown of the averages in the rows that the rules leave."""
+        if not self._has_several:
+            return [self._wording(rest.deciding).average("In the other rows, the average")]
+        shown = self._claims(rest).averages()
+        return [f"In the other rows, {in_a_row(shown, 'and', comma=True)}."] * bool(shown)
 
-    def _hold(self) -> list[str]:
+    def _hold(self) -> str:
         launch, metric = self.launch, self.launch.deciding
-        wording, is_average = self._wording(metric), metric.harmed.share == 1
-        harms = f"it makes {metric.name!r} worse {where(metric.harmed)}"
-        if is_average:
-            harms = wording.average_change()
+        harms = (
+            f"the change makes {metric.name!r} worse {where(metric.harmed)}, and other groups "
+            "could be harmed too"
+        )
+        if metric.harmed.share == 1:
+            harms = self._wording(metric).average_change()
         yet = " yet" if launch.rows_needed else ""
-        return [
-            f"Do not ship{yet}{self._provided}{self._doubted}: {harms}.",
-            *wording.harm(place=self._there),
-            *self._all_rules(),
-            *(wording.exception() if is_average else []),
-            str(launch.reason),
-            *self._average(),
-            *self._next.cost(),
-        ]
+        return f"Do not ship{yet}{self._provided}{self._with_doubts}: {harms}."
 
     def _all_rules(self) -> list[str]:
         if len(self.launch.excluded) < 2:
             return []
         return [f"In all, harm was found where {any_segment_words(self.launch.rules)}."]
 
-    def _open(self) -> list[str]:
+    def _open(self) -> str:
         launch, claims = self.launch, self._claims(self.launch)
+        inconclusive = "Inconclusive, so do not ship on this evidence"
         if lacking := [metric for metric in launch.metrics if metric.searched.floor is None]:
             reason = str(lacking[0].verdict.reason)
             which = f"for {lacking[0].name!r}, " if self._has_several else ""
-            return [f"Wait: {which}{reason[0].lower()}{reason[1:]}", *self._average()]
-        shown = in_a_row(claims.shown() or ["no harm is shown"], "and", comma=True)
-        if launch.ships_on_average(self.goals):
-            provided = self._provided.removeprefix(", ")
-            opening = f"{provided}{', ' * bool(provided)}{shown}, but {self._groups_in_doubt()}."
-            opening = opening[0].upper() + opening[1:]
-        else:
-            opening = f"Wait{self._provided}: {shown}, but {self._average_in_doubt()}."
-        return [
-            opening,
-            *(self._wording(metric).unadjusted() for metric in launch.only_adjusted(self.goals)),
-            *(str(metric.verdict.reason) for metric in launch.metrics if metric.lacks_a_ratio),
-            *claims.groups(),
-            *claims.notable(),
-            *self._average(),
-            *self._next.cost(),
-        ]
-
-    def _groups_in_doubt(self) -> str:
-        waiting = [metric for metric in self.launch.metrics if metric.verdict.verdict == "open"]
-        share = max(metric.cleared_share or 1 for metric in waiting)
-        which = (
-            f" for {in_a_row([repr(own.name) for own in waiting], 'and')}"
-            if self._has_several
-            else ""
-        )
-        if share == 1:
-            return f"no group is cleared{which}"
-        return f"groups under {share_text(share)} of the rows are not cleared{which}"
+            return f"{inconclusive}: {which}{reason[0].lower()}{reason[1:]}"
+        provisos = self._provided + self._with_doubts
+        if not launch.ships_on_average(self.goals):
+            return f"{inconclusive}{provisos}: {self._average_in_doubt()}."
+        shown = in_a_row([*claims.averages(), *claims.no_harm()], "and", comma=True)
+        return f"Whether to ship is your choice{provisos}: {shown}."
 
     def _average_in_doubt(self) -> str:
         """Name a loss that is still possible, or else a goal that is not shown to improve."""
         metrics = [self.launch.deciding, *self.launch.metrics]
         if metric := next((metric for metric in metrics if not metric.cleared_share), None):
             loses = self._wording(metric).average_loses(metric.criteria.margin)
-            return f"it is still possible that {loses}"
+            return f"no harm was found, but it is still possible that {loses}"
         goal = next(own for own in metrics if own.name in self.goals and not own.improves)
         return f"the goal {goal.name!r} is not shown to improve"
-
-    def _design(self, *, with_sizes: bool = False) -> list[str]:
-        """What the outcomes have in common is said once."""
-        comparison, sentences = self.launch.deciding.comparison, []
-        if (with_sizes or self._has_several) and comparison.fitted:
-            sentences.append(f"The arms have {arm_sizes(comparison)}.")
-        for metric in self.launch.metrics:
-            sentences += design_sentences(self.study, metric.comparison)
-        return list(dict.fromkeys(sentences))
-
-    def _scope(self) -> list[str]:
-        criteria = self.launch.deciding.criteria
-        looks = "one look" if criteria.planned_rows is None else "all looks"
-        on = f", with groups defined by {listing(criteria.among)}" if criteria.among else ""
-        confidence = f"{percent_text(criteria.level)} confidence"
-        unharmed = (metric for metric in self.launch.metrics if not metric.verdict.group)
-        return [
-            *chain.from_iterable(self._wording(metric).unsearched_shape() for metric in unharmed),
-            f"This holds at {confidence} for {looks}{on}, and for averages, not individuals.",
-        ]

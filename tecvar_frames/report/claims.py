@@ -11,17 +11,17 @@ from tecvar_frames.report.text import share_text
 from tecvar_frames.study.study import Study
 
 # Beyond this many covariates of one kind, they are not named.
-_MOST_NAMED = 3
+_MOST_NAMED = 5
 _KINDS = {
-    "ranges": ("ranges of {}", "any one number"),
-    "sets": ("sets of levels of {}", "any one category"),
-    "levels": ("single levels of {}", "a large category"),
+    "ranges": ("by a range of {}", "any one number"),
+    "sets": ("by one or more values of {}", "any one category"),
+    "levels": ("by a single value of {}", "a large category"),
 }
 
 
 @dataclass(frozen=True)
 class Claims:
-    """For the metrics of one launch, none of which is harmed or withheld."""
+    """Words the metrics of one launch, none of which is harmed or withheld."""
 
     study: Study
     metrics: Sequence[Metric]
@@ -31,42 +31,71 @@ class Claims:
     def has_groups(self) -> bool:
         return any(metric.has_groups for metric in self.metrics)
 
-    def shown(self) -> list[str]:
-        """Return the clauses that hold, the strongest first."""
-        [first, *others] = metrics = self.metrics
+    def averages(self) -> list[str]:
+        """Return the clauses that hold of the averages, the strongest first."""
+        metrics = self.metrics
         leading = [
-            own for own in metrics if own.improves and (own.name in self.goals or not others)
+            own for own in metrics if own.improves and (own.name in self.goals or len(metrics) == 1)
         ]
         clauses = [Wording(self.study, metric).average_change() for metric in leading]
-        if len(leading) < len(metrics) and all(metric.cleared_share for metric in metrics):
-            if others:
-                every = "both" if len(metrics) == 2 else f"all {len(metrics)}"
-                clauses.append(f"{every} averages are within their margins")
-            else:
-                margin = Wording(self.study, first).units.amount_in_full(first.criteria.margin)
-                clauses.append(f"the average {first.name!r} is within the margin of {margin}")
-        return [*clauses, "no harmed group was found"] if self.has_groups else clauses
+        others = [own for own in metrics if all(own is not leader for leader in leading)]
+        if not (others and all(metric.cleared_share for metric in metrics)):
+            return clauses
+        if len(others) == 1:
+            return [*clauses, Wording(self.study, others[0]).average_holds()]
+        noun = "other metric" if leading else "metric"
+        if leading and all(metric.name not in self.goals for metric in others):
+            noun = "guardrail"
+        return [*clauses, f"no {noun} loses more on average than you accept"]
+
+    def no_harm(self, other: str = "", rows: str = "the rows") -> list[str]:
+        """Return the clause that no harm was found. Alone, it would be read as a promise."""
+        if not self.has_groups:
+            return []
+        share = self._cleared_share
+        groups = f"groups smaller than {share_text(share)} of {rows}" if share < 1 else "any group"
+        return [f"no {other}harmed group was found, but {groups} could still be harmed"]
 
     def groups(self, rows: str = "the rows") -> list[str]:
         """Say which groups are within the margins, and that others need not be."""
         if not self.has_groups:
             return ["No group was examined, as no covariate tells the rows apart."]
         if not all(metric.cleared_share for metric in self.metrics):
-            return []
+            return ["Nothing is promised about any group, whatever its size."]
         if alone := [metric.name for metric in self.metrics if metric.cleared_share == 1]:
             names = in_a_row(list(map(repr, alone)), "and")
-            return [f"Of {names}, only the average is cleared, so any group could still lose."]
+            return [
+                f"For {names}, only the average is shown to be within the margin, so a group of "
+                "any size could still lose more.",
+                self._required(),
+            ]
         [first, *others], kinds = self.metrics, self._kinds()
         loses = Wording(self.study, first).loses(first.criteria.margin)
         if others:
             loses = "loses more than the margin in any metric"
-        share = share_text(max(metric.cleared_share or 1 for metric in self.metrics))
         large = next((name for name, kind in kinds.items() if kind == "levels"), None)
-        example = "" if large is None else f" such as a set of the many levels of {large!r}"
+        example = "" if large is None else f" such as by several values of {large!r},"
         return [
-            f"Among {self._listed(kinds)}, no group of {share} of {rows} or more {loses}.",
-            f"A smaller group, or one of another kind{example}, still could.",
+            f"The result covers groups that are defined {self._listed(kinds)}.",
+            f"No such group of {share_text(self._cleared_share)} of {rows} or more {loses}.",
+            f"A smaller group, or one that is defined in another way,{example} could lose more.",
+            self._required(),
         ]
+
+    def _required(self) -> str:
+        """Give `min_share`, without which the same result seems to ship here and not there."""
+        shares = {metric.criteria.min_share for metric in self.metrics}
+        if shares == {1}:
+            return "The decision was set to require only that the average be within the margin."
+        some = " for some of the metrics" * (len(shares) > 1)
+        return (
+            f"The decision was set to require that groups as small as {share_text(min(shares))} "
+            f"be within the margin{some}."
+        )
+
+    @property
+    def _cleared_share(self) -> float:
+        return max(metric.cleared_share or 1 for metric in self.metrics)
 
     def notable(self) -> list[str]:
         """Name the one group that a reader should most know of, if there is any."""
@@ -93,9 +122,9 @@ class Claims:
                 few = len(names) <= _MOST_NAMED
                 phrases.append(phrase.format(in_a_row(names, "or") if few else unnamed))
         if all(own.searched.covered and own.searched.covered.has_pairs for own in self.metrics):
-            phrases.append("pairs of coarse conditions")
+            phrases.append("by two broad conditions together")
         if set(kinds.values()) <= {"levels"} and all(
             own.searched.limits.tails for own in self.metrics
         ):
-            phrases.append("the groups that the model ranks lowest")
-        return in_a_row(phrases, "and", comma=len(phrases) > 2)
+            phrases.append("by a low predicted effect")
+        return in_a_row(phrases, "or", comma=True)

@@ -12,13 +12,13 @@ import polars as pl
 
 from tecvar_frames.columns.ratio import Ratio
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.core.errors import TooSmallError, as_code
+from tecvar_frames.core.errors import TooSmallError, as_code, keys_label
 from tecvar_frames.core.options import StudyOptions, declared
 from tecvar_frames.core.version import __version__
 from tecvar_frames.decision.launch import (
     Launch,
     all_metrics,
-    launch_label,
+    named_keys,
 )
 from tecvar_frames.decision.metric import Metric
 from tecvar_frames.decision.study_criteria import StudyCriteria
@@ -30,9 +30,10 @@ from tecvar_frames.questions.query import SHARP, make_query
 from tecvar_frames.report.advice import Advice
 from tecvar_frames.report.evidence import PROFILE_ALPHA, Details
 from tecvar_frames.report.metric_table import metric_row
+from tecvar_frames.report.notes import study_notes
 from tecvar_frames.report.page import Card, Page, Section
 from tecvar_frames.report.sentences import Wording
-from tecvar_frames.report.summary import headline, study_notes, warning_texts
+from tecvar_frames.report.summary import headline, warning_texts
 from tecvar_frames.report.units import Units
 from tecvar_frames.study.study import Study
 
@@ -58,10 +59,10 @@ def make_page(study: Study, decided: dict[tuple[Any, ...], Launch], asked: Study
         advice = Advice(study, launch, asked.goals)
         cards.append(
             Card(
-                launch_label(study, keys),
+                keys_label(named_keys(study, keys)),
                 launch.decision,
-                advice.sentences(),
-                advice.next_step(),
+                [advice.opening(), *advice.doubts, *advice.named_group(), *advice.coverage()],
+                advice.next_step.text(),
                 rows,
             )
         )
@@ -71,7 +72,7 @@ def make_page(study: Study, decided: dict[tuple[Any, ...], Launch], asked: Study
         headline(study, decided, asked.goals),
         cards,
         sections,
-        study_notes(study, all_metrics(decided)),
+        [note.in_full for note in study_notes(study, [own.comparison for own in all_metrics(decided)])],
         warning_texts(study, decided, asked),
         _arguments(asked),
         *_options(study),

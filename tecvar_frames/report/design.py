@@ -1,16 +1,36 @@
-"""What a summary says of a comparison's design: its arms, its strata and its horizon."""
+"""Describes a comparison without judging it: its arms, their means, its strata and its horizon."""
+
+import numpy as np
 
 from tecvar_frames.checks.strata import unequal_strata_shares
-from tecvar_frames.columns.roles import Roles
-from tecvar_frames.core.errors import in_a_row
-from tecvar_frames.core.options import estimates_propensity
+from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.study.study import Comparison, Study
 
 
-def arm_sizes(comparison: Comparison) -> str:
-    assert comparison.fitted is not None
-    control, treated = comparison.fitted.enrolled_by_arm
-    return f"{treated:,} treated and {control:,} control rows"
+def arm_means(fitted: FittedComparison) -> tuple[float, float]:
+    """Return the control and the treated mean, which are adjusted as the effect is."""
+    means = [
+        scored.means(lambda scores: [scores.control_score, scores.dr_score])
+        for scored in fitted.scored
+    ]
+    control, effect = np.mean(means, axis=0)
+    origin, sign = fitted.scored[0].origin, fitted.scored[0].sign
+    return float(origin + sign * control), float(origin + sign * (control + effect))
+
+
+def compared(study: Study, comparison: Comparison) -> list[str]:
+    """Say which arms are compared, and how large they are."""
+    if (fitted := comparison.fitted) is None:
+        return []
+    roles, labels = study.roles, study.plan.arms.labels
+    control, treated = fitted.enrolled_by_arm
+    sizes = f"{treated:,} treated and {control:,} control rows"
+    # The fit's clusters may be pools or small strata, and so not be the user's own.
+    if (cluster := roles.optional.get("cluster")) and not (fitted.counts.pooled or roles.strata):
+        sizes += f" in {fitted.clusters:,} clusters of {cluster.name!r}"
+    arms = f"{labels[comparison.arm]!r} with {labels[0]!r} in the column {roles.treatment.name!r}"
+    policy = ["The effects are those of treating only the rows that the policy selects."]
+    return [f"The study compares {arms}, on {sizes}.", *policy * ("policy" in roles.optional)]
 
 
 def design_sentences(study: Study, comparison: Comparison) -> list[str]:
@@ -20,7 +40,7 @@ def design_sentences(study: Study, comparison: Comparison) -> list[str]:
     if shares := unequal_strata_shares(fitted):
         sentences.append(
             "The strata's treated shares run from {:.0%} to {:.0%}, which is taken as designed. If "
-            "it was not, the result is biased.".format(*shares)
+            "it was not designed, the result is biased.".format(*shares)
         )
     if parts := study.roles.ratios.get(comparison.outcome.key):
         sentences.append(
@@ -34,27 +54,8 @@ def design_sentences(study: Study, comparison: Comparison) -> list[str]:
             f"{study.roles.horizons[comparison.outcome.key]:g}, and {better} counts as better."
         )
     if censored := fitted.enrolled - fitted.counts.total:
-        sentences.append(f"The others stand for the {censored:,} rows censored before it.")
+        sentences.append(
+            f"{censored:,} rows were censored before the horizon, and the other rows are weighted "
+            "to make up for them."
+        )
     return sentences
-
-
-def assumptions(study: Study) -> list[str]:
-    """State what the call declared and no data can confirm, as a pasted option may have done."""
-    roles, options, claims = study.roles, study.options, []
-    if not estimates_propensity(options):
-        cluster = roles.optional.get("cluster")
-        whole = f" to each {cluster.name!r} as a whole" if cluster else ""
-        claims.append(f"treatment was assigned at random{whole}, {_chance(roles)}")
-    if roles.covariates_named and roles.covariates:
-        claims.append("the named covariates were measured before treatment")
-    return [f"The analysis assumes that {', and that '.join(claims)}."] if claims else []
-
-
-def _chance(roles: Roles) -> str:
-    if (share := roles.numbers.get("propensity")) is not None:
-        return f"with a chance of {100 * share:.4g}%"
-    if column := roles.optional.get("propensity"):
-        return f"with the chance in {column.name!r}"
-    if roles.strata:
-        return f"within each {in_a_row([repr(ref.name) for ref in roles.strata], 'and')}"
-    return "with the same chance for all"

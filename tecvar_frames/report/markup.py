@@ -18,3 +18,13 @@ def badge(tone: str, text: str) -> str:
 def folded(heading: str, explanation: str, content: str) -> str:
     """Folded away on screen, and open on paper. `content` is HTML already."""
     return f"<details><summary>{heading}</summary>{aside(explanation)}{content}</details>"
+
+
+def paragraphs(text: str) -> str:
+    parts = (escape(part).replace("\n", "<br>") for part in text.split("\n\n") if part)
+    return "".join(f"<p>{part}</p>" for part in parts)
+
+
+def in_a_notebook(content: str) -> str:
+    """Keep a notebook from reading the dollar signs in labels as mathematics."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

@@ -9,10 +9,15 @@ from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats, sums_by
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.decision.metric import Metric
-from tecvar_frames.report.advice import VERDICTS
 from tecvar_frames.report.tables import MetricRow
 from tecvar_frames.report.units import Units
 
+VERDICTS = {
+    "harm": "Harm found",
+    "within_margin": "Within the margin",
+    "open": "Open",
+    "withheld": "No verdict",
+}
 _BLANK = ("–", "")
 
 

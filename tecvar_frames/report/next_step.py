@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from tecvar_frames.decision.launch import Launch
 from tecvar_frames.decision.power import round_up
@@ -13,6 +14,16 @@ from tecvar_frames.study.study import Study
 
 # A study that would have to grow by more than this is given its multiple, and not told to grow.
 MOST_ADVISED_GROWTH = 10
+_AVERAGE_ALONE = (
+    "If you accept that risk, pass min_share=1, which asks only that the average be within the "
+    "margin. The decision is then to ship"
+)
+_FOR_THE_AVERAGE = ", which would settle the average but not the groups"
+
+
+class _Step(NamedTuple):
+    words: str
+    code: str | None = None
 
 
 @dataclass(frozen=True)
@@ -22,11 +33,23 @@ class NextStep:
     goals: Sequence[str]
 
     def text(self) -> str:
-        decision = self.launch.decision
+        """Give the step in words that hold no code."""
+        decision, step = self.launch.decision, self._step.words
         if not self.launch.doubts or decision == "withheld":
-            return f"Next: {self._step()}."
+            return f"Next: {step}."
         then = "Then" if decision == "open" else "If the result stands,"
-        return f"Next: look into each warning. {then} {self._step()}."
+        return f"Next: look into what is in doubt. {then} {step}."
+
+    def for_the_analyst(self) -> list[str]:
+        """Say how to take the step in code."""
+        sentences = list(filter(None, [self._step.code]))
+        if not (self._gather and self._gather in self._step.words):
+            return sentences
+        if self._gather.endswith(_FOR_THE_AVERAGE):
+            sentences.append("To decide on the average alone, pass min_share=1.")
+        if self.launch.deciding.criteria.planned_rows is None:
+            sentences.append("To analyse the data while they arrive, pass planned_rows.")
+        return sentences
 
     def cost(self) -> list[str]:
         """Say how many rows would settle what is open, unless the next step says that."""
@@ -34,11 +57,11 @@ class NextStep:
         if waiting is None or any(own.searched.floor is None for own in waiting.metrics):
             return []
         metric, sentences = waiting.deciding, []
-        share, what = metric.criteria.min_share, "a verdict on the average"
+        share, what = metric.criteria.min_share, "a conclusive result on the average"
         if waiting.waits_for_goal:
             what = f"showing a gain in {metric.name!r}"
         elif share < 1 and metric.has_groups:
-            what = f"a verdict on groups of {share_text(share)}"
+            what = f"ruling out harm down to groups of {share_text(share)}"
         if rows is None:
             sentences.append(f"No size of study is known to be enough for {what}.")
         elif not self._is_in_reach(rows):
@@ -48,8 +71,8 @@ class NextStep:
         # A goal that is not shown to improve has an estimate near zero.
         if rows and (waiting.waits_for_goal or is_uncertain(metric.searched, share)):
             sentences.append(
-                "How large a study would settle this is very uncertain, as it hangs on an estimate "
-                f"that is near {'zero' if waiting.waits_for_goal else 'the margin'}."
+                "The sample size that is needed is very uncertain, as it depends on how close the "
+                f"true effect is to {'zero' if waiting.waits_for_goal else 'the margin'}."
             )
         if not ((rows and self._is_in_reach(rows)) or metric.cleared_share):
             sentences += Wording(self.study, metric).average_limit()
@@ -61,50 +84,73 @@ class NextStep:
         launch = self.launch.rest or self.launch
         return launch if launch.decision == "open" else None
 
-    def _step(self) -> str:
+    @cached_property
+    def _step(self) -> _Step:
         launch = self.launch
         if launch.decision == "withheld":
-            return "put that right, and run the analysis again"
+            return _Step("find the cause of the problem, put it right, and run the analysis again")
         if launch.decision == "ship_except":
-            return "roll it out to the other rows, using rule() on the segment from decide()"
+            return _Step(
+                "roll the change out to everyone who is not excluded",
+                "To get the rows to exclude, pass the segment from decide() to rule().",
+            )
         if launch.decision == "ship":
             gains = any(metric.improves for metric in launch.metrics)
-            return "roll it out" if gains else "roll it out if you want it, as no gain is shown"
+            return _Step(
+                "roll the change out" + " if you want it, as no gain is shown" * (not gains)
+            )
         return self._step_from_a_hold() if launch.decision == "hold" else self._step_from_open()
 
-    def _step_from_a_hold(self) -> str:
-        if waiting := self._waiting:
-            step = ", or ".join(filter(None, ["fix the change for them", self._gather]))
-            if not waiting.ships_on_average(self.goals):
-                return step
-            return (
-                f"{step}. If the average is enough for the other rows, pass min_share=1, and the "
-                "decision is to ship to those"
-            )
-        group = self.launch.deciding.harmed
-        if group.evidence == "ranking" and group.share < 1:
-            return "fix the change, or exclude those ranked lowest with rollout()"
-        return "fix the change"
+    def _step_from_a_hold(self) -> _Step:
+        if not (waiting := self._waiting):
+            group = self.launch.deciding.harmed
+            if group.evidence == "ranking" and group.share < 1:
+                return _Step(
+                    "fix the change, or exclude those with the lowest predicted effect",
+                    "To see what excluding them would gain, call rollout().",
+                )
+            return _Step("keep the change back, and fix it")
+        step, ways, code = "fix the change for the harmed group", [], None
+        if self._gather:
+            ways.append(f"first {self._gather}")
+        if waiting.ships_on_average(self.goals):
+            ways.append(f"accept {self._risk(waiting, 'the other rows')}")
+            code = f"{_AVERAGE_ALONE} to the other rows."
+        if ways:
+            step += f". To ship it to the other rows without a fix, {', or '.join(ways)}"
+        return _Step(step, code)
 
-    def _step_from_open(self) -> str:
+    def _step_from_open(self) -> _Step:
         launch, metric = self.launch, self.launch.deciding
         if any(own.searched.floor is None for own in launch.metrics):
-            return "get more data"
+            return _Step("gather more data")
         if launch.only_adjusted(self.goals):
-            return "name the columns that were measured before treatment with covariates=[...]"
+            return _Step(
+                "find out which columns were measured before treatment, and adjust only for those",
+                "Name them with covariates=[...].",
+            )
         if launch.ships_on_average(self.goals):
-            step = "the average is enough, pass min_share=1, and the decision is to ship"
-            return f"{self._gather}. If {step}" if self._gather else f"if {step}"
+            step = f"ship if you accept {self._risk(launch, 'the rows')}"
+            step += f". Otherwise, {self._gather}" if self._gather else ""
+            return _Step(step, f"{_AVERAGE_ALONE}.")
         if launch.waits_for_goal and not self._gather:
             unlikely = f"a study of a practical size is unlikely to show a gain in {metric.name!r}"
-            return f"improve the change, as {unlikely}"
+            return _Step(f"improve the change, as {unlikely}")
         if not (launch.waits_for_goal or metric.criteria.margin):
-            step = "pass margin= for the loss that you can accept"
-            return f"{step}, or {self._gather}" if self._gather else step
-        return self._gather or (
-            "decide whether you can accept a wider margin, as no study of a practical size is sure "
-            "to settle this one"
+            step = "choose the largest loss that you accept, as none was given"
+            step += f", or {self._gather}" if self._gather else ""
+            return _Step(step, "Pass that loss as margin.")
+        return _Step(
+            self._gather
+            or "keep the change back unless you can accept a larger loss, as no study of a "
+            "practical size is sure to be conclusive"
         )
+
+    @staticmethod
+    def _risk(launch: Launch, rows: str) -> str:
+        share = launch.cleared_share or 1
+        size = f"smaller than {share_text(share)} of {rows}" if share < 1 else "of any size"
+        return f"the risk that a group {size} is harmed"
 
     @cached_property
     def _gather(self) -> str | None:
@@ -112,13 +158,10 @@ class NextStep:
         launch, purpose = self.launch, ""
         rows = launch.rows_needed
         if not (rows and self._is_in_reach(rows)) and launch.decision == "open":
-            rows = launch.rows_for_averages(self.goals)
-            purpose = " to settle the average alone with min_share=1"
+            rows, purpose = launch.rows_for_averages(self.goals), _FOR_THE_AVERAGE
         if not (rows and self._is_in_reach(rows)):
             return None
-        step = f"gather about {self._size(rows)}{purpose}"
-        is_planned = launch.deciding.criteria.planned_rows is not None
-        return step if is_planned else f"{step}, and pass planned_rows= if you look on the way"
+        return f"gather about {self._size(rows)}{purpose}"
 
     def _growth(self, rows: int) -> float:
         return rows / self.launch.deciding.searched.fitted.enrolled
@@ -130,7 +173,7 @@ class NextStep:
     def _multiple(self, rows: int) -> str:
         growth, cluster = self._growth(rows), self.study.roles.optional.get("cluster")
         times = f"{growth:.1f}" if growth < MOST_ADVISED_GROWTH else f"{round_up(growth):,}"
-        return f"{times} times the {f'clusters of {cluster.name!r}' if cluster else 'rows'}"
+        return f"{times} times as many {f'clusters of {cluster.name!r}' if cluster else 'rows'}"
 
     def _size(self, rows: int) -> str:
         """With clusters, more rows from the same ones would settle little."""

@@ -1,4 +1,4 @@
-"""One outcome's verdict in plain sentences, which tell the tables' benefits as rises and falls."""
+"""One outcome's verdict in plain sentences, which give a benefit as a rise or a fall."""
 
 import math
 from dataclasses import dataclass
@@ -29,13 +29,13 @@ def where(group: Group) -> str:
     if group.share == 1:
         return "on average"
     if group.evidence == "ranking":
-        return f"in the {share} of rows that the model ranks lowest"
-    return f"in a group of {share} that only the outcome's shape shows"
+        return f"in the {share} of rows with the lowest predicted effect"
+    return f"in a group of {share} that no covariate identifies"
 
 
 @dataclass(frozen=True)
 class Wording:
-    """For a metric whose verdict was not withheld."""
+    """Words a metric whose verdict was not withheld."""
 
     study: Study
     metric: Metric
@@ -52,32 +52,35 @@ class Wording:
     def _outcome(self) -> str:
         return repr(self.metric.name)
 
-    @property
-    def _treatment(self) -> str:
-        labels, options = self.study.plan.arms.labels, self.study.options
-        scope = "" if options["policy"] is None else " given only where the policy treats"
-        arms = f"{labels[self.metric.comparison.arm]!r} against {labels[0]!r}"
-        return f"{self.study.roles.treatment.name!r} ({arms}){scope}"
-
     def _by(self, amount: float) -> str:
-        return f" by over {self.units.amount_in_full(amount)}" if amount else ""
+        return f" by more than {self.units.amount_in_full(amount)}" if amount else ""
+
+    def _average_by(self, amount: float) -> str:
+        """The average's own mean is the overall one, so that base of a percentage goes unsaid."""
+        if amount and self.units.scale.uses_own_means:
+            return f" by more than {self.units.amount(amount)}"
+        return self._by(amount)
 
     @property
     def _worsen(self) -> str:
         return "fall" if self.units.higher_is_better else "rise"
 
     def loses(self, amount: float) -> str:
-        """Complete "a group …", as in "sees 'y' fall by over 2 points"."""
+        """Complete "a group …", as in "sees 'y' fall by more than 2 points"."""
         return f"sees {self._outcome} {self._worsen}{self._by(amount)}"
 
     def average_loses(self, amount: float) -> str:
-        return f"the average {self._outcome} {self._worsen}s{self._by(amount)}"
+        return f"the average {self._outcome} {self._worsen}s{self._average_by(amount)}"
+
+    def average_holds(self) -> str:
+        by = self._average_by(self.metric.criteria.margin)
+        return f"the average {self._outcome} does not {self._worsen}{by}"
 
     def average_limit(self) -> list[str]:
         """Say which loss the average is shown not to exceed, if that is finite."""
         if not -math.inf < (limit := self._searched.lowest_average) < 0:
             return []
-        return [f"The rows in hand do rule out that {self.average_loses(-limit)}."]
+        return [f"The present data do rule out that {self.average_loses(-limit)}."]
 
     def unadjusted(self) -> str:
         """Give the plain difference in means, for an average that rests on the adjustment."""
@@ -102,7 +105,7 @@ class Wording:
         floor, share = self._searched.floor, self.metric.criteria.min_share
         if floor is None or not math.isfinite(floor) or share == 1 or not self.metric.has_groups:
             return []
-        size = f"{share_text(share)} or more that the floor covers"
+        size = f"{share_text(share)} or more that the result covers"
         if floor < 0:
             return [f"No group of {size} {self.loses(-floor)}."]
         improve = "rise" if self.units.higher_is_better else "fall"
@@ -112,7 +115,7 @@ class Wording:
     def _levels(self, benefit: float, control_mean: float) -> tuple[str, str]:
         units = self.units
         change = units.change(benefit) * units.scale.unit(self._control_mean, control_mean)
-        return units.level(control_mean), units.level(control_mean + change)
+        return units.levels(control_mean, control_mean + change)
 
     def _moves(self, benefit: float, control_mean: float | None) -> str:
         """As in "falls by 2 points, from 5% to 3%"."""
@@ -127,7 +130,8 @@ class Wording:
         moves = f"{verb} by {units.amount(abs(benefit))}"
         if control_mean is None:
             return moves
-        return "{}, from {} to {}".format(moves, *self._levels(benefit, control_mean))
+        before, after = self._levels(benefit, control_mean)
+        return f"{moves} from {before}" if before == after else f"{moves}, from {before} to {after}"
 
     @property
     def _control_mean(self) -> float:
@@ -141,38 +145,57 @@ class Wording:
         low, high = sorted(map(units.change, (low, high)))
         return f"{level} interval {units.number(low, '+')} to {units.amount(high, '+')}"
 
-    def average(self, lead: str | None = None, rows: str = "") -> str:
-        """Without its full stop. `lead` stands in for the words that name the treatment."""
+    def average(self, lead: str = "The average") -> str:
         average = self._searched.average
+        low, high = average.ci_low[0], average.ci_high[0]
         moves = self._moves(average.estimate[0], self._control_mean)
-        if not self.units.higher_is_better:
-            moves += f", which is {'better' if average.estimate[0] >= 0 else 'worse'}"
-        notes = "; ".join(
-            filter(None, [self._interval(average.ci_low[0], average.ci_high[0]), rows])
-        )
-        return f"{lead or f'With {self._treatment}, the average'} {self._outcome} {moves} ({notes})"
+        moves += ", which could be chance" * bool(low <= 0 <= high)
+        direction = "" if self.units.higher_is_better else "; lower is better"
+        return f"{lead} {self._outcome} {moves} ({self._interval(low, high)}{direction})."
 
-    def harm(self, *, place: str | None = None) -> list[str]:
-        """`place` stands in for the words that name the group."""
+    def verdict(self, subject: str) -> str:
+        """Give the verdict on one of several outcomes, which `subject` names."""
+        margin, share = self.units.amount(self.metric.criteria.margin), self.metric.cleared_share
+        if group := self.metric.verdict.group:
+            return f"Harm was found {where(group)} for {subject}, whose margin is {margin}."
+        subject = subject[0].upper() + subject[1:]
+        if share is None:
+            return f"{subject} could still lose more than its margin of {margin}."
+        groups = f" or in groups of {share_text(share)} or more" * (share < 1)
+        return f"{subject} loses no more than its margin of {margin} on average{groups}."
+
+    def meaning_of_harm(self) -> str:
+        margin = self.metric.criteria.margin
+        harmed = f"A group counts as harmed if its average {self._outcome} {self._worsen}s"
+        if not margin:
+            return f"{harmed} at all, because the non-inferiority margin is 0."
+        return (
+            f"{harmed}{self._by(margin)}, which is the non-inferiority margin, or the largest loss "
+            "that you accept."
+        )
+
+    def harm(self) -> list[str]:
         group, margin = self.metric.harmed, self.metric.criteria.margin
         least = f"by at least {self.units.amount_in_full(-group.ci_high)}"
         if self.units.scale.uses_own_means and group.ci_high < -_HUGE_PERCENT:
             least = "from a control mean of about zero"
         beyond = f", beyond the margin of {self.units.amount(margin)}" if margin else ""
-        place = "in the average" if group.share == 1 else place or where(group)
-        sentences = [f"Harm was found {place}: {self._outcome} {self._worsen}s {least}{beyond}."]
-        if group.share < 1:
-            sentences.append(
-                f"By the estimate it {self._moves(group.estimate, group.control_mean)}, but that "
-                "is likely to be inflated, as the group was chosen for faring worst."
-            )
+        place = "in the average" if group.share == 1 else where(group)
+        inflated = (
+            f", unlike the estimate that it {self._moves(group.estimate, group.control_mean)}, "
+            "which is likely to be inflated"
+        )
+        sentences = [
+            f"Harm was found {place}: {self._outcome} {self._worsen}s {least}{beyond}.",
+            f"That figure is corrected for multiple comparisons{inflated * (group.share < 1)}.",
+        ]
         # The sensitivity analysis needs a model of one row's outcome, which a ratio lacks.
         if estimates_propensity(self.study.options) and not self._searched.fitted.is_ratio:
             ratio = odds_ratio_that_explains(self._searched, group, self.metric.criteria)
             size = f"{ratio:.3g}" if ratio < MOST_SEARCHED_ODDS else f"over {ratio:.0f}"
             sentences.append(
-                "The finding is lost if a hidden cause shifts the odds of treatment by an odds "
-                f"ratio of {size}."
+                "An unmeasured confounder could explain this finding if it shifted the odds of "
+                f"treatment by an odds ratio of {size}."
             )
         return sentences
 
@@ -189,7 +212,7 @@ class Wording:
         if (group := self._searched.worse_off) is None:
             return []
         return [
-            f"The group {where(group)} has a smaller benefit than the other rows: there "
+            f"The group {where(group)} has a smaller effect than the other rows: there "
             f"{self._outcome} {self._moves(group.estimate, None)}, though a group that is chosen "
             "for faring worst tends to look worse than it is."
         ]
@@ -197,7 +220,7 @@ class Wording:
     def exception(self) -> list[str]:
         """Say what is known of groups, where only the average is shown to be harmed."""
         if (group := self._searched.exception) is None:
-            return ["That is the average alone: some groups may lose more, and others may gain."]
+            return ["Some groups may lose more than the average, and others may gain."]
         return [
             f"The effect clearly differs {where(group)}: there {self._outcome} "
             f"{self._moves(group.estimate, None)}, though a group that is chosen for standing out "
@@ -214,11 +237,11 @@ class Wording:
         ]
 
     def background(self) -> list[str]:
-        """What the page adds for whoever checks the decision."""
+        """Return what the page adds for whoever checks the decision."""
         found = self.harm() if self.metric.verdict.group else self._floor()
         if not self.units.higher_is_better:
             found.append(
-                f"A lower {self._outcome} is better, so below a rise is a loss, and has a minus."
+                f"A lower {self._outcome} is better, so the tables show a rise as a negative gain."
             )
         return [*found, self._search(), *self._individuals()]
 
@@ -227,9 +250,10 @@ class Wording:
         if segments is None:
             return "The covariates give no segment to search."
         names = dict.fromkeys(axis.covariate.name for axis in segments.scan.grid.axes)
-        ranked = ", and among the rows that the model ranks lowest" * (not segments.fitted.is_ratio)
+        ranked = ", and the rows with the lowest predicted effect"
+        ranked *= not segments.fitted.is_ratio
         return (
-            f"Harm was looked for in {segments.scan.searchable.sum():,} segments of "
+            f"The search for harm took in {segments.scan.searchable.sum():,} segments of "
             f"{listing(names, _LISTED_SEARCH_COVARIATES)}{ranked}."
         )
 

@@ -7,8 +7,10 @@ from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.inference.scale import Scale
 
 
-def signed(value: float, sign: str = "+") -> str:
-    return f"{value:{sign},.0f}" if 999.5 <= abs(value) < 1e15 else f"{value + 0.0:{sign}.3g}"
+def signed(value: float, sign: str = "+", digits: int = 3) -> str:
+    if 10**digits - 0.5 <= abs(value) < 1e15:
+        return f"{value:{sign},.0f}"
+    return f"{value + 0.0:{sign},.{digits}g}"
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,15 @@ class Units:
         amount = self.amount(value)
         return f"{amount} of {self.scale.base}" if self.scale.is_percent else amount
 
-    def level(self, mean: float) -> str:
-        return f"{signed(100 * min(max(mean, 0), 1), '')}%" if self.binary else signed(mean, "")
+    def level(self, mean: float, digits: int = 3) -> str:
+        if self.binary:
+            return f"{signed(100 * min(max(mean, 0), 1), '', digits)}%"
+        return signed(mean, "", digits)
+
+    def levels(self, control: float, treated: float) -> tuple[str, str]:
+        """Format the two arms' means, with a fourth digit if that tells them apart."""
+        pairs = [(self.level(control, digits), self.level(treated, digits)) for digits in (3, 4)]
+        return next((pair for pair in pairs if pair[0] != pair[1]), pairs[0])
 
     def change(self, benefit: float) -> float:
         """Turn a benefit into a change in the outcome's own direction."""

@@ -73,10 +73,10 @@ def test_the_luck_of_the_worst_of_many_equal_levels_is_a_normal_tail_mean():
     assert bias == pytest.approx(2 * norm.pdf(norm.ppf(shares)) / shares, rel=0.01)
 
 
-@pytest.mark.parametrize(("levels", "words"), [(50, "sets of levels"), (51, "single levels")])
+@pytest.mark.parametrize(("levels", "words"), [(50, "one or more values"), (51, "a single value")])
 def test_sets_are_promised_up_to_fifty_levels(levels, words):
     labels = np.char.add("l", (np.arange(COUNT) % levels).astype(str))
-    assert f"Among {words} of 'z'" in fit(study(labels, 0.5), cate=0).summary()
+    assert f"defined by {words} of 'z'" in fit(study(labels, 0.5), cate=0).summary()
 
 
 @pytest.mark.parametrize("slope", [0, 0.4])

@@ -22,7 +22,7 @@ def headline(source, outcome="y", treated="BC", options=None, **asked):
 
 def test_a_clear_lead_is_shown(any_scale):
     assert headline(any_scale(arms([0.3, 0.6]))).endswith(
-        "Of the 2 arms that ship, 'C' gains most in 'y', and its lead is shown."
+        "Of the 2 arms that ship, 'C' gains most in 'y', by more than chance."
     )
 
 
@@ -31,7 +31,7 @@ def test_it_names_the_arms_that_may_be_as_good():
     gain = fit(frame, control="A", treated=["B", "D"], covariates=["x"]).cvar_bounds(alphas=1)
     best, other = gain.filter(bound="upper").sort("estimate", descending=True)["arm"]
     assert headline(frame, treated="BCD").endswith(
-        f"'{best}' gains most in 'y', but its lead over '{other}' is not shown."
+        f"'{best}' gains most in 'y', but its lead over '{other}' could be chance."
     )
 
 
@@ -49,4 +49,4 @@ def test_equal_arms_show_a_lead_about_as_often_as_the_level_allows():
         headline(arms([0.5, 0.5], run, 600), options=options, level=0.8) for run in range(runs)
     )
     # Were the control's noise not taken out of the difference, the rate would be 7%.
-    assert 6 < sum("its lead is shown" in text for text in texts) <= most_misses(runs, 0.2)
+    assert 6 < sum("by more than chance" in text for text in texts) <= most_misses(runs, 0.2)

@@ -42,7 +42,7 @@ def test_a_percentage_of_everyones_mean_names_its_base_and_warns_of_them():
         assert fitted.verdict(5, percent=True)["verdict"].item() == "within_margin"
     with pytest.warns(TecvarWarning, match="margin='5%'"):
         text = fitted.summary(5, percent=True)
-    assert "everyone's control mean" in text.split(". ")[0]
+    assert "the overall control mean" in text.split(". ")[0]
     assert "Where new is true" in text
 
 
@@ -129,7 +129,7 @@ def test_the_same_percentage_for_each_person_is_no_harm_beyond_it():
 
 
 def test_percent_true_beside_a_margin_in_text_draws_a_warning():
-    with pytest.warns(TecvarWarning, match="percent=True has no effect.*margin=5, percent=True"):
+    with pytest.warns(TecvarWarning, match="percent option was ignored.*margin=5, percent=True"):
         assert fit(spend(0.25)).verdict("5%", percent=True)["verdict"].item() == "harm"
 
 

@@ -69,7 +69,7 @@ def test_an_unchanged_ratio_ships_though_its_denominator_rises():
     fit = fit_ratio(shop(40_000), ["orders", ORDER_VALUE])
     assert fit.decide(MARGINS, goal="orders", min_share=0.25)["decision"].item() == "ship"
     assert fit.decide(MARGINS, goal=ORDER_VALUE, min_share=1)["decision"].item() == "open"
-    assert "ranks lowest" not in fit_ratio(shop(40_000)).summary("20%")
+    assert "predicted effect" not in fit_ratio(shop(40_000)).summary("20%")
 
 
 def test_rows_needed_settles_an_open_verdict():
@@ -190,7 +190,7 @@ def test_questions_about_individuals_leave_a_ratio_out(harmed, mixed, method):
     arguments = [harmed.head()] * (method == "predict")
     alone = fit_ratio(harmed, ["orders"])
     assert getattr(mixed, method)(*arguments).equals(getattr(alone, method)(*arguments))
-    with pytest.raises(TecvarError, match=r"no person has an effect.*'order_value'.*decide"):
+    with pytest.raises(TecvarError, match=r"'order_value' has effects only for groups.*decide"):
         getattr(fit_ratio(harmed.head(1_000)), method)(*arguments)
 
 
@@ -198,7 +198,7 @@ def test_the_call_in_one_step_leaves_a_ratio_out(harmed):
     frame, options = harmed.drop("store"), {"randomized": True, "learner": "linear"}
     table = frame.tecvar.cvar_bounds("a", [ORDER_VALUE, "orders"], **options)
     assert table.equals(frame.drop("revenue").tecvar.cvar_bounds("a", ["orders"], **options))
-    with pytest.raises(TecvarError, match="no person has an effect"):
+    with pytest.raises(TecvarError, match="has effects only for groups"):
         frame.lazy().tecvar.cvar_bounds("a", ORDER_VALUE)
 
 
@@ -241,7 +241,7 @@ def test_without_its_rows_a_ratio_still_makes_rules(harmed, mixed):
     assert reloaded(mixed, rows=False).predict(harmed.head())["outcome"].to_list() == ["orders"] * 5
     loaded = reloaded(fit_ratio(harmed), rows=False)
     assert loaded.rule(TABLETS).mask(harmed).sum() == harmed.filter(TABLET).height
-    with pytest.raises(TecvarError, match="no person has an effect"):
+    with pytest.raises(TecvarError, match="has effects only for groups"):
         loaded.predict(harmed)
 
 

@@ -33,5 +33,5 @@ def test_every_search_pays_for_the_looks():
         assert planned["estimate"].item() == once["estimate"].item()
         reach = [(row["ci_high"] - row["estimate"]).item() for row in (once, planned)]
         assert 1.1 * reach[0] < reach[1] < 1.4 * reach[0]
-    assert "for one look" in fitted.summary()
-    assert "for all looks" in fitted.summary(planned_rows=16_000)
+    assert "for a single analysis" in fitted.summary()
+    assert "over all interim analyses" in fitted.summary(planned_rows=16_000)

@@ -21,19 +21,20 @@ def test_it_gives_the_average_effect_of_the_table(fit, trial):
         fit.summary(level=0.9),
     )
     assert "rises by {estimate:.3g}, from".format(**row) in text
-    assert "(90% interval {ci_low:+.3g} to {ci_high:+.3g}; ".format(**row) in text
+    assert "(90% interval {ci_low:+.3g} to {ci_high:+.3g})".format(**row) in text
     assert f"{trial['a'].sum():,} treated" in text
 
 
 def test_it_opens_with_what_to_do_and_ends_with_the_next_step(fit):
-    row, (first, second, third, *rest) = fit.verdict().row(0, named=True), sentences(fit.summary())
+    row, (first, second, third, *_) = fit.verdict().row(0, named=True), sentences(fit.summary())
     assert first.startswith("Do not ship")
     assert f"where {fit.rule(row['segment'])} ({row['share']:.0%} of rows)" in first
-    assert second == f"Harm was found there: 'y' falls by at least {-row['ci_high']:.3g}."
-    assert third.startswith(f"By the estimate it falls by {-row['estimate']:.3g}, from")
+    assert first.endswith("and other groups could be harmed too.")
+    assert second.startswith("Harm was found where")
+    assert second.endswith(f"'y' falls by at least {-row['ci_high']:.3g}.")
+    assert f"the estimate that it falls by {-row['estimate']:.3g}, from" in third
     assert "inflated" in third
-    assert rest[-1].startswith("Next: fix the change")
-    assert len(rest) <= 6
+    assert re.match("Next: .*fix", fit.summary().split("\n\n")[-1])
 
 
 def test_it_gives_both_arms_means(trial):
@@ -48,19 +49,21 @@ def constant_effect(ate, rows=2_000, **options):
 
 def test_a_win_on_average_comes_first_and_its_advice_holds():
     fit = constant_effect(0.2)
-    row, (first, second, *rest) = fit.decide().row(0, named=True), sentences(fit.summary())
+    row, (first, _, third, *rest) = fit.decide().row(0, named=True), sentences(fit.summary())
     cleared, multiple = f"{row['cleared_share']:.0%}", row["rows_needed"] / 2_000
     assert re.fullmatch(
-        rf"The average 'y' rises from \S+ to \S+, and no harmed group was found, but groups under "
-        rf"{cleared} of the rows are not cleared\.",
+        r"Whether to ship is your choice: the average 'y' rises from \S+ to \S+, and no harmed "
+        rf"group was found, but groups smaller than {cleared} of the rows could still be harmed\.",
         first,
     )
-    assert second.endswith(f"no group of {cleared} of the rows or more sees 'y' fall.")
-    [told] = re.findall(r"groups of 10% would take about (\d+) times the rows", " ".join(rest))
+    assert third == f"No such group of {cleared} of the rows or more sees 'y' fall."
+    [told] = re.findall(r"groups of 10% would take about (\d+) times as many rows", " ".join(rest))
     assert 10 < multiple <= int(told) < 1.1 * multiple
-    assert (
-        rest[-1] == "Next: if the average is enough, pass min_share=1, and the decision is to ship."
+    assert rest[-3] == (
+        f"Next: ship if you accept the risk that a group smaller than {cleared} of the rows is "
+        "harmed."
     )
+    assert rest[-2].startswith("For the analyst: if you accept that risk, pass min_share=1,")
     assert fit.decide(min_share=1)["decision"].item() == "ship"
 
 
@@ -74,44 +77,90 @@ def test_rows_are_asked_for_only_up_to_ten_times_those_in_hand_or_the_plan(monke
     assert "Next: gather about" in fit.summary(0.2, planned_rows=10**6)
 
 
-def test_a_result_that_shows_nothing_says_to_wait():
+def test_a_result_that_shows_nothing_is_inconclusive():
     text = constant_effect(0).summary(0.01)
     assert sentences(text)[0] == (
-        "Wait: no harmed group was found, but it is still possible that the average 'y' falls by "
-        "over 0.01."
+        "Inconclusive, so do not ship on this evidence: no harm was found, but it is still "
+        "possible that the average 'y' falls by more than 0.01."
     )
     assert "very uncertain" in text
-    assert "the decision is to ship" not in text
+    assert "Nothing is promised about any group" in text
+    assert "to ship" not in text
 
 
 def test_a_size_far_from_the_margin_is_not_called_uncertain():
     text = constant_effect(0).summary(0.3)
-    assert "Next: gather about" in text
+    assert "gather about" in text.split("\n\n")[-1]
     assert "uncertain" not in text
 
 
 def test_a_goal_that_is_not_shown_to_improve_is_not_told_to_ship():
     text = constant_effect(0).summary(0.3, goal="y")
-    assert sentences(text)[0].endswith("but the goal 'y' is not shown to improve.")
-    assert "the decision is to ship" not in text
+    assert sentences(text)[0].endswith("evidence: the goal 'y' is not shown to improve.")
+    assert "to ship" not in text
 
 
 def test_a_launch_names_the_groups_that_it_covers():
-    text = constant_effect(0.2, covariates=["x0", "region"]).summary(margin=1)
-    first, second, third, *_ = sentences(text)
-    assert re.fullmatch(r"Ship: the average 'y' rises .* and no harmed group was found\.", first)
-    assert second.startswith(
-        "Among ranges of 'x0', sets of levels of 'region', and pairs of coarse conditions, no group"
+    fit = constant_effect(0.2, covariates=["x0", "region"])
+    text, cleared = fit.summary(margin=1), f"{fit.decide(1)['cleared_share'].item():.0%}"
+    first, second, third, fourth, *_ = sentences(text)
+    assert first.startswith("Ship: the average 'y' rises")
+    assert first.endswith(f"but groups smaller than {cleared} of the rows could still be harmed.")
+    assert second == (
+        "The result covers groups that are defined by a range of 'x0', by one or more values of "
+        "'region', or by two broad conditions together."
     )
-    assert third == "A smaller group, or one of another kind, still could."
-    assert "not individuals" in text
+    assert third == f"No such group of {cleared} of the rows or more sees 'y' fall by more than 1."
+    assert fourth == "A smaller group, or one that is defined in another way, could lose more."
+    assert "more than 1, which is the non-inferiority margin" in text
+    assert "set to require that groups as small as 10% be within the margin." in text
+    assert "set to require only that the average be" in fit.summary(1, min_share=1)
+    assert "not about individuals" in text
+
+
+def test_a_launch_on_the_average_alone_promises_nothing_of_groups():
+    fit = constant_effect(0)
+    margin = -1.0001 * fit.verdict(min_share=1)["floor"].item()
+    assert fit.decide(margin, min_share=1).select("decision", "cleared_share").row(0) == ("ship", 1)
+    first, second, *_ = sentences(fit.summary(margin, min_share=1))
+    assert first.endswith("no harmed group was found, but any group could still be harmed.")
+    assert second.endswith("so a group of any size could still lose more.")
+
+
+def test_each_of_several_metrics_is_given_its_role_and_its_margin():
+    frame = trial(0, 4_000, ate=1, slope=0, width=3).rename({"x1": "ms", "x2": "z"})
+    options = QUICK | {"covariates": ["x0"], "higher_is_better": {"ms": False}}
+    fit = frame.tecvar.fit("a", ["y", "ms", "z"], **options)
+    first, *lines = fit.summary({"y": 0, "ms": 2, "z": 3}, goal="y").splitlines()
+    assert "no guardrail loses more on average than you accept" in first
+    assert lines[0].startswith(
+        "The goal 'y' loses no more than its margin of 0 on average or in groups"
+    )
+    assert lines[1].startswith("The guardrail 'ms' loses no more than its margin of 2")
+    assert lines[1].endswith("lower is better).")
+    lines = fit.summary({"y": 0, "ms": 2, "z": 0}, goal="y").splitlines()
+    assert lines[3].startswith("The guardrail 'z' could still lose more than its margin of 0.")
+
+
+def test_only_a_change_whose_interval_holds_zero_could_be_chance():
+    assert "could be chance" in level_with_effect(0.05, 0.05).summary(1)
+    assert "could be chance" not in level_with_effect(0.08, 0.08).summary(1)
+
+
+def test_a_hold_says_what_is_shown_of_the_other_rows():
+    fit = level_with_effect(-1, 0.1)
+    row, text = fit.decide(0.01).row(0, named=True), fit.summary(0.01)
+    assert (row["decision"], row["segment"]) == ("hold", "\"level\" = 'c'")
+    assert "In the other rows, the average 'y' rises by 0.1, from 10 to 10.1" in text
+    assert f"No such group of {row['cleared_share']:.0%} of the other rows or more" in text
+    assert "Over all rows, the average 'y' falls by 0.12," in text
 
 
 def test_without_covariates_it_speaks_of_the_average_alone():
     text = constant_effect(0.5, covariates=[]).summary(0.1)
     assert text.startswith("Ship, on the average alone:")
     assert "No group was examined" in text
-    assert "or more" not in text
+    assert "rows or more" not in text
     assert "no harmed group" not in text
 
 
@@ -123,6 +172,7 @@ def test_a_cluster_trial_is_asked_for_clusters():
     fit = frame.tecvar.fit("a", "y", cluster="store", **QUICK)
     needed, text = fit.decide(0.4)["rows_needed"].item(), fit.summary(0.4)
     assert f"gather about {needed // 100} clusters of 'store' in all, where there are 40" in text
+    assert "control rows in 40 clusters of 'store'" in text
     assert "new clusters" in fit.decide(0.4)["reason"].item()
 
 
@@ -180,7 +230,7 @@ def test_it_says_when_a_margin_in_percent_leaves_the_shape_unsearched():
 
 
 def test_it_lists_the_covariates_only_if_they_were_chosen_by_default(fit, trial):
-    assert "used as a covariate: 'region', 'x0', 'x1', 'x2', 'x3';" in fit.summary()
+    assert "Those columns are 'region', 'x0', 'x1', 'x2', 'x3'." in fit.summary()
     assert (
         "used as a covariate"
         not in trial.tecvar.fit("a", "y", covariates=["x0"], **QUICK).summary()
@@ -193,7 +243,7 @@ def test_several_comparisons_share_the_chance_of_a_false_alarm(trial, fit):
         max(map(float, re.findall(r"at least ([\d.]+\d)", text))) for text in (fit.summary(), both)
     )
     assert shared < alone
-    assert "Harm was found; on average 'z' rises" in both
+    assert re.search(r"\nHarm was found where .* for the guardrail 'z'", both)
 
 
 def test_several_groups_are_counted_first():
@@ -202,14 +252,14 @@ def test_several_groups_are_counted_first():
     text = data.tecvar.fit("a", "y", by="region", **QUICK).summary(0.3)
     assert text.startswith("Of 3 comparisons, hold back 1")
     assert "[region='west']\nDo not ship" in text
-    assert sentences(text)[-1].startswith("Next:")
+    assert text.count("\nNext: ") == 4
 
 
 def test_lower_is_better_turns_a_rise_into_harm():
     data = simulate(2_000, ate=1, heterogeneity=0).frame
     text = data.tecvar.fit("a", "y", higher_is_better=False, **QUICK).summary()
     assert text.startswith("Do not ship: the average 'y' rises from")
-    rise = float(re.search(r"'y' rises by ([\d.]+), from \S+ to \S+ which is worse", text)[1])
+    rise = float(re.search(r"'y' rises by ([\d.]+), from \S+ to .*; lower is better", text)[1])
     assert rise == pytest.approx(1, abs=0.2)
     assert "average effect" not in text
 
@@ -242,12 +292,14 @@ def test_it_states_what_an_observational_study_assumes_and_what_was_dropped(tria
 
 
 def test_a_terminal_shows_the_summary_wrapped(fit):
-    assert repr(fit).split() == fit.summary().split()
-    assert max(map(len, repr(fit).splitlines())) <= 88
+    text = fit.summary()
+    assert repr(text).split() == text.split()
+    assert max(map(len, repr(text).splitlines())) <= 88
 
 
 def test_a_notebook_shows_names_as_text(trial):
-    shown = trial.rename({"y": "<b>$y$"}).tecvar.fit("a", "<b>$y$", **QUICK)._repr_html_()
+    fit = trial.rename({"y": "<b>$y$"}).tecvar.fit("a", "<b>$y$", **QUICK)
+    shown = fit.summary()._repr_html_()
     assert "&lt;b&gt;$y$" in shown
     assert "<b>" not in shown
     assert "mathjax_ignore" in shown
@@ -265,7 +317,7 @@ def test_where_lower_is_better_a_benefit_is_a_fall():
     frame = trial(0, 8_000, ate=-1, slope=0)
     text = frame.tecvar.fit("a", "y", higher_is_better=False, randomized=True).summary()
     assert text.startswith("Ship: the average 'y' falls from 0.0")
-    assert sentences(text)[1].endswith("or more sees 'y' rise.")
+    assert sentences(text)[2].endswith("or more sees 'y' rise.")
 
 
 def test_a_margin_that_no_binary_outcome_can_lose_draws_a_warning():
