@@ -12,14 +12,10 @@ import polars as pl
 
 from tecvar_frames.columns.ratio import Ratio
 from tecvar_frames.comparison.fitted import FittedComparison
-from tecvar_frames.core.errors import TooSmallError, as_code, keys_label
+from tecvar_frames.core.errors import TooSmallError, as_code, in_a_row
 from tecvar_frames.core.options import StudyOptions, declared
 from tecvar_frames.core.version import __version__
-from tecvar_frames.decision.launch import (
-    Launch,
-    all_metrics,
-    named_keys,
-)
+from tecvar_frames.decision.launch import Launch, all_metrics, named_keys
 from tecvar_frames.decision.metric import Metric
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.harm.criteria import LARGE_SHARE, Criteria
@@ -29,55 +25,59 @@ from tecvar_frames.questions.answers import thin_at
 from tecvar_frames.questions.query import SHARP, make_query
 from tecvar_frames.report.advice import Advice
 from tecvar_frames.report.evidence import PROFILE_ALPHA, Details
-from tecvar_frames.report.metric_table import metric_row
 from tecvar_frames.report.notes import study_notes
-from tecvar_frames.report.page import Card, Page, Section
+from tecvar_frames.report.opening import Card, Opening
+from tecvar_frames.report.page import Page, Section
 from tecvar_frames.report.sentences import Wording
 from tecvar_frames.report.summary import headline, warning_texts
 from tecvar_frames.report.units import Units
+from tecvar_frames.study.messages import gather
 from tecvar_frames.study.study import Study
 
 _CURVE_ALPHAS = np.arange(1, 21) / 20
 _ROLLOUT_ALPHAS = np.array([0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.75, 1])
 _SHOWN_SEGMENTS = 6
+# The title names up to this many outcomes, and otherwise counts them.
+_MOST_NAMED = 3
 _LIBRARIES = ("polars", "numpy", "scipy", "numba", "scikit-learn", "pandas", "pyarrow")
 
 
 def make_page(study: Study, decided: dict[tuple[Any, ...], Launch], asked: StudyCriteria) -> Page:
-    cards: list[Card] = []
-    sections: list[Section] = []
+    cards, sections = [], []
     for keys, launch in decided.items():
-        rows = []
-        for metric in launch.metrics:
-            anchor = f"part-{len(sections)}"
-            if fitted := metric.comparison.fitted:
-                sections.append(
-                    Section(anchor, metric.comparison.label, _details(study, fitted, metric))
-                )
-            linked = fitted is not None and len(all_metrics(decided)) > 1
-            rows.append(metric_row(metric, anchor if linked else None))
-        advice = Advice(study, launch, asked.goals)
-        cards.append(
-            Card(
-                keys_label(named_keys(study, keys)),
-                launch.decision,
-                [advice.opening(), *advice.doubts, *advice.named_group(), *advice.coverage()],
-                advice.next_step.text(),
-                rows,
-            )
-        )
-    outcomes = ", ".join(ref.name for ref in study.roles.outcomes)
-    return Page(
+        label = ", ".join(f"{name}: {_value(value)}" for name, value in named_keys(study, keys))
+        cards.append(Card.of(label, Advice(study, launch, asked.goals)))
+        sections += [
+            Section(" · ".join(filter(None, [own.name, label])), _details(study, fitted, own))
+            for own in launch.metrics
+            if (fitted := own.comparison.fitted)
+        ]
+    names = [ref.name for ref in study.roles.outcomes]
+    outcomes = in_a_row(names, "and") if len(names) <= _MOST_NAMED else f"{len(names):,} metrics"
+    notes = study_notes(study, [metric.comparison for metric in all_metrics(decided)])
+    warnings = warning_texts(study, decided, asked)
+    # A summary gives these as its reasons. They hold code, so the page gives them to the analyst.
+    faults = gather((own.comparison.label, own.verdict.faults) for own in all_metrics(decided))
+    opening = Opening(
         f"The effect of {study.roles.treatment.name} on {outcomes}",
         headline(study, decided, asked.goals),
         cards,
+        [note.words for note in notes],
+        has_warnings=bool(faults or warnings),
+    )
+    return Page(
+        opening,
         sections,
-        [note.in_full for note in study_notes(study, [own.comparison for own in all_metrics(decided)])],
-        warning_texts(study, decided, asked),
+        [note.in_full for note in notes if note.for_the_analyst],
+        [*faults, *warnings],
         _arguments(asked),
         *_options(study),
         _versions(),
     )
+
+
+def _value(key: Any) -> Any:
+    return "missing" if key is None else key
 
 
 def _details(study: Study, fitted: FittedComparison, metric: Metric) -> Details:
@@ -105,7 +105,7 @@ def _details(study: Study, fitted: FittedComparison, metric: Metric) -> Details:
     query = make_query({"bounds": names, "level": level, "percent": percent}, given_variance=True)
     band = replace(query, alphas=_CURVE_ALPHAS, simultaneous=True, named=names[not binary :])
     warnings += filter(None, [thin_at(query.alphas)(fitted)])
-    sparing = verdict.verdict == "harm"
+    is_harmed = verdict.verdict == "harm"
     return Details(
         criteria,
         units,
@@ -114,7 +114,7 @@ def _details(study: Study, fitted: FittedComparison, metric: Metric) -> Details:
         warnings,
         segments,
         attempt("curve", lambda: curves.cvar_bounds(fitted, band, binary=binary)),
-        rollout.rollout(fitted, replace(query, alphas=_ROLLOUT_ALPHAS)) if sparing else None,
+        rollout.rollout(fitted, replace(query, alphas=_ROLLOUT_ALPHAS)) if is_harmed else None,
         attempt("table of bounds", lambda: curves.cvar_bounds(fitted, query, binary=binary)),
         attempt("profile", lambda: profile.profile(fitted, PROFILE_ALPHA)),
         attempt(
@@ -143,7 +143,7 @@ def _arguments(asked: StudyCriteria) -> str:
 
 
 def _options(study: Study) -> tuple[dict[str, str], dict[str, str]]:
-    """Those that were chosen, and those at their defaults, which a later version may change."""
+    """Return the chosen options, and those at their defaults, which a later version may change."""
     roles = study.roles
 
     def columns(refs: list[Any]) -> list[Any]:

@@ -17,8 +17,8 @@ PROFILE_ALPHA = 0.1
 _MOST_TERMS = 10
 _MOST_BALANCE_ROWS = 5
 _MEANINGS = {
-    "upper": "The average effect in the group that the model ranks lowest. The worst-affected "
-    "individuals fare no better, so an interval below zero is evidence of harm.",
+    "upper": "This is the average effect in the group that the model ranks lowest. The "
+    "worst-affected individuals fare no better, so an interval below zero is evidence of harm.",
     "upper_sharp": "The worst-affected individuals fare no better than this, going by the "
     "ranking and by the shape of the outcome in each arm.",
     "lower_sharp": "They fare no worse than this, however the effect varies between people who "
@@ -67,6 +67,10 @@ def evidence(details: Details, *, plots: bool) -> Iterator[str]:
     yield from _diagnostics(details)
 
 
+def _part(heading: str, explanation: str, content: str) -> str:
+    return folded(escape(heading), aside(explanation) + content)
+
+
 def _scaled(frame: pl.DataFrame, units: Units) -> pl.DataFrame:
     return frame.with_columns(pl.col("estimate", "se", "ci_low", "ci_high") * units.factor)
 
@@ -90,9 +94,10 @@ def _pictures(details: Details) -> Iterator[str]:
     confidence = f"{percent_text(criteria.level)} confidence"
     if details.segments is not None and details.segments.height:
         caption = (
-            f"The bars hold at {confidence} for all the segments searched at once, so one that "
-            "lies wholly left of the margin shows harm. Showing safety needs no such allowance, "
-            "so a bar may reach past the margin in a launch that is cleared."
+            f"The bars hold at {confidence} and are corrected for multiple comparisons, so one "
+            "that lies wholly left of the margin shows harm. A test of non-inferiority needs no "
+            "such correction, so a bar may reach past the margin even where the decision is to "
+            "ship."
         )
         heading = "The segments that fare worst"
         yield _figure(details.segments, details.units, criteria.margin, heading, caption)
@@ -110,44 +115,45 @@ def _pictures(details: Details) -> Iterator[str]:
         yield _figure(details.curve, shared, margin, "How the worst affected fare", caption)
     if details.rollout is not None:
         caption = (
-            "The gain per person, over treating everyone, from holding the change back from "
-            "those ranked lowest."
+            "The curve shows the gain per person, compared with treating everyone, from excluding "
+            "those with the lowest predicted effect."
         )
-        yield _figure(details.rollout, shared, 0, "What sparing the lowest would gain", caption)
+        yield _figure(details.rollout, shared, 0, "What an exclusion would gain", caption)
 
 
 def _tables(details: Details) -> Iterator[str]:
     level, units, shared = percent_text(details.criteria.level), details.units, details.shared_units
     if details.segments is not None and details.segments.height:
-        explanation = f"The {level} intervals allow for the search."
+        explanation = f"The {level} intervals are corrected for multiple comparisons."
         table = tables.segments(_scaled(details.segments, units), _gain(units), units.level)
-        yield folded("The worst segments", explanation, table)
+        yield _part("The worst segments", explanation, table)
     if details.bounds is not None:
         shown = set(details.bounds["bound"])
         meanings = {
             bound_label(name, None): text for name, text in _MEANINGS.items() if name in shown
         }
-        yield folded(
+        yield _part(
             "How badly the worst affected fare",
-            f"{_gain(shared)}. Each {level} interval is for a share chosen in advance. The "
-            "verdict searches over shares, so it asks for stronger evidence.",
+            f"The figures are gains{f', in {shared.name}' * bool(shared.name)}. Each {level} "
+            "interval is for a share that was chosen in advance. The verdict is corrected for "
+            "multiple comparisons, so it asks for stronger evidence.",
             tables.bounds(_scaled(details.bounds, shared)) + tables.pairs(meanings),
         )
     if details.rollout is not None:
-        explanation = "Spare the new rows for which predict() is at or below the threshold."
+        explanation = "Exclude the new rows for which predict() is at or below the threshold."
         table = tables.rollout(_scaled(details.rollout, shared), _gain(shared))
-        yield folded("Whom to spare", explanation, table)
+        yield _part("Whom to exclude", explanation, table)
 
 
 def _who(details: Details) -> Iterator[str]:
     if details.profile is not None and details.profile.is_empty():
-        yield folded("Who is worst affected", "No covariate tells people apart.", "")
+        yield _part("Who is worst affected", "No covariate tells people apart.", "")
     elif details.profile is not None:
-        yield folded(
+        yield _part(
             "Who is worst affected",
-            f"The averages of the {percent_text(PROFILE_ALPHA)} that the model ranks lowest, "
-            "whether or not they are truly worse off."
-            + _cut(details.profile.height, _MOST_TERMS, "largest gaps"),
+            f"The table describes the {percent_text(PROFILE_ALPHA)} with the lowest predicted "
+            "effect, whether or not they are truly worse off."
+            + _cut(details.profile.height, _MOST_TERMS, "largest differences"),
             tables.profile(details.profile.head(_MOST_TERMS)),
         )
     # The first row is the average effect, which the verdict has given.
@@ -156,10 +162,10 @@ def _who(details: Details) -> Iterator[str]:
         level = percent_text(details.criteria.level)
         clarity = (pl.col("estimate") / pl.col("se")).abs().fill_nan(None)
         clearest = slopes.sort(clarity, descending=True, nulls_last=True, maintain_order=True)
-        yield folded(
+        yield _part(
             "What the effect varies with",
-            "Per unit of a covariate or against its commonest level, with the others held fixed. "
-            f"The {level} intervals do not allow for how many there are."
+            "Each change is per unit of a covariate or against its commonest level, with the "
+            f"others held fixed. The {level} intervals are not corrected for multiple comparisons."
             + _cut(slopes.height, _MOST_TERMS, "clearest"),
             tables.effect_modifiers(_scaled(clearest.head(_MOST_TERMS), units), _gain(units)),
         )
@@ -170,11 +176,11 @@ def _diagnostics(details: Details) -> Iterator[str]:
         return
     balance = pl.col("check") == "balance"
     shown = checks.filter(~balance | pl.col("flag") | (balance.cum_sum() <= _MOST_BALANCE_ROWS))
-    flagged, hidden = checks["flag"].sum(), checks.height - shown.height
-    yield folded(
+    flagged, hidden = int(checks["flag"].sum()), checks.height - shown.height
+    yield _part(
         "Diagnostics",
-        f"Checks flagged: {flagged or 'none'}."
-        + f" Unflagged balance checks left out: {hidden:,}." * bool(hidden),
+        f"{flagged or 'None'} of the checks {'are' if flagged > 1 else 'is'} flagged."
+        + f" The table leaves out {hidden:,} unflagged balance checks." * bool(hidden),
         tables.diagnostics(shown),
     )
 

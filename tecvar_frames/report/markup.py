@@ -1,10 +1,11 @@
-"""The small pieces of HTML that the page is made of. Each escapes its text."""
+"""The small pieces of HTML that the page is made of. Those that take text escape it."""
 
+from collections.abc import Iterable
 from html import escape
 
 
 def aside(text: str) -> str:
-    return f'<p class="aside">{escape(text)}</p>'
+    return f'<p class="aside">{escape(text)}</p>' if text else ""
 
 
 def warning(text: str) -> str:
@@ -15,9 +16,15 @@ def badge(tone: str, text: str) -> str:
     return f'<span class="badge {tone}">{escape(text)}</span>'
 
 
-def folded(heading: str, explanation: str, content: str) -> str:
-    """Folded away on screen, and open on paper. `content` is HTML already."""
-    return f"<details><summary>{heading}</summary>{aside(explanation)}{content}</details>"
+def paragraph(sentences: Iterable[str]) -> str:
+    text = " ".join(sentences)
+    return f"<p>{escape(text)}</p>" if text else ""
+
+
+def folded(heading: str, content: str, *, is_printed: bool = False) -> str:
+    """Fold the content away under its heading. Both are HTML already."""
+    attribute = ' class="printed"' * is_printed
+    return f"<details{attribute}><summary>{heading}</summary>{content}</details>"
 
 
 def paragraphs(text: str) -> str:

@@ -1,45 +1,12 @@
 """Tidy frames as HTML tables. Every piece of text is escaped here."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from html import escape
 from typing import Any
 
 import polars as pl
 
-from tecvar_frames.report.markup import badge
 from tecvar_frames.report.text import bound_label, number, percent_text, share_text, term_label
-
-
-@dataclass(frozen=True)
-class MetricRow:
-    """One outcome's line under a decision. Each cell is a figure, with small print below it."""
-
-    name: str
-    # The section that backs it, if it has one.
-    anchor: str | None
-    verdict: str
-    verdict_words: str
-    control: tuple[str, str]
-    treated: tuple[str, str]
-    change: tuple[str, str]
-    margin: tuple[str, str]
-
-
-def metrics(rows: Sequence[MetricRow]) -> str:
-    def cells(row: MetricRow) -> list[str]:
-        name = escape(row.name)
-        name = f'<a href="#{row.anchor}">{name}</a>' if row.anchor else name
-        figures = (row.control, row.treated, row.change, row.margin)
-        return [
-            f'<th scope="row">{name}<small>{badge(row.verdict, row.verdict_words)}</small></th>',
-            *(
-                f"<td>{escape(figure)}<small>{escape(note)}</small></td>"
-                for figure, note in figures
-            ),
-        ]
-
-    return _table(["Metric", "Control", "Treated", "Average change", "Margin"], map(cells, rows))
 
 
 def bounds(frame: pl.DataFrame) -> str:
@@ -71,7 +38,7 @@ def rollout(frame: pl.DataFrame, gain: str) -> str:
         [_label(percent_text(row["alpha"])), _figure(row["threshold"]), _estimate(row)]
         for row in frame.iter_rows(named=True)
     ]
-    return _table(["Share spared", "Threshold", f"{gain}, per person"], body)
+    return _table(["Share excluded", "Threshold", f"{gain}, per person"], body)
 
 
 def profile(frame: pl.DataFrame) -> str:
@@ -85,7 +52,7 @@ def profile(frame: pl.DataFrame) -> str:
         ]
         for row in frame.iter_rows(named=True)
     ]
-    return _table(["Covariate", "Worst affected", "The rest", "Gap in SDs"], body)
+    return _table(["Covariate", "Worst affected", "The rest", "Difference in SDs"], body)
 
 
 def effect_modifiers(frame: pl.DataFrame, gain: str) -> str:
@@ -93,7 +60,7 @@ def effect_modifiers(frame: pl.DataFrame, gain: str) -> str:
         [_label(term_label(row["covariate"], row["level"])), _estimate(row)]
         for row in frame.iter_rows(named=True)
     ]
-    return _table(["Covariate", f"{gain}: its change"], body)
+    return _table(["Covariate", f"Change in the {gain[0].lower()}{gain[1:]}"], body)
 
 
 def diagnostics(frame: pl.DataFrame) -> str:
@@ -109,6 +76,11 @@ def diagnostics(frame: pl.DataFrame) -> str:
         body.append([label, _figure(row["value"]), f"<td>{shown}</td>"])
         last_note = row["note"]
     return _table(["Check", "Value", "p"], body)
+
+
+def plain(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    body = ([_label(name), *(f"<td>{escape(text)}</td>" for text in rest)] for name, *rest in rows)
+    return _table(heads, body)
 
 
 def pairs(values: Mapping[str, str]) -> str:

@@ -12,3 +12,9 @@ def trial():
 @pytest.fixture(scope="session")
 def fit(trial):
     return trial.tecvar.fit("a", "y", randomized=True, learner="linear")
+
+
+@pytest.fixture
+def no_curves(monkeypatch):
+    """Drawing takes most of a report's time."""
+    monkeypatch.setattr("tecvar_frames.report.figures.svg", lambda *_, **__: b"")
