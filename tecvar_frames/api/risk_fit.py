@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, overload
 
@@ -12,7 +13,7 @@ from tecvar_frames.api.fit_new_rows import NewRowMethods
 from tecvar_frames.api.fit_tables import TableMethods
 from tecvar_frames.core import files, option_checks
 from tecvar_frames.new_rows.prediction import CatePredictor
-from tecvar_frames.report.summary import Summary
+from tecvar_frames.report.display import Display, display
 from tecvar_frames.storage.fits import read_fit, write_fit
 from tecvar_frames.storage.scrubbing import scrubbed
 from tecvar_frames.study.messages import warn_all
@@ -49,10 +50,10 @@ class RiskFit(DecisionMethods[Frame], TableMethods[Frame], NewRowMethods[Frame])
         return target
 
     def __repr__(self) -> str:
-        return repr(self._shown())
+        return self._shown.text()
 
     def _repr_html_(self) -> str:
-        return self._shown()._repr_html_()
+        return self._shown.html()
 
     def __reduce__(self) -> tuple[Callable[[bytes], "RiskFit[Any]"], tuple[bytes]]:
         file = io.BytesIO()
@@ -64,9 +65,11 @@ class RiskFit(DecisionMethods[Frame], TableMethods[Frame], NewRowMethods[Frame])
         """Stored pickles name this method, so it keeps its name. They are trusted already."""
         return cls(read_fit(io.BytesIO(saved), "The pickled fit", trust=True))
 
-    def _shown(self) -> Summary:
+    @cached_property
+    def _shown(self) -> Display:
         if isinstance(self._content, CatePredictor):
-            return Summary(
-                "A fit that was saved without its rows. It can only predict and make rules."
+            return Display(
+                "This fit was saved without its rows, so it can only predict and make rules."
             )
-        return Summary(self.summary())
+        with self._working():
+            return display(*self._content)
