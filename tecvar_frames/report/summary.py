@@ -125,9 +125,14 @@ def summarise(
 def _lines(advice: Advice) -> list[str]:
     """Give the decision and its grounds, then a line for each average, and then the design."""
     grounds = [*advice.doubts, *advice.named_group(), *advice.coverage(), *advice.obstacles()]
+    fixes = []
     if advice.launch.decision == "withheld":
-        grounds = [str(advice.launch.reason), *advice.coverage()]
-    lines = [" ".join([advice.opening(), *grounds]), *advice.averages(), " ".join(advice.design())]
+        grounds, fixes = (
+            [*advice.faults(), *advice.coverage()],
+            [f"Warning: {advice.launch.reason}"],
+        )
+    decision = " ".join([advice.opening(), *grounds])
+    lines = [decision, *fixes, *advice.averages(), " ".join(advice.design())]
     return list(filter(None, lines))
 
 

@@ -119,8 +119,11 @@ def test_a_launch_names_the_groups_that_it_covers():
 
 
 def test_a_launch_on_the_average_alone_promises_nothing_of_groups():
-    fit = constant_effect(0)
-    margin = -1.0001 * fit.verdict(min_share=1)["floor"].item()
+    # The ranking puts a few who gain much at the top, so even its largest tail has a lower limit.
+    frame = trial(0, 4_000, ate=0, slope=0).with_columns(gain=10.0 * (pl.col("x0") > 2.5))
+    frame = frame.with_columns(pl.col("y") + pl.col("a") * pl.col("gain"))
+    fit = frame.tecvar.fit("a", "y", covariates=["x0"], cate="gain", **QUICK)
+    margin = max(0, 0.001 - fit.verdict(min_share=1)["floor"].item())
     assert fit.decide(margin, min_share=1).select("decision", "cleared_share").row(0) == ("ship", 1)
     first, second, *_ = sentences(fit.summary(margin, min_share=1))
     assert first.endswith("no harmed group was found, but any group could still be harmed.")
@@ -275,7 +278,10 @@ def test_an_in_sample_ranking_gets_a_warning_and_no_verdict(trial):
     with pytest.warns(TecvarWarning, match="not cross-fitted"):
         text = trial.tecvar.fit("a", "y", cross_fit="none", **QUICK).summary()
     assert text.startswith("No verdict, so do not act on this")
-    assert "The CATE is not cross-fitted" in text
+    grounds, warning, *_ = text.splitlines()
+    assert "The CATE is not cross-fitted" in grounds
+    assert "cross_fit='ring'" in warning.removeprefix("Warning: ")
+    assert "cross_fit='ring'" not in grounds
 
 
 def test_too_little_data_gets_no_verdict(trial):
