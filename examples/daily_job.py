@@ -13,7 +13,7 @@ import polars as pl
 import tecvar_frames
 
 DAYS, USERS_A_DAY = 14, 4_000
-# Fixed before the first look.
+# Fixed before the first interim analysis.
 OUTCOMES = ["orders", tecvar_frames.Ratio("revenue", "orders", name="order_value"), "latency_ms"]
 MARGINS = {"orders": "10%", "order_value": "10%", "latency_ms": 10}
 PLAN = {"goal": "orders", "planned_rows": DAYS * USERS_A_DAY}
@@ -53,8 +53,8 @@ with tempfile.TemporaryDirectory() as folder:
 
     print(f"\n{fit.summary(MARGINS, **PLAN)!r}\n")
     if launch["decision"] in ("ship", "ship_except"):
-        spared = fit.rule(launch["segment"]).sql("duckdb") if launch["segment"] else "FALSE"
-        query = f"SELECT DISTINCT browser FROM users WHERE NOT {spared} ORDER BY 1"
+        excluded = fit.rule(launch["segment"]).sql("duckdb") if launch["segment"] else "FALSE"
+        query = f"SELECT DISTINCT browser FROM users WHERE NOT {excluded} ORDER BY 1"
         print(query)
         print(
             "Ships to:",

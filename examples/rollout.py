@@ -46,9 +46,9 @@ def analyse():
 def serve(threshold):
     tomorrow = users(5_000, np.random.default_rng(1))
     cate = tecvar_frames.load(PATH).predict(tomorrow)["cate"]
-    spared = tomorrow.filter(cate <= threshold)
-    reached = spared.filter(HARMED).height / tomorrow.filter(HARMED).height
-    print(f"Tomorrow {spared.height:,} of 5,000 are spared: {reached:.0%} of the harmed.")
+    excluded = tomorrow.filter(cate <= threshold)
+    reached = excluded.filter(HARMED).height / tomorrow.filter(HARMED).height
+    print(f"Tomorrow {excluded.height:,} of 5,000 are excluded: {reached:.0%} of the harmed.")
 
 
 if __name__ == "__main__":

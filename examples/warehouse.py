@@ -30,14 +30,14 @@ with duckdb.connect() as warehouse:
         from results join users using (user_id)
     """)
     fit = tecvar_frames.fit(extract, "variant", "spend", control="old", randomized=True)
-    print(fit)
+    print(repr(fit.summary()))
 
     harmed = fit.rule(fit.verdict()["segment"].item())
     predicate = harmed.sql("duckdb")
-    print(f"\nSpare the users where {harmed}:\n{predicate}\n")
+    print(f"\nExclude the users where {harmed}:\n{predicate}\n")
 
     # The predicate is never NULL, so each user is in exactly one of the two groups.
-    for group, where in (("Shipped", f"not {predicate}"), ("Spared", predicate)):
+    for group, where in (("Shipped", f"not {predicate}"), ("Excluded", predicate)):
         query = f"select avg(truth), count(*) from users where {where}"
         [(truth, size)] = warehouse.sql(query).fetchall()
         print(f"{group}: true effect {truth:+.2f} on {size:,} users")

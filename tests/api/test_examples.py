@@ -36,18 +36,18 @@ def test_quickstart(run, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"curve.png", "risk.html"}
 
 
-def test_warehouse_spares_the_harmed_in_the_database(run):
+def test_warehouse_excludes_the_harmed_in_the_database(run):
     text = run("warehouse.py")
     assert "device is mobile" in text
-    shipped, spared = (
-        number_after(f"{group}: true effect", text) for group in ("Shipped", "Spared")
+    shipped, excluded = (
+        number_after(f"{group}: true effect", text) for group in ("Shipped", "Excluded")
     )
     # Everyone but the harmed gains 2, and they lose 4.
     assert shipped > 1.8
-    assert spared < -2
+    assert excluded < -2
 
 
-def test_rollout_spares_the_harmed_from_another_process(run):
+def test_rollout_excludes_the_harmed_from_another_process(run):
     text = run("rollout.py")
     assert "('harm'," in text
     # A sixth of the users lose 3.
