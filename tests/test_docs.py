@@ -1,5 +1,6 @@
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,10 @@ from tecvar_frames.core.options import AllOptions, PlanOptions, declared
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FIELD_TERMS = [
+    *("sample ratio mismatch", "guardrail", "non-inferiority margin", "sequential testing"),
+    *("cuped", "missing values", "censoring", "multiple comparisons"),
+]
 
 
 def blocks(page, language):
@@ -27,20 +32,17 @@ def run(page, folder):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_the_code_runs(page, tmp_path):
+def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, data_file):
+    """Digit for digit, up to how lines are broken and where the page cuts the text short."""
+    if page.name == "walkthrough.md":
+        shutil.copy(data_file("hillstrom.csv"), tmp_path)
     done = run(page, tmp_path)
     assert done.returncode == 0, done.stderr
-
-
-def test_the_readme_shows_what_its_code_prints(tmp_path):
-    """Digit for digit, up to how lines are broken and where the README cuts the text short."""
-    done = run(PAGES[0], tmp_path)
-    assert done.returncode == 0, done.stderr
     printed = " ".join(done.stdout.split())
-    lines = [line for block in blocks(PAGES[0], "text") for line in block.splitlines()]
-    assert lines
+    lines = [line for block in blocks(page, "text") for line in block.splitlines()]
+    assert lines or page.name not in ("README.md", "walkthrough.md")
     for line in lines:
         assert " ".join(line.split()).removesuffix(" …") in printed
 
@@ -54,6 +56,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
+
+
+@pytest.mark.parametrize("term", FIELD_TERMS)
+def test_a_search_of_the_manual_finds_the_fields_term(term):
+    assert any(term in " ".join(page.read_text("utf-8").lower().split()) for page in PAGES[1:])
 
 
 def test_the_guide_to_the_code_names_files_that_exist():
