@@ -1,4 +1,4 @@
-"""The `.tecvar` accessor, and its registration on Polars, pandas and Dask frames."""
+"""Defines the `.tecvar` accessor, and registers it on Polars, pandas and Dask frames."""
 
 import importlib
 from types import ModuleType
@@ -15,7 +15,7 @@ from tecvar_frames.core.options import AllOptions, Column, Margin, PlanOptions, 
 
 
 class TecvarAccessor:
-    """Treatment effect risk: `cvar_bounds`, `fit` and `plan` on data, and `plot` on results."""
+    """Offers `cvar_bounds`, `fit` and `plan` on data, and `plot` on their results."""
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame
@@ -41,14 +41,15 @@ class TecvarAccessor:
 
         It takes the results of `cvar_bounds`, `segments`, `breakdown`, `rollout`, `sensitivity`,
         `profile`, `effect_modifiers`, `outcome_cvar`, `ite_interval` and `interquantile`, filtered
-        or not. Returns the axes: a flat array if there are several.
+        or not. A breakdown gives a forest plot with its numbers. An axis names its unit where that
+        is known. The method returns the axes, as a flat array if there are several.
 
         Options
         -------
         ax : default None
-            The axes to draw on, or a list with one per panel. None: a new figure.
+            Draw on these axes, or on a list with one per panel. None opens a new figure.
         zoom : default True
-            Keep the upper bound readable, and let a far larger lower bound leave the view.
+            Let a far larger lower bound, or a very wide interval in a forest plot, leave the view.
         """
         return plot.plot(self._frame, ax, zoom)
 

@@ -1,4 +1,4 @@
-"""What a `RiskFit` holds, and how its methods turn that into the caller's kind of frame."""
+"""Holds the content of a `RiskFit`, and returns its answers in the caller's kind of frame."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

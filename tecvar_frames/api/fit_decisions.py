@@ -1,4 +1,4 @@
-"""The methods of `RiskFit` that judge harm against a margin."""
+"""Defines the methods of `RiskFit` that judge harm against a margin."""
 
 import os
 from collections.abc import Mapping
@@ -34,7 +34,7 @@ class DecisionMethods(FitContent[Frame]):
         about as many rows as an ordinary test. The default asks that of groups of 10% too.
 
         For `ship_except`, pass the `segment` column's text to `rule` to get the rows to exclude.
-        `margin` is as in `verdict`.
+        `margin` is the non-inferiority margin, as in `verdict`. Every outcome is a guardrail.
         """
         asked = self._criteria(margin, options, DecisionOptions)
         with self._working():
@@ -52,8 +52,8 @@ class DecisionMethods(FitContent[Frame]):
         any size, whatever `min_share` is. `floor` is a lower confidence limit for the groups of at
         least `min_share`, and says nothing of individuals.
 
-        The result holds for one analysis of the data. To rerun it as the study grows, pass
-        `planned_rows`.
+        The result holds for one analysis of the data. For sequential testing, in which you rerun it
+        as the study grows, pass `planned_rows`.
         """
         asked = self._criteria(margin, options, HarmOptions)
         tables, findings = {}, []
@@ -73,7 +73,7 @@ class DecisionMethods(FitContent[Frame]):
         """List the `top` groups of one or two conditions that fare worst, lowest `ci_high` first.
 
         `segment` is a predicate for `pl.sql_expr` or DuckDB; for a warehouse, pass it to `rule`.
-        The intervals hold for all the searched segments at once, and `n` counts a segment's own
+        The intervals are corrected for multiple comparisons, and `n` counts a segment's own
         rows. No group under `min_share` is listed if you pass it. Otherwise smaller groups are
         listed too, where they are shown to be harmed.
         """

@@ -1,4 +1,4 @@
-"""The methods of `RiskFit` that apply it to other rows."""
+"""Defines the methods of `RiskFit` that apply it to other rows."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from tecvar_frames.new_rows.rule import Rule
 
 class NewRowMethods(FitContent[Frame]):
     def predict(self, frame: Any) -> Any:
-        """The predicted effect, `cate`, of each new row, in order and with its index.
+        """Predict the effect, `cate`, of each new row. The result keeps the order and the index.
 
         `frame` needs only the effect covariates and the `by` columns. A group that was not fitted
         gets null. A LazyFrame or a Dask frame stays lazy. The models have seen the training rows,
@@ -20,7 +20,7 @@ class NewRowMethods(FitContent[Frame]):
         return self._predictor(frame)
 
     def rule(self, segment: str) -> Rule:
-        """The group that the text of a `segment` names, to be selected in a frame or a database.
+        """Turn the text of a `segment` into a rule that selects its rows in a frame or a database.
 
         It takes the text from any of this fit's tables, also after `save` and `load`, or SQL of
         your own over the fit's covariates, such as `"age" >= 65 AND "plan" IN ('free', 'basic')`.

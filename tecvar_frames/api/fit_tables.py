@@ -1,4 +1,4 @@
-"""The methods of `RiskFit` that give a table of estimates."""
+"""Defines the methods of `RiskFit` that give a table of estimates."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -31,10 +31,10 @@ from tecvar_frames.questions.query import interval_bounds, loss_margin
 class TableMethods(FitContent[Frame]):
     @documents(QueryOptions)
     def cvar_bounds(self, **options: Unpack[QueryOptions]) -> Frame:
-        """Bounds on the average effect among the worst-affected share alpha of people.
+        """Bound the average effect among the worst-affected share alpha of people (the CVaR).
 
-        One row per alpha, bound and parameter, with `estimate`, `se`, `ci_low`, `ci_high` and
-        `n`. A negative value means harm.
+        The table has a row for each alpha, bound and parameter, with `estimate`, `se`, `ci_low`,
+        `ci_high` and `n`. A negative value means harm.
         """
         option_checks.refuse_unknown(options, QueryOptions)
         with self._working():
@@ -53,11 +53,12 @@ class TableMethods(FitContent[Frame]):
         level: float = 0.95,
         percent: bool = False,
     ) -> Frame:
-        """Where the CVaR of the individual effect lies: `alpha`, `ci_low` and `ci_high`.
+        """Give a confidence interval for the CVaR of the individual treatment effect (ITE).
 
-        By default it spans the tightest bounds that assume nothing, `lower_sharp` and
-        `upper_sharp`. Name others with `lower` and `upper`. Passing `residual_range` or `rho`
-        picks the lower bound that uses it.
+        The table has `alpha`, `ci_low` and `ci_high`. By default the interval spans `lower_sharp`
+        and `upper_sharp`, which are the tightest bounds that assume nothing. You can name others
+        with `lower` and `upper`. If you pass `residual_range` or `rho`, the lower bound that uses
+        it is chosen.
         """
         base = self._query(
             alphas=alphas, residual_range=residual_range, rho=rho, level=level, percent=percent
@@ -79,7 +80,11 @@ class TableMethods(FitContent[Frame]):
         level: float = 0.95,
         percent: bool = False,
     ) -> Frame:
-        """The mean effect between neighbouring quantiles `edges` of the predicted effect."""
+        """Estimate the average effect between neighbouring quantiles of the predicted effect.
+
+        `edges` lists the quantiles. The results are also known as sorted group average treatment
+        effects (GATES).
+        """
         cuts = np.array(option_checks.shares("edges", edges, allow_zero=True))
         if len(cuts) < 2:
             raise TecvarError("edges needs at least two distinct values, such as [0, 0.5, 1].")
@@ -94,10 +99,10 @@ class TableMethods(FitContent[Frame]):
         )
 
     def fraction_harmed(self, margin: float | None = None, *, level: float = 0.95) -> Frame:
-        """`lower` and `upper` bounds on the share of individuals who lose more than `margin`.
+        """Bound the share of individuals who lose more than `margin`, from below and from above.
 
-        Without a margin it is 0, and a list that mixes 0/1 outcomes with others reports only
-        the 0/1 ones.
+        If you pass no margin, any loss counts. A fit that mixes 0/1 outcomes with others then
+        reports only the 0/1 ones.
         """
         level = option_checks.confidence_level(level)
         loss = loss_margin(0 if margin is None else margin)
@@ -117,9 +122,10 @@ class TableMethods(FitContent[Frame]):
         level: float = 0.95,
         percent: bool = False,
     ) -> Frame:
-        """`upper`, if a hidden cause shifts the odds of treatment by up to each of `odds_ratios`.
+        """Run a sensitivity analysis of the bound `upper` for unmeasured confounding.
 
-        Harm survives that much hidden confounding where `ci_high` stays below zero.
+        A confounder may multiply or divide the odds of treatment by up to each of `odds_ratios`.
+        Where `ci_high` stays below zero, that much confounding cannot explain the harm.
         """
         query = self._query(alphas=alphas, level=level, percent=percent)
         ratios = option_checks.odds_ratios(odds_ratios)
@@ -133,10 +139,10 @@ class TableMethods(FitContent[Frame]):
     def rollout(
         self, alphas: Numbers = DEFAULT_ALPHAS, *, level: float = 0.95, percent: bool = False
     ) -> Frame:
-        """The gain per person, over treating everyone, from sparing the share alpha ranked lowest.
+        """Estimate the gain from excluding the share alpha with the lowest predicted effect.
 
-        Spare the new rows whose `predict` is at or below `threshold`, which is always in the
-        outcome's units.
+        The gain is per person, and is relative to treating everyone. To apply it, exclude the new
+        rows whose `predict` is at or below `threshold`, which is always in the outcome's units.
         """
         query = self._query(alphas=alphas, level=level, percent=percent)
         return self._answer(
@@ -147,9 +153,10 @@ class TableMethods(FitContent[Frame]):
         )
 
     def outcome_cvar(self, alphas: Numbers = DEFAULT_ALPHAS, *, level: float = 0.95) -> Frame:
-        """The mean of the worst share alpha of outcomes: `control`, `treated` and `difference`.
+        """Estimate the mean of the worst share alpha of outcomes in each arm.
 
-        The two tails hold different people, so the difference is no one's effect.
+        The column `term` is `control`, `treated` or `difference`. The two tails hold different
+        people, so their difference is not any group's treatment effect.
         """
         query = self._query(alphas=alphas, level=level)
         return self._answer(
@@ -160,9 +167,10 @@ class TableMethods(FitContent[Frame]):
         )
 
     def profile(self, alpha: float = 0.1) -> Frame:
-        """Each covariate's mean in the `worst` share alpha and in the `rest`, largest gap first.
+        """Compare each covariate's mean in the `worst` share alpha with its mean in the `rest`.
 
-        It describes whom the model ranks lowest, whether or not they are truly worse off.
+        The largest standardised difference comes first. The table describes the people whom the
+        model ranks lowest, whether or not they are truly worse off.
         """
         share, *others = option_checks.shares("alpha", alpha)
         if others or share == 1:
@@ -172,9 +180,10 @@ class TableMethods(FitContent[Frame]):
         return self._answer(profile.PROFILE, lambda fitted, _: profile.profile(fitted, share))
 
     def effect_modifiers(self, *, level: float = 0.95, percent: bool = False) -> Frame:
-        """The best linear projection of the effect on the effect covariates, with intervals.
+        """Estimate the best linear projection of the effect on the effect covariates.
 
-        Slopes are per unit of a covariate, and against a category's commonest level.
+        A number's slope is per unit of that number. A category's levels are each compared with its
+        most common level.
         """
         query = self._query(level=level, percent=percent)
         return self._answer(
@@ -193,10 +202,13 @@ class TableMethods(FitContent[Frame]):
         level: float = 0.95,
         percent: Percent = False,
     ) -> Frame:
-        """The effect in each level or quartile of the effect covariates, or of `covariates`.
+        """Run a subgroup analysis, with the effect in each level or quartile of each covariate.
 
-        Each interval is for a group that was named beforehand. To search for harm, use `segments`.
-        `p_interaction` tests that a covariate's levels share one effect.
+        It covers `covariates`, or by default the effect covariates. The intervals are for
+        prespecified subgroups, and are not corrected for multiple comparisons, so use `segments`
+        to search for harm. `p_interaction` tests that a covariate's levels share one effect.
+        A positive estimate is always a benefit, while the two means are in the outcome's own
+        direction. Call `.tecvar.plot()` on the table for a forest plot.
 
         `rules` maps names to the text of rules, as in `{"elderly": '"age" > 75'}`. Each gets a row
         with a null `covariate`, whose `p_interaction` tests the group against all other rows.
@@ -217,7 +229,10 @@ class TableMethods(FitContent[Frame]):
         )
 
     def diagnostics(self) -> Frame:
-        """Overlap, balance, sample ratio, model fit and CATE signal. `flag` marks what to read."""
+        """Check overlap, covariate balance, the sample ratio, model fit and the CATE's signal.
+
+        The column `flag` marks the rows that need your attention.
+        """
         return self._answer(
             diagnostics.DIAGNOSTICS,
             lambda fitted, _: diagnostics.diagnostics(fitted),
@@ -225,7 +240,7 @@ class TableMethods(FitContent[Frame]):
         )
 
     def scores(self, *, repeat: int = 0) -> Frame:
-        """Per input row, in order: `fold`, `propensity`, `mu0`, `mu1`, `cate` and `dr_score`.
+        """Return each input row's `fold`, `propensity`, `mu0`, `mu1`, `cate` and `dr_score`.
 
         Rows that were left out hold nulls. Several outcomes or arms give a block of rows each.
         `repeat` picks one of the `repeats`. The order is the one in which the rows were read: a

@@ -1,4 +1,4 @@
-"""The entry points."""
+"""Defines the entry points: `cvar_bounds`, `fit`, `plan` and `load`."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 # Sources are told apart by shape, as their libraries may be absent or come without types.
 # Each shape has a method, as a DuckDB relation offers any other attribute as a column.
 class _PandasLike(Protocol):
-    """A pandas or Dask DataFrame."""
+    """Matches a pandas or Dask DataFrame."""
 
     @property
     def iloc(self) -> Any: ...
@@ -90,7 +90,7 @@ def cvar_bounds(
 def cvar_bounds(
     data: Any, treatment: Column, outcome: Outcomes, **options: Unpack[AllOptions]
 ) -> Any:
-    """Bounds on the average effect among the worst-affected share alpha of people.
+    """Bound the average effect among the worst-affected share alpha of people (the CVaR).
 
     `treatment` and `outcome` are column names or Polars expressions; `outcome` may be a list.
     The result has one row per alpha, bound and parameter, with `estimate`, `se`, `ci_low`,
@@ -154,10 +154,10 @@ def fit(
 def fit(
     data: Any, treatment: Column, outcome: Outcomes, **options: Unpack[StudyOptions]
 ) -> RiskFit[Any]:
-    """Fit the models once, at once, and return a `RiskFit` that answers many questions.
+    """Fit the models once, and return a `RiskFit` that answers many questions.
 
     `treatment` and `outcome` are column names or Polars expressions. `outcome` may also be a
-    `Ratio`, or a list.
+    `Ratio`, or a list that holds a goal and its guardrail metrics. A LazyFrame is read at once.
     """
     refuse_unknown(options, StudyOptions)
     request = _request(data, treatment, outcome, options, is_kept=True)
@@ -197,7 +197,7 @@ def plan(
 ) -> pl.DataFrame: ...
 @documents(PlanOptions)
 def plan(data: Any, outcome: Outcomes, margin: Margin = 0, **options: Unpack[PlanOptions]) -> Any:
-    """Find how large a study must be for `decide` to clear each outcome, which is a power analysis.
+    """Run a power analysis: find the sample size at which `decide` can show non-inferiority.
 
     The frame holds past rows like those that the study will have, and needs no treatment column.
     `outcome` is as in `fit`, and `margin` as in `decide`. To size a goal, give it a margin of 0 and

@@ -1,4 +1,4 @@
-"""The usual subgroup table, with the effect in each covariate's levels and in named groups."""
+"""Builds the subgroup table, with the effect in each covariate's levels and in named groups."""
 
 import re
 from collections.abc import Sequence
@@ -165,7 +165,7 @@ def _subgroups(fitted: FittedComparison, covariates: Sequence[Covariate]) -> lis
 
 
 def _shown_levels(column: RuleColumn, counted: pl.DataFrame) -> list[str]:
-    """Return the levels in their declared order if they have one, or else the commonest first."""
+    """Return the levels in their declared order if they have one, or else the most common first."""
     if counted.height > _ALWAYS_LISTED_LEVELS:
         counted = counted.filter(pl.col("rows") >= 2 * FEWEST_ROWS_PER_ARM).head(MOST_LISTED_LEVELS)
     levels: list[str] = counted["level"].to_list()

@@ -1,4 +1,4 @@
-"""Tables over α: the bounds, and the quantities derived from them."""
+"""Builds the tables over α, which hold the bounds and the quantities derived from them."""
 
 from dataclasses import replace
 
@@ -58,7 +58,7 @@ def _curve(fitted: FittedComparison, query: Query, name: str, parameter: float |
 
 
 def ite_interval(fitted: FittedComparison | None, query: Query, *, binary: bool) -> pl.DataFrame:
-    """`query` names the upper bound and then the lower."""
+    """Return the interval between two bounds. `query` names the upper one and then the lower."""
     low = high = np.full(len(query.alphas), np.nan)
     if fitted is not None:
         bounds = query.bounds(binary=binary)
@@ -86,7 +86,7 @@ def upper_estimates(
 def combined_upper(
     fitted: FittedComparison, alphas: Floats, weights: Floats, *, percent: bool
 ) -> Maxima:
-    """Combinations weights[:, α] of `upper`."""
+    """Return the linear combinations weights[:, α] of the bound `upper`."""
 
     def branches(_: Floats) -> tuple[Floats, Floats]:
         return np.pad(weights, ((0, 0), (0, 1)))[None], np.zeros((1, len(weights)))

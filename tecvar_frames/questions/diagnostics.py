@@ -1,4 +1,4 @@
-"""The table of checks on one comparison's design and models."""
+"""Builds the table of checks on one comparison's design and models."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

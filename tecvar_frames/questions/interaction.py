@@ -1,4 +1,4 @@
-"""The test that a covariate's levels all have the same effect."""
+"""Tests whether a covariate's levels all have the same effect."""
 
 import numpy as np
 

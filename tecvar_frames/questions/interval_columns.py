@@ -1,4 +1,4 @@
-"""The four columns in which every table gives an estimate and its interval."""
+"""Defines the four columns in which every table gives an estimate and its interval."""
 
 import numpy as np
 import polars as pl

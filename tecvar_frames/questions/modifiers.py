@@ -1,4 +1,4 @@
-"""The effect's best linear projection on the covariates."""
+"""Estimates the effect's best linear projection on the covariates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -75,17 +75,19 @@ def effect_modifiers(
 
 @dataclass(frozen=True)
 class _Projection:
-    # The ATE, the slopes, and last the control mean.
+    # These are the ATE, the slopes, and last the control mean.
     slopes: Estimates
     identified: Bools
     occurs: Bools
-    # How many equally telling rows or clusters each slope rests on.
+    # This is each slope's effective number of rows or clusters.
     units: Floats
 
 
 def _slope_intervals(slopes: Estimates, projection: _Projection, level: float) -> Intervals:
-    """The fit passes close to a rare term's few rows, so their residuals say little about its
-    error. Student's t on their number allows for that, down to a handful."""
+    """Return intervals from Student's t, on each slope's effective number of rows or clusters.
+
+    The fit passes close to a rare term's few rows, so their residuals say little about its error.
+    """
     freedom = np.where(projection.units >= _FEWEST_UNITS, projection.units - 1, np.nan)
     freedom[0] = slopes.freedom
     estimate = np.where(projection.identified, slopes.mean, np.nan)
@@ -97,7 +99,7 @@ def _slope_intervals(slopes: Estimates, projection: _Projection, level: float) -
 def _project(
     split: FittedSplit, design: Callable[[Rows], Floats], width: int, fitted: FittedComparison
 ) -> _Projection:
-    """Least squares of the score on centred terms, with the sandwich covariance."""
+    """Regress the score on centred terms, with the sandwich covariance."""
 
     def normal_equations(pair: tuple[Rows, Scores]) -> Floats:
         rows, scores = pair
@@ -139,7 +141,7 @@ def _project(
         return sum_values(values, scores.weight, scores.cluster, clusters)
 
     def pull(pair: tuple[Rows, Scores]) -> Sums:
-        """Each row's share of a slope's variance, were all scores equally noisy."""
+        """Sum each row's share of a slope's variance, as if all scores were equally noisy."""
         rows, scores = pair
 
         def values(piece: slice) -> Floats:
@@ -156,7 +158,7 @@ def _project(
 
 
 def _independent(gram: Floats) -> Bools:
-    """Which terms are not combinations of earlier ones."""
+    """Return which terms are not combinations of earlier ones."""
     left, kept = gram.copy(), np.zeros(len(gram), dtype=bool)
     for index in range(len(gram)):
         kept[index] = left[index, index] > _COLLINEAR * gram[index, index]

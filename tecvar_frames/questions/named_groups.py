@@ -1,4 +1,4 @@
-"""The groups that a user names by rules, for the subgroup table."""
+"""Reads the groups that a user names by rules, for the subgroup table."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from tecvar_frames.rules.segment_parser import parse_segments
 from tecvar_frames.search.binning import Binning
 from tecvar_frames.search.tables import Codes
 
-# Each group's name, with the segments that its rule joins by OR.
+# This maps each group's name to the segments that its rule joins by OR.
 NamedGroups = Mapping[str, Sequence[Segment]]
 _EXAMPLE = """rules={"elderly": '"age" > 75'}"""
 

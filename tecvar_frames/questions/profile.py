@@ -1,4 +1,4 @@
-"""Who is affected: the covariates of the rows that the model ranks lowest."""
+"""Describes the covariates of the rows that the model ranks lowest."""
 
 from operator import add
 

@@ -1,4 +1,4 @@
-"""A checked request for bounds."""
+"""Checks a request for bounds."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class Query:
         return scale_of(self.percent)
 
     def bounds(self, *, binary: bool) -> list[tuple[str, float | None]]:
-        """Each bound with each value of its parameter."""
+        """Return each bound with each value of its parameter."""
         names = self.named
         if names is None:
             names = ["upper", "lower_variance"]
@@ -100,7 +100,7 @@ def make_query(given: Mapping[str, Any], *, given_variance: bool) -> Query:
 
 
 def interval_bounds(query: Query, lower: str | None, upper: str | None) -> list[str]:
-    """The upper and the lower bound that `ite_interval` spans."""
+    """Return the upper and the lower bound that `ite_interval` spans."""
     for side, name in (("lower", lower), ("upper", upper)):
         if name is not None and not str(name).startswith(side):
             raise TecvarError(f"{side} must name a bound that starts with {side!r}, not {name!r}.")

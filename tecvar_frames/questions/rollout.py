@@ -1,4 +1,4 @@
-"""What is gained by sparing the share that the model ranks lowest."""
+"""Estimates what is gained by excluding the share that the model ranks lowest."""
 
 from dataclasses import dataclass, replace
 
@@ -20,7 +20,7 @@ _MOST_THRESHOLD_ROWS = 50_000
 
 @dataclass(frozen=True)
 class _Predictions:
-    """Of a sample of rows: by the folds' models together, as `predict` gives, and by each."""
+    """Holds a sample's predictions by all folds' models together, as in `predict`, and by each."""
 
     together: Floats
     each: Floats
@@ -57,8 +57,10 @@ def rollout(fitted: FittedComparison | None, query: Query) -> pl.DataFrame:
 
 
 def _advantage(predictions: _Predictions, alphas: Floats) -> Floats:
-    """The estimate is of one fold's model, and their average ranks better. Taking the average as
-    the truth says how much more it may gain."""
+    """Return how much more the average of the folds' models may gain than one of them.
+
+    The estimate is for one fold's model, but their average ranks better. It is taken as the truth.
+    """
     weight = predictions.sample.weight / predictions.sample.weight.sum()
 
     def gain(ranking: Floats) -> Floats:
@@ -78,16 +80,16 @@ def tie_warning(fitted: FittedComparison, alphas: Floats) -> str | None:
     weight = predictions.sample.weight / predictions.sample.weight.sum()
     order = np.argsort(predictions.together)
     reached = np.searchsorted(predictions.together[order], predictions.thresholds(alphas), "right")
-    spared = np.cumsum(weight[order])[reached - 1]
-    off = spared > 1.25 * alphas + 2 * weight.max()
+    excluded = np.cumsum(weight[order])[reached - 1]
+    off = excluded > 1.25 * alphas + 2 * weight.max()
     if not off.any():
         return None
     pairs = (
         f"{share:.0%} for alpha = {alpha:g}"
-        for alpha, share in zip(alphas[off], spared[off], strict=True)
+        for alpha, share in zip(alphas[off], excluded[off], strict=True)
     )
     return (
-        f"Many rows share a prediction, so cate <= threshold spares "
-        f"{listing(pairs, 4, quote=False)}. Ask for those shares instead, or spare only a random "
+        f"Many rows share a prediction, so cate <= threshold excludes "
+        f"{listing(pairs, 4, quote=False)}. Ask for those shares instead, or exclude only a random "
         "part of the rows at the threshold."
     )

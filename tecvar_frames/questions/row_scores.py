@@ -1,4 +1,4 @@
-"""Each row's predictions, put back in the input's order."""
+"""Puts each row's predictions back in the input's order."""
 
 from collections.abc import Sequence
 
@@ -30,7 +30,7 @@ def _columns(rows: Rows, scores: Scores) -> tuple[Ints, list[np.ndarray]]:
 def row_scores(
     comparisons: Sequence[FittedComparison], height: int, repeat: int, fold_labels: Sequence[str]
 ) -> pl.DataFrame:
-    """One row per input row, null where no analysis used it. The analyses share no rows."""
+    """Return a row per input row, which is null if unused. The comparisons share no rows."""
     table = np.full((len(SCORES), height), np.nan)
     numbered = all(label.removeprefix("-").isdigit() and len(label) < 16 for label in fold_labels)
     labels = np.array(fold_labels, dtype=np.int64) if numbered else np.arange(len(fold_labels))

@@ -1,4 +1,4 @@
-"""The covariates as terms of a table, in the user's own units."""
+"""Presents the covariates as terms of a table, in the user's own units."""
 
 from collections.abc import Callable, Iterator
 
@@ -21,7 +21,7 @@ def rows_with_scores(split: FittedSplit) -> Parts[tuple[Rows, Scores]]:
 
 
 def standardiser(encoder: Encoder) -> tuple[Callable[[Rows], Floats], Floats, Floats]:
-    """Terms near unit scale with outliers left as they are, and the way back."""
+    """Return a function that standardises the terms without clipping, and its centre and scale."""
     center, scale = np.zeros(encoder.width), np.ones(encoder.width)
     for index, numeric in enumerate(encoder.numerics):
         center[index], scale[index] = numeric.center, numeric.scale

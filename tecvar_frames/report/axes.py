@@ -91,7 +91,7 @@ class _TickText:
     factor: float
     suffix: str
 
-    def __call__(self, value: float, _: int | None) -> str:
+    def __call__(self, value: float, _: object) -> str:
         return f"{round(self.factor * value, 12) + 0.0:,.9g}{self.suffix}".replace("-", "−")
 
 

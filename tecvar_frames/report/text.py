@@ -1,10 +1,10 @@
-"""Numbers and labels as a reader should see them."""
+"""Writes numbers and labels as a reader should see them."""
 
 import math
 
 
 def number(value: float | None) -> str:
-    """Three significant digits, but no exponent on an amount or a count."""
+    """Write three significant digits, but no exponent on an amount or a count."""
     if value is None or math.isnan(value):
         return "–"
     text = f"{value:,.0f}" if 999.5 <= abs(value) < 1e15 else f"{value + 0.0:.3g}"
@@ -16,12 +16,12 @@ def percent_text(share: float) -> str:
 
 
 def share_text(share: float) -> str:
-    """Whole percents from a tenth up, and two digits below, so that no group is 0%."""
+    """Write whole percents from a tenth up, and two digits below that, so that no group is 0%."""
     return f"{share:.0%}" if share >= 0.095 else percent_text(float(f"{share:.2g}"))
 
 
 def one_line(label: str, most: int) -> str:
-    """A label that fits a plot. The middle is cut, as labels often differ only at one end."""
+    """Shorten a label to fit a plot. The middle is cut, as labels often differ only at one end."""
     text = "".join(char if char.isprintable() else " " for char in label)
     half = (most - 1) // 2
     return text if len(text) <= most else f"{text[:half]}…{text[-half:]}"

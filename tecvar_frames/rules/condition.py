@@ -1,4 +1,4 @@
-"""One condition on one covariate. Its bins, its text and its rows all follow from this."""
+"""Defines a condition on one covariate, from which its bins, its text and its rows follow."""
 
 import math
 import operator
@@ -31,7 +31,7 @@ _LARGEST_CODE = 2**24
 
 @dataclass(frozen=True)
 class RuleColumn:
-    """A covariate, with what its rows showed that a rule must allow for."""
+    """Holds a covariate, with what its rows showed that a rule must allow for."""
 
     covariate: Covariate
     has_nulls: bool
@@ -59,7 +59,7 @@ class RuleColumn:
         return 86_400 if dated or covariate.dtype.is_temporal() else None
 
     def as_compared(self, cuts: Sequence[float]) -> Floats:
-        """What decoded values are compared with. A single-precision column keeps its precision."""
+        """Return the numbers that decoded values are compared with, in the column's precision."""
         if self.covariate.dtype == pl.Float32:
             return np.array(cuts, np.float32).astype(np.float64)
         return np.array(cuts, np.float64) + (_TIME_ROUNDING if self.seconds_per_unit else 0)
@@ -134,12 +134,12 @@ def _has_nans(column: pl.Series) -> bool:
 
 @dataclass(frozen=True)
 class Condition:
-    """A gap meets no relation but "missing"."""
+    """Compares a column with a value. A missing value meets no relation but "missing"."""
 
     column: RuleColumn
     relation: Relation
-    # A category's decoded label, or a number in decoded units. A boolean is 0 or 1. The two
-    # relations on gaps have none, and "is" and "is not" may have several.
+    # This is a category's decoded label, or a number in decoded units. A boolean is 0 or 1.
+    # "missing" and "present" have no value, and "is" and "is not" may have several.
     value: str | float | tuple[str | float, ...] | None = None
 
     @property
@@ -185,7 +185,7 @@ _COMPARISONS = {
     "below": operator.lt,
 }
 
-# The rows that meet all of these conditions.
+# A segment holds the rows that meet all of its conditions.
 Segment = tuple[Condition, ...]
 
 
@@ -235,7 +235,7 @@ def cuts_as_lists(segment: Segment) -> Segment:
 
 
 def lies_within(inner: Segment, outer: Segment) -> bool:
-    """Whether the conditions alone show that every row of `inner` is in `outer`."""
+    """Return whether the conditions alone show that every row of `inner` is in `outer`."""
     return all(any(_implies(own, wanted) for own in inner) for wanted in outer)
 
 
@@ -252,7 +252,7 @@ def _implies(own: Condition, wanted: Condition) -> bool:
 
 
 def merged(segment: Segment) -> Segment:
-    """The same rows, with the labels that a run of conditions rules out in one of them."""
+    """Join each run of conditions that rule out labels of one column into one condition."""
     conditions: list[Condition] = []
     for condition in segment:
         if conditions and _rule_out_labels_of_one_column(conditions[-1], condition):

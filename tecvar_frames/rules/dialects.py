@@ -1,4 +1,4 @@
-"""What differs between SQL engines. In a template, `{}` stands for a column or a value."""
+"""Lists what differs between SQL engines. In a template, `{}` stands for a column or a value."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -13,32 +13,32 @@ _CONTROL = r"\x00-\x1f\x7f"
 class Dialect:
     name: Callable[[str], str]
     text: Callable[[str], str]
-    # A column and a label, made to compare byte for byte whatever the column's collation.
+    # These make a column and a label compare byte for byte whatever the column's collation.
     exact_column: str = "{}"
     exact_label: str = "{}"
     # Where those two cannot, this writes the whole comparison, or with True its opposite.
     exact_labels: Callable[[str, Sequence[str], bool], str] | None = None
     double: str = "CAST({} AS DOUBLE)"
-    # None where the engine stores no NaN.
+    # This is None where the engine stores no NaN.
     is_nan: str | None
     decimals_hold_nan: bool = False
-    # A category of numbers, in an engine where pandas stores it as text that equals no number.
+    # This reads a category of numbers where pandas stores it as text that equals no number.
     number_level: str = "{}"
-    # A float as the engine's driver gives it, where that widens single precision through text.
+    # This gives a float as the driver does, where that widens single precision through text.
     as_fetched: str | None = None
-    # Values of each kind of time, or None where the engine has no sure form for them.
+    # These write each kind of time, and are None where the engine has no sure form for it.
     date: str = "DATE '{}'"
     timestamp: str = "TIMESTAMP '{}'"
     instant: str | None
     clock: str | None = "TIME '{}'"
     seconds: str | None
-    # True where timestamps and times of day are ISO text, which needs neither template.
+    # This is true where timestamps and times of day are ISO text, which needs neither template.
     times_are_text: bool = False
-    # The columns that those values are compared with.
+    # These are the columns that those values are compared with.
     date_column: str = "{}"
     timestamp_column: str = "{}"
     clock_column: str = "{}"
-    # Matches a name that no quoting carries through.
+    # This matches a name that no quoting carries through.
     unwritable_name: str = r"\A\Z|\x00"
 
 

@@ -57,7 +57,7 @@ _TOO_DEEP = (
 
 @dataclass(frozen=True)
 class _Seconds:
-    """Since 1970 or since midnight, or the length of a span."""
+    """Counts the seconds since 1970, since midnight, or in a duration."""
 
     count: int | Fraction
 
@@ -66,7 +66,7 @@ _Literal = str | Decimal | _Seconds
 
 
 def parse_segments(text: str, covariates: Sequence[Covariate], unknown: str = "") -> list[Segment]:
-    """The segments that the text joins by OR. `unknown` may say why a column is not known."""
+    """Return the segments that the text joins by OR. `unknown` may say why a column is unknown."""
     parser = _Parser(text, {covariate.name: covariate for covariate in covariates}, unknown)
     try:
         segments = parser.alternatives()
@@ -83,7 +83,7 @@ def parse_segments(text: str, covariates: Sequence[Covariate], unknown: str = ""
 
 
 def _without_implied(segment: Segment) -> Segment:
-    """A condition on a value leaves out the gaps, which its text has to say separately."""
+    """Drop "present" beside a condition on a value, which already leaves out missing values."""
     valued = {item.column.covariate.key for item in segment if item.value is not None}
     return tuple(
         condition
@@ -180,7 +180,7 @@ class _Parser:
         return compared(_RELATIONS[self.expect(_SIGN)[1]], [self.literal()])
 
     def operand(self) -> tuple[Covariate, bool]:
-        """The column inside any conversions, and whether labels are spelt as it stores them."""
+        """Read the column inside any conversions, and whether its labels are spelt as stored."""
         if self.take(r"NULLIF\(TRIM\("):
             covariate, _ = self.operand()
             self.expect(r"\),\s*''\)")
@@ -249,7 +249,7 @@ def _unquoted(text: str, mark: str) -> str:
 def _condition(
     covariate: Covariate, relation: Relation, values: Sequence[str | float] = ()
 ) -> Condition:
-    # Nothing is known of the rows that a rule will meet, so it allows for every kind of gap.
+    # Nothing is known of the rows that a rule will meet, so it allows for nulls and NaN.
     column = RuleColumn(covariate, has_nulls=True, has_nans=covariate.dtype.is_float())
     value = tuple(values) if len(values) > 1 else next(iter(values), None)
     return Condition(column, relation, value)
@@ -280,13 +280,13 @@ def _compared(
 
 
 def _decoded(covariate: Covariate, relation: Relation, literal: _Literal) -> str | float | None:
-    """As the fit decodes the column's own values. None for a gap."""
+    """Decode a literal as the fit decodes the column's own values. A missing value gives None."""
     is_equality, dtype = relation in EQUALITIES, covariate.stored_type
     if covariate.categorical and not (is_equality or covariate.dtype.is_numeric()):
         _refuse(covariate, "is a category, which has no order", "List its levels with IN (...).")
     if isinstance(literal, str):
         if is_text(dtype):
-            return _decoded_label(covariate, literal, gap_allowed=is_equality)
+            return _decoded_label(covariate, literal, may_be_missing=is_equality)
         literal = _in_own_type(covariate, literal)
     if covariate.categorical and dtype.is_temporal():
         return _time_level(covariate, literal)
@@ -353,11 +353,11 @@ def _time_level(covariate: Covariate, literal: Decimal | _Seconds) -> str:
     return time_label(round(literal.count * 10**6), covariate.stored_type)
 
 
-def _decoded_label(covariate: Covariate, label: str, *, gap_allowed: bool) -> str | float | None:
+def _decoded_label(covariate: Covariate, label: str, *, may_be_missing: bool) -> str | float | None:
     text = pl.Series([label])
     decoded = decode_covariate(text, replace(covariate, respelt=True)).item()
-    is_gap = covariate.categorical or tidy(text).item() is None
-    if decoded is None and not (is_gap and gap_allowed):
+    is_missing = covariate.categorical or tidy(text).item() is None
+    if decoded is None and not (is_missing and may_be_missing):
         _refuse(covariate, f"holds nothing written like {label!r}")
     return cast("str | float | None", decoded)
 

@@ -1,4 +1,4 @@
-"""A segment as the text in the result tables: SQL that Polars and DuckDB both read."""
+"""Writes a segment as the text in the result tables, which is SQL for Polars and DuckDB."""
 
 import datetime as dt
 from collections.abc import Sequence
@@ -14,14 +14,14 @@ from tecvar_frames.rules.stored import (
     PASSED_BY_NAN,
     SIGNS,
     Clock,
-    Gap,
     Labels,
+    Missing,
     Value,
     ValueTest,
     as_stored,
     comparison,
-    gap_labels,
     is_short,
+    missing_labels,
     one_of,
     positional,
 )
@@ -34,7 +34,7 @@ def segment_text(segment: Segment) -> str:
 
 
 def any_segment_text(segments: Sequence[Segment]) -> str:
-    """The rows that are in any of the segments."""
+    """Return the text that selects the rows that are in any of the segments."""
     if len(segments) == 1:
         return segment_text(segments[0])
     return " OR ".join(
@@ -50,16 +50,16 @@ def _condition_text(condition: Condition) -> str:
         return _decoded_text(condition, name)
     if isinstance(test, Labels):
         return _labels_text(name, test)
-    gaps = gap_labels(column.covariate)
-    if isinstance(test, Gap):
-        if not (gaps or _may_be_nan(column)):
+    missing = missing_labels(column.covariate)
+    if isinstance(test, Missing):
+        if not (missing or _may_be_nan(column)):
             return f"{name} IS NOT NULL" if test.negated else f"{name} IS NULL"
-        other_gaps = _other_gaps_text(column, name, negated=test.negated)
-        return other_gaps if test.negated else f"({name} IS NULL OR {other_gaps})"
+        other_missing = _other_missing_text(column, name, negated=test.negated)
+        return other_missing if test.negated else f"({name} IS NULL OR {other_missing})"
     left = f"TRY_CAST({name} AS DOUBLE)" if column.covariate.layout == NUMBER else name
     text = _comparison_text(left, test, column.covariate.stored_type)
-    if gaps or (_may_be_nan(column) and test.relation in PASSED_BY_NAN):
-        return f"{text} AND {_other_gaps_text(column, name, negated=True)}"
+    if missing or (_may_be_nan(column) and test.relation in PASSED_BY_NAN):
+        return f"{text} AND {_other_missing_text(column, name, negated=True)}"
     return text
 
 
@@ -81,9 +81,9 @@ def _may_be_nan(column: RuleColumn) -> bool:
     )
 
 
-def _other_gaps_text(column: RuleColumn, name: str, *, negated: bool) -> str:
-    if gaps := gap_labels(column.covariate):
-        return _labels_text(name, Labels(gaps, negated))
+def _other_missing_text(column: RuleColumn, name: str, *, negated: bool) -> str:
+    if missing := missing_labels(column.covariate):
+        return _labels_text(name, Labels(missing, negated))
     return f"{name} {'<>' if negated else '='} {_NAN}"
 
 

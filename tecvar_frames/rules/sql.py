@@ -1,4 +1,4 @@
-"""Segments as a predicate for one engine: exact and never NULL, or else refused."""
+"""Writes segments as a predicate for one engine. It is exact and never NULL, or else refused."""
 
 import datetime as dt
 import math
@@ -29,13 +29,13 @@ from tecvar_frames.rules.stored import (
     PASSED_BY_NAN,
     SIGNS,
     Clock,
-    Gap,
     Labels,
+    Missing,
     Value,
     ValueTest,
     as_stored,
-    gap_labels,
     is_short,
+    missing_labels,
     one_of,
     positional,
 )
@@ -66,8 +66,8 @@ def _condition_sql(condition: Condition, dialect: Dialect, engine: str) -> str:
     column, test = _Column(condition.column.covariate, dialect, engine), as_stored(condition)
     if test is None:
         raise column.unknown_spellings()
-    if isinstance(test, Gap):
-        return column.gap(test)
+    if isinstance(test, Missing):
+        return column.missing(test)
     return column.labels(test) if isinstance(test, Labels) else column.comparison(test)
 
 
@@ -90,15 +90,15 @@ class _Column:
         )
         return self.dialect.number_level.format(self.name) if is_number_level else self.name
 
-    def gap(self, test: Gap) -> str:
-        if (other := self._other_gaps()) is None:
+    def missing(self, test: Missing) -> str:
+        if (other := self._other_missing()) is None:
             return f"{self.name} IS NOT NULL" if test.negated else f"{self.name} IS NULL"
         missing = f"({self.name} IS NULL OR {other})"
         return f"NOT {missing}" if test.negated else missing
 
     def labels(self, test: Labels) -> str:
         if not test.labels:
-            return self.gap(Gap(negated=True)) if test.negated else "FALSE"
+            return self.missing(Missing(negated=True)) if test.negated else "FALSE"
         if any("\0" in label for label in test.labels):
             raise self._refusal("a label holds a NUL character", "Remove it and fit again")
         if self.covariate.level_type == pl.Object:
@@ -120,7 +120,7 @@ class _Column:
         return one_of(dialect.exact_column.format(name), literals, negated=test.negated)
 
     def comparison(self, test: ValueTest) -> str:
-        other_gaps = self._other_gaps()
+        other_missing = self._other_missing()
         if self.covariate.layout == NUMBER:
             return test.joined(partial(self._number_in_text, test.relation))
         if test.is_list:
@@ -128,12 +128,12 @@ class _Column:
             compared = one_of(self.value, literals, negated=test.relation == "is not")
         else:
             compared = test.joined(partial(self._compared, test.relation))
-        may_pass = gap_labels(self.covariate) or test.relation in PASSED_BY_NAN
-        return f"{compared} AND NOT ({other_gaps})" if other_gaps and may_pass else compared
+        may_pass = missing_labels(self.covariate) or test.relation in PASSED_BY_NAN
+        return f"{compared} AND NOT ({other_missing})" if other_missing and may_pass else compared
 
-    def _other_gaps(self) -> str | None:
+    def _other_missing(self) -> str | None:
         """A table may hold NaN even if the study's rows held none."""
-        if labels := gap_labels(self.covariate):
+        if labels := missing_labels(self.covariate):
             return self.labels(Labels(labels, negated=False))
         dtype = self.covariate.stored_type
         may_be_nan = dtype.is_float() or (dtype == pl.Decimal and self.dialect.decimals_hold_nan)
@@ -151,8 +151,8 @@ class _Column:
     def _number_in_text(self, relation: Relation, value: Value) -> str:
         assert isinstance(value, float)
         # Only CASE is sure to keep a word for a missing value away from the cast.
-        gaps = self._other_gaps()
-        text = f"CASE WHEN NOT ({gaps}) THEN {self.name} END" if gaps else self.name
+        missing = self._other_missing()
+        text = f"CASE WHEN NOT ({missing}) THEN {self.name} END" if missing else self.name
         return f"{self.dialect.double.format(text)} {SIGNS[relation]} {self._double(value)}"
 
     def _number(self, relation: Relation, value: float) -> str:

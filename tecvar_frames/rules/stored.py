@@ -1,4 +1,4 @@
-"""A condition in the terms of its column as stored, before decoding: its labels and its types."""
+"""Restates a condition in the labels and types that its column has before decoding."""
 
 import datetime as dt
 import math
@@ -33,7 +33,7 @@ EXACT_INTEGERS = 2**53
 
 @dataclass(frozen=True)
 class Clock:
-    """A time of day, or hours that were written as one and may pass 24."""
+    """Holds a time of day, or hours that were written as one and may pass 24."""
 
     microseconds: int
 
@@ -49,15 +49,15 @@ Value = bool | float | Decimal | str | dt.date | dt.timedelta | Clock
 
 
 @dataclass(frozen=True)
-class Gap:
-    """Null, NaN or one of the column's spellings of a gap. If negated, any other value."""
+class Missing:
+    """Matches null, NaN and the column's spellings of a missing value, or if negated the rest."""
 
     negated: bool
 
 
 @dataclass(frozen=True)
 class Labels:
-    """One of these texts. If negated, any other text."""
+    """Matches one of these texts, or if negated any other text."""
 
     labels: tuple[str, ...]
     negated: bool
@@ -65,7 +65,7 @@ class Labels:
 
 @dataclass(frozen=True)
 class ValueTest:
-    """A value that is not missing, and stands in this relation to the given ones.
+    """Matches a value that is not missing, and that stands in this relation to the given ones.
 
     Only "is" and "is not" may have several, and then mean any of them and none of them.
     """
@@ -97,13 +97,13 @@ def one_of(name: str, literals: Sequence[str], *, negated: bool) -> str:
     return f"{name} {'NOT IN' if negated else 'IN'} ({', '.join(literals)})"
 
 
-def as_stored(condition: Condition) -> Gap | Labels | ValueTest | None:
-    """None for text whose spellings the fit does not hold."""
+def as_stored(condition: Condition) -> Missing | Labels | ValueTest | None:
+    """Return the test on the stored column, or None for text whose spellings the fit lacks."""
     covariate = condition.column.covariate
     if is_changed_by_decoding(covariate) and covariate.gap_spellings is None:
         return None
     if condition.value is None:
-        return Gap(negated=condition.relation == "present")
+        return Missing(negated=condition.relation == "present")
     if not is_text(covariate.stored_type):
         return comparison(condition)
     negated = condition.relation == "is not"
@@ -111,7 +111,7 @@ def as_stored(condition: Condition) -> Gap | Labels | ValueTest | None:
         return Labels(tuple(map(str, condition.values)), negated)
     if covariate.spellings is not None:
         labels = spellings_of(condition)
-        return Labels((*labels, *gap_labels(covariate)) if negated else labels, negated)
+        return Labels((*labels, *missing_labels(covariate)) if negated else labels, negated)
     if covariate.layout in (None, NUMBER):
         return comparison(condition) if covariate.layout else None
     return _as_date_text(comparison(condition), covariate)
@@ -121,12 +121,12 @@ def is_changed_by_decoding(covariate: Covariate) -> bool:
     return is_text(covariate.stored_type) and (covariate.respelt or not covariate.categorical)
 
 
-def gap_labels(covariate: Covariate) -> tuple[str, ...]:
+def missing_labels(covariate: Covariate) -> tuple[str, ...]:
     return covariate.gap_spellings or ()
 
 
 def spellings_of(condition: Condition) -> tuple[str, ...]:
-    """The labels that meet the condition, or for "is not" those that it rules out."""
+    """Return the labels that meet the condition, or for "is not" those that it rules out."""
     covariate = condition.column.covariate
     labels = pl.Series(covariate.spellings or (), dtype=pl.String)
     named = replace(condition, relation="is") if condition.relation == "is not" else condition
@@ -211,7 +211,7 @@ def _as_date_text(test: ValueTest, covariate: Covariate) -> Labels | ValueTest:
         return ValueTest(test.relation, exact)
     if test.relation in EQUALITIES:
         negated = test.relation == "is not"
-        return Labels(gap_labels(covariate) if negated else (), negated)
+        return Labels(missing_labels(covariate) if negated else (), negated)
     # The text was rounded down, so rows that equal it lie before the cut.
     return ValueTest("above" if test.relation in LOWER_ENDS else "at most", tuple(texts))
 
@@ -223,11 +223,11 @@ def _date_text(moment: Value, layout: str) -> str:
 
 
 def positional(number: float) -> str:
-    """Early Polars reads no exponents, and no integers beyond 64 bits."""
+    """Write a number for early Polars, which reads no exponents and no integers beyond 64 bits."""
     return np.format_float_positional(number, trim="-" if abs(number) < 1e18 else "0")
 
 
 def is_short(number: float) -> bool:
-    """Whether an engine that reads it as a decimal still arrives at the same float."""
+    """Return whether an engine that reads it as a decimal still arrives at the same float."""
     digits = Decimal(repr(number)).normalize().as_tuple()
     return isinstance(digits.exponent, int) and len(digits.digits) <= 15 and digits.exponent >= -22

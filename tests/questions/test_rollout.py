@@ -20,7 +20,7 @@ GAIN = -ALPHAS * normal_cvar(0.3, 0.5, ALPHAS)
 
 @pytest.mark.calibration
 @pytest.mark.parametrize("learner", ["linear", "auto"])
-def test_on_fresh_rows_the_threshold_spares_its_share_and_the_interval_holds(learner):
+def test_on_fresh_rows_the_threshold_excludes_its_share_and_the_interval_holds(learner):
     runs, fresh = 90, trial(1_000, 20_000)
     effect, shares, misses = 0.3 + 0.5 * fresh["x0"].to_numpy(), [], 0
     for seed in range(runs):
@@ -57,5 +57,5 @@ def test_percent_changes_the_gain_and_not_the_threshold():
 
 
 def test_ties_that_spare_more_than_was_asked_are_warned_of():
-    with pytest.warns(TecvarWarning, match=r"spares 3\d% for alpha = 0.1"):
+    with pytest.warns(TecvarWarning, match=r"excludes 3\d% for alpha = 0.1"):
         fit(pocket(0, 4_000), effect_covariates=["plan"]).rollout(0.1)
