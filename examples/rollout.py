@@ -38,7 +38,7 @@ def analyse():
 
     choices = fit.rollout([0.05, 0.1, 0.15, 0.2, 0.3])
     best = choices.sort("ci_low").row(-1, named=True)
-    print("Sparing {alpha:.0%} gains {estimate:+.2f} a user.".format(**best), flush=True)
+    print("Excluding {alpha:.0%} gains {estimate:+.2f} a user.".format(**best), flush=True)
     fit.save(PATH, rows=False)  # The models alone: no row of the experiment leaves with the file.
     subprocess.run([sys.executable, __file__, str(best["threshold"])], check=True)
 
