@@ -1,16 +1,19 @@
 """Sentences for what a check observed, where a template alone would not do."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from tecvar_frames.core.errors import keys_label, listing
+from tecvar_frames.core.errors import listing
 from tecvar_frames.rules.words import any_segment_words, words
 
 Fields = Mapping[str, Any]
 
-EXTREME = "Poor overlap: {extreme:,} of {rows:,} rows have a propensity near 0 or 1"
-FEW_COUNTERPARTS = "so they have few counterparts in the other arm."
+EXTREME = (
+    "Poor overlap: {extreme:,} of {rows:,} rows have a probability of treatment (propensity) near "
+    "0 or 1"
+)
+FEW_COUNTERPARTS = "so the other arm has few rows like them."
 CLIPPED = f"{EXTREME}, which was clipped, {FEW_COUNTERPARTS}"
 
 
@@ -56,16 +59,25 @@ def imbalance(fields: Fields) -> str:
 def harmed_group_sample_ratio(fields: Fields) -> str:
     shares = _shares(fields, "them" if fields["segment"] == fields["harmed"] else None)
     return (
-        f"The rows where {words(fields['harmed'])} look harmed, but {shares}, which is seldom "
-        "chance. Rows lost from one arm could account for that harm."
+        f"The rows where {words(fields['harmed'])} look harmed, but {shares}, which suggests a "
+        "sample ratio mismatch. Rows lost from one arm could account for that harm."
     )
+
+
+def _group_words(keys: Iterable[tuple[str, object]]) -> str:
+    def shown(value: object) -> str:
+        if value is None:
+            return "missing"
+        return repr(value) if isinstance(value, str) else str(value)
+
+    return " and ".join(f"{name} is {shown(value)}" for name, value in keys)
 
 
 def by_group_sample_ratio(fields: Fields) -> str:
     return (
-        f"The treated share differs between the groups of {fields['columns']} far beyond chance: "
-        f"it is {fields['treated_share']:.1%} for {keys_label(fields['group'])}, and "
-        f"{fields['other_share']:.1%} in the others."
+        f"The treated share differs between the groups of {fields['columns']} far beyond chance, "
+        f"which is a sample ratio mismatch: it is {fields['treated_share']:.1%} where "
+        f"{_group_words(fields['group'])}, and {fields['other_share']:.1%} in the others."
     )
 
 
@@ -75,18 +87,13 @@ def unequal_missing_outcomes(fields: Fields) -> str:
         f"it is missing in {fields['missing_treated']:.1%} of arm {treated!r} and "
         f"{fields['missing_control']:.1%} of arm {control!r}"
     )
-    seen = f"The arms lost unequal shares of {outcome!r}: {shares}, so"
-    if fields["segment"]:
-        seen = (
-            f"The arms may have lost different people to gaps in {outcome!r}: where "
-            f"{words(fields['segment'])}, {shares}. With such unequal shares of {outcome!r} gone,"
-        )
+    where = f"where {words(fields['segment'])}, " if fields["segment"] else ""
     amount = "any amount"
     if math.isfinite(largest := fields["largest_shift"]):
         amount = f"up to {largest:.2g}, and a verdict that it could change is withheld"
     return (
-        f"{seen} the rows that are left are not alike. That could move a group's effect by "
-        f"{amount}."
+        f"The arms have unequal shares of missing values in {outcome!r}: {where}{shares}. The "
+        f"remaining rows may not be comparable, which could bias a group's effect by {amount}."
     )
 
 
@@ -103,10 +110,10 @@ def unequal_controls(fields: Fields) -> str:
     # A large mean needs more digits to show the difference.
     digits = next((n for n in range(4, 17) if f"{mean:.{n - 1}g}" != f"{other:.{n - 1}g}"), 17)
     return (
-        f"The pooled controls differ from each other far beyond chance: the mean of "
+        "The pooled controls differ from each other far beyond chance: the mean of "
         f"{fields['column']!r} is {mean:.{digits}g} in {fields['control']!r}, against "
-        f"{other:.{digits}g} in {listing(fields['others'])}. The effect is measured against their "
-        "mixture."
+        f"{other:.{digits}g} in {listing(fields['others'])}. The effect is measured against all of "
+        "them together."
     )
 
 
@@ -114,16 +121,16 @@ def harm_on_own_mean(fields: Fields) -> str:
     return (
         f"Where {words(fields['segment'])}, the loss is {fields['loss']:.3g}% of the group's own "
         f"mean of {fields['control_mean']:.3g}, which is beyond {fields['margin']:g}%, but the "
-        "margin was taken as a percentage of everyone's control mean."
+        "margin was taken as a percentage of the overall control mean."
     )
 
 
 def outcome_leak(fields: Fields) -> str:
-    verb = "gives" if fields["count"] == 1 else "give"
+    verb = "predicts" if fields["count"] == 1 else "predict"
     return (
-        f"{fields['columns']} {verb} the outcome {fields['outcome']!r} away, in whole or in part, "
-        f"which can hide the {effect_word(fields)}: with the present covariates, it is "
-        f"{number(fields['adjusted'])}."
+        f"Possible outcome leakage: {fields['columns']} {verb} the outcome {fields['outcome']!r} "
+        f"almost perfectly, in some or all rows. That can hide the {effect_word(fields)}, which is "
+        f"{number(fields['adjusted'])} with the current covariates."
     )
 
 
@@ -141,24 +148,24 @@ def dependent_rows(fields: Fields) -> str:
     alike = "in the same period of" if fields["is_period"] else "with the same"
     within = "".join(f" and with the same {name!r}" for name in fields["within"])
     return (
-        f"Rows are not independent: those {alike} {fields['column']!r}{within} share their arm far "
-        "beyond chance, so the intervals are too narrow."
+        f"Rows are not independent: those {alike} {fields['column']!r}{within} are in the same arm "
+        "far more often than chance allows, so the confidence intervals are too narrow."
     )
 
 
 def crossover(fields: Fields) -> str:
     return (
         f"{'At least ' * fields['is_sampled']}{fields['in_both_arms']:,} of {fields['units']:,} "
-        f"units of cluster={fields['cluster']} are seen in both arms, where nearly all others are "
-        "in one."
+        f"clusters of {fields['column']!r} appear in both arms, while nearly all others are in "
+        "only one."
     )
 
 
 def one_armed_strata(fields: Fields) -> str:
     strata = fields["strata"]
     return (
-        f"{strata:,} {'stratum has' if strata == 1 else 'strata have'} only one arm, which says "
-        f"nothing about the effect, so {fields['rows']:,} rows were left out."
+        f"{strata:,} {'stratum has' if strata == 1 else 'strata have'} only one arm and cannot "
+        f"show an effect, so {fields['rows']:,} rows were left out."
     )
 
 
@@ -172,5 +179,5 @@ def no_overlap(fields: Fields) -> str:
     arm = "treated" if fields["lacks_treated"] else "in control"
     return (
         f"No overlap: of the {fields['share']:.0%} of rows with {values} of {fields['column']!r}, "
-        f"none is {arm}, so their effect would be a guess."
+        f"none is {arm}, so their effect can only be extrapolated."
     )

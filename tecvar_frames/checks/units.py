@@ -6,7 +6,6 @@ from tecvar_frames.checks.checked_rows import CheckedRows
 from tecvar_frames.checks.findings import Cause, Finding, Fix, Reading, passing
 from tecvar_frames.checks.levels import DECISIVE, Levels
 from tecvar_frames.core.arrays import constant
-from tecvar_frames.core.errors import as_code
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.parsing.identifiers import names_a_place
 
@@ -92,7 +91,6 @@ def check_crossover(checked: CheckedRows) -> Finding | None:
     if units.evidence(constant(share, len(rows))) < np.log(DECISIVE):
         return None
     evidence = {
-        "cluster": as_code(checked.fitted.options["cluster"]),
         "units": len(units.sizes),
         "in_both_arms": mixed,
         "is_sampled": len(rows) < checked.fitted.counts.total,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
-from tecvar_frames.checks.findings import Finding
+from tecvar_frames.checks.findings import Finding, Reading
 from tecvar_frames.checks.wording import describe
 from tecvar_frames.core.errors import TecvarError, TooSmallError, listing, warn
 from tecvar_frames.study.study import Comparison, Study
@@ -49,7 +49,8 @@ def too_small_finding(study: Study, comparison: Comparison, error: TooSmallError
     """Under `by`, return a finding that nulls this group alone. Without `by`, end the call."""
     if not study.roles.by:
         raise TecvarError(_labelled([comparison.label], str(error))) from None
-    return Finding("too_small", evidence={"error": str(error)}, withholds=True)
+    evidence, readings = {"error": str(error)}, [Reading("too_few_units")]
+    return Finding("too_small", evidence=evidence, readings=readings, withholds=True)
 
 
 def fit_warnings(study: Study, comparisons: Iterable[Comparison] = ()) -> list[str]:

@@ -174,7 +174,7 @@ def test_a_withheld_decision_gives_the_reason_of_every_outcome():
     with pytest.warns(tecvar_frames.TecvarWarning):
         reason = fit(frame, outcome=["y", "flat"]).decide()["reason"].item()
     assert "'flat' is 2.5 in every row" in reason
-    assert "'copy' gives the outcome 'y' away" in reason
+    assert "'copy' predicts the outcome 'y' almost perfectly" in reason
 
 
 def test_a_finding_holds_its_columns_its_evidence_and_each_readings_fix():

@@ -76,7 +76,7 @@ def test_units_in_both_arms_are_counted():
     crossed = (pl.col("user_id") < 40) & pl.col("user_id").is_first_distinct()
     frame = frame.with_columns(a=pl.when(crossed).then(1 - pl.col("a")).otherwise("a"))
     count = frame.group_by("user_id").agg(pl.col("a").n_unique()).filter(a=2).height
-    with pytest.warns(TecvarWarning, match=f"{count} of 1,500 units"):
+    with pytest.warns(TecvarWarning, match=f"{count} of 1,500 clusters"):
         bounds(frame, cluster="user_id")
 
 
@@ -158,7 +158,7 @@ def test_arms_that_lose_unequal_shares(any_scale):
     frame = trial(0, 6_000, ate=0, slope=0)
     low = pl.col("y") < -1.5
     uneven = frame.with_columns(y=pl.when(~low | (pl.col("a") == 0)).then("y"))
-    with pytest.warns(TecvarWarning, match="unequal shares of 'y'"):
+    with pytest.warns(TecvarWarning, match="unequal shares of missing values in 'y'"):
         fitted = fit(any_scale(uneven), missing="drop")
     assert to_polars(fitted.verdict())["verdict"].item() == "withheld"
     assert_near(bounds(any_scale(frame.with_columns(y=pl.when(~low).then("y"))), missing="drop"), 0)
@@ -187,7 +187,7 @@ def test_what_is_pooled_or_ignored_is_reported():
 
     shop = noise().integers(600, size=6_000)
     frame = trial(0, 6_000).with_columns(shop=np.char.add("s", shop.astype(str)), same=1)
-    with pytest.warns(TecvarWarning, match="Rare levels of 'shop' are pooled"):
+    with pytest.warns(TecvarWarning, match="Rare levels of 'shop' were pooled"):
         checks = fit(frame, randomized=False, outcome_learner=Ridge()).diagnostics()
     assert checks.filter(check="pooled")["term"].to_list() == ["shop"]
     assert checks.filter(check="ignored")["term"].to_list() == ["same"]
@@ -262,5 +262,7 @@ def test_gaps_that_differ_only_within_a_group_are_not_blamed_on_its_covariate():
     rng, frame = noise(), trial(0, 20_000)
     lost = rng.random(20_000) < 0.3 + 0.25 * np.sign(frame["x1"].to_numpy()) * frame["a"].to_numpy()
     frame = frame.with_columns(y=pl.when(pl.Series(~lost)).then("y"))
-    with pytest.warns(TecvarWarning, match="^The arms may have lost different people"):
+    with pytest.warns(
+        TecvarWarning, match="^The arms have unequal shares of missing .*'y': where x1"
+    ):
         bounds(frame, missing="drop")

@@ -12,7 +12,7 @@ from tecvar_frames import TecvarWarning
 from tests.support.inputs import fit, noise, to_polars
 
 
-def gappy(data, match="unequal shares of 'y'", **options):
+def gappy(data, match="unequal shares of missing values in 'y'", **options):
     with pytest.warns(TecvarWarning, match=match):
         return fit(data, missing="drop", **options)
 
@@ -34,7 +34,7 @@ def test_gaps_that_cannot_matter_leave_the_verdict_and_say_so(any_source):
     fitted = gappy(any_source(faults.harmless_gaps(noise()).frame))
     row = verdict(fitted, 0.02)
     assert row["verdict"] == "within_margin"
-    assert "too few to change this verdict" in row["reason"]
+    assert "in too few rows to change this verdict" in row["reason"]
     assert row["reason"] in fitted.summary(0.02)
 
 

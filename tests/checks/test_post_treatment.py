@@ -215,9 +215,11 @@ def test_a_nearly_constant_propensity_suggests_randomized(slope, is_suggested):
 
 def test_a_later_step_of_the_funnel_gives_both_estimates():
     frame = faults.later_step(noise()).frame
-    with pytest.warns(TecvarWarning, match="^'bought' gives|^The arms differ") as caught:
+    with pytest.warns(
+        TecvarWarning, match="^Possible outcome leakage: 'bought'|^The arms differ"
+    ) as caught:
         adjusted = bounds(frame, alphas=1)["estimate"].item()
-    quoted = re.search(r"it is (\S+)\. If .* is about (\S+):", str(caught[0].message))
+    quoted = re.search(r"which is (\S+) with .* If .* is about (\S+):", str(caught[0].message))
     assert list(map(float, quoted.groups())) == pytest.approx([adjusted, difference(frame)], 0.01)
 
 

@@ -150,7 +150,7 @@ def test_equal_strata_and_unrelated_weights_do_not_hide_it():
 
 
 def test_a_mismatch_among_three_arms_is_seen():
-    with pytest.warns(TecvarWarning, match="not the 50.0%"):
+    with pytest.warns(TecvarWarning, match="common allocation is 50.0%"):
         fit(split(A=9_300, B=10_000, C=10_000), control="A", treated="B")
 
 

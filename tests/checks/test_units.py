@@ -144,7 +144,7 @@ def test_a_column_that_describes_the_arm_is_no_place_or_period(name):
 @pytest.mark.parametrize("options", [{}, {"propensity": 0.5}], ids=str)
 def test_a_mismatch_mentions_clusters_where_the_unit_was_not_read(options):
     frame = faults.geo_test(noise(), 8_000, regions=11).frame.rename({"region": "filiale"})
-    with pytest.warns(TecvarWarning, match="mismatch.*name their column as the cluster"):
+    with pytest.warns(TecvarWarning, match="mismatch.*pass their column as the cluster"):
         fit(frame, **NAMED | options)
     fit(frame, cluster="filiale", **NAMED | options)  # A warning would be an error.
 
