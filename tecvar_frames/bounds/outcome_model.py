@@ -95,8 +95,8 @@ class OutcomeModel:
 def fit_outcome_model(sample: Scores, folds: int) -> OutcomeModel:
     if folds < 2:
         raise TooSmallError(
-            "Too few folds: the outcome's distribution is learnt on other folds, and the folds "
-            "column gives one. Give it more values, or pass a number as folds."
+            "Too few folds: the outcome's distribution must be fitted on other folds, but the "
+            "folds column has only one value. Give it more values, or pass a number as folds."
         )
     sample = sample.thinned(_MOST_MODELLED_ROWS)
     origin = float(np.quantile(sample.outcome, 0.5, method="lower"))

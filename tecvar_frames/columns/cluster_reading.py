@@ -98,8 +98,8 @@ def _refuse_expressions_across_rows(source: Source, roles: Roles) -> None:
         schema = {name: source.dtype(source.names.index(name)) for name in ref.reads}
         if ref.expression is not None and not is_row_wise(ref.expression, schema):
             raise TecvarError(
-                f"The expression {ref.name!r} looks across rows, which cannot be done one Dask "
-                "partition at a time. Compute it with Dask first, and pass the column's name. "
+                f"The expression {ref.name!r} depends on other rows, so it cannot be computed one "
+                "Dask partition at a time. Compute it with Dask first, and pass the column's name. "
                 "If it does work row by row, say so: map_batches takes is_elementwise=True, and "
                 "the date parsers take a format."
             )

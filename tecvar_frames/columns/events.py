@@ -40,8 +40,8 @@ def given_horizons(times: Sequence[ColumnRef], horizon: Any) -> dict[str, float]
         return {}
     if not times:
         raise TecvarError(
-            "horizon is for a censored time. Pass event= too: the column that is 1 where the time "
-            "ended in the event, and 0 where watching stopped."
+            "horizon applies only to a censored time. Pass event= too: the column that is 1 where "
+            "the time ended in the event, and 0 where it was censored."
         )
     asked = by_outcome("horizon", horizon, times, "outcomes that have an event")
     return {ref.key: float(time) for ref, time in asked.items()}

@@ -79,8 +79,8 @@ def check_dtypes(roles: Roles) -> None:
     for role, ref in numeric:
         if ref.dtype.is_temporal():
             raise TecvarError(
-                f"Column {ref.name!r} ({role}) holds {ref.dtype} values, which have no one unit. "
-                "Convert it to a number, for example with .dt.total_seconds()."
+                f"Column {ref.name!r} ({role}) holds {ref.dtype} values, which have no fixed "
+                "numeric unit. Convert it to a number, for example with .dt.total_seconds()."
             )
 
 

@@ -66,8 +66,8 @@ def _part_name(role: str, part: Any) -> str:
 def only_ratios_error(names: Iterable[str]) -> TecvarError:
     """Return the error for a question about individuals, where every outcome is a ratio."""
     return TecvarError(
-        "This method is about individuals or a ranking of them, but no person has an effect on a "
-        f"ratio of sums such as {listing(names)}. On the result of fit(), ask about groups with "
-        "decide, verdict, segments, breakdown, summary or report. To ask about individuals, pass "
-        "the numerator or the denominator as an outcome of its own."
+        "This method is about individuals or a ranking of them, but a ratio metric such as "
+        f"{listing(names)} has effects only for groups. On the result of fit(), ask about groups "
+        "with decide, verdict, segments, breakdown, summary or report. To ask about individuals, "
+        "pass the numerator or the denominator as an outcome of its own."
     )

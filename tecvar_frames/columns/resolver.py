@@ -287,7 +287,7 @@ class ColumnResolver:
             schema = empty.select(expression).collect_schema()
         except pl.exceptions.PolarsError as error:
             raise TecvarError(
-                f"The expression for {role} does not fit the frame: {error}"
+                f"The expression for {role} cannot be evaluated on the frame: {error}"
             ) from None
         if expression.meta.is_column_selection():
             chosen = [names.index(name) for name in schema]

@@ -21,11 +21,13 @@ _RULES = {
     "propensity": "not strictly between 0 and 1. Every row needs a chance of either arm: "
     "filter out those that had none",
     "policy": "neither 0 nor 1. Mark the rows to treat with 1 and the others with 0",
-    **dict.fromkeys(("var0", "var1", "residual_variance"), "negative. A variance cannot be"),
+    **dict.fromkeys(
+        ("var0", "var1", "residual_variance"), "negative. A variance must be zero or more"
+    ),
 }
 _EVENT_RULE = (
     "neither 0 nor 1. Compare the column with the value that marks the event, so that it is 1 "
-    "where the time ended in the event and 0 where watching stopped"
+    "where the time ended in the event and 0 where it was censored"
 )
 
 
@@ -119,14 +121,14 @@ def refuse_bad_values(
         if count := total("negative", ref.key):
             raise TecvarError(
                 f"Outcome {ref.name!r} is negative in {_rows(count)}. With event=, it is the time "
-                "from assignment to the event, or to when watching stopped."
+                "from assignment until the event or censoring."
             )
         tiny = total("not binary", ref.key) and not total("sizeable", ref.key)
         if tiny and ref.key not in plan.offsets and ref.key not in roles.ratios:
             raise TecvarError(f"Outcome {ref.name!r} is all within ±{1 / HUGE:g}. Rescale it.")
     if dropped and not drop_missing:
         fix = (
-            "Fill the gaps (with 0, if a gap means that nothing happened)"
+            "Fill the missing values (with 0, if they mean that nothing happened)"
             if any(total("null", ref.key) for ref in roles.outcomes)
             else "Label those rows or filter them out"
         )

@@ -84,7 +84,7 @@ def _cause(fitted: FittedComparison) -> str | None:
     rest = fitted.in_own_units(np.delete(outcome, found[:-1]))
     limit = f"upper_bound={rest.max():g}" if wild > sane else f"lower_bound={rest.min():g}"
     return (
-        f"{'an outlier' if count == 1 else f'{count} outliers'} in {name!r}, as far out as "
+        f"{'an outlier' if count == 1 else f'{count} outliers'} in {name!r}, as extreme as "
         f"{wild:g}, outweigh{'s' * (count == 1)} all the other rows. Check the data for an error. "
         "Only if harm beyond the cap would not matter, cap it: "
         f"outcome=pl.col({name!r}).clip({limit})."
@@ -97,7 +97,7 @@ def _cause_in_a_ratio(fitted: FittedComparison, scores: Scores) -> str | None:
     is_uneven = effective_count(counted) < _UNEVEN_DENOMINATORS * len(counted)
     if is_uneven and _rows_by_denominator(fitted, scores) < FEWEST_ROWS_PER_ARM:
         return (
-            f"a few rows hold most of the denominator of {name!r}, so the result would hang on "
+            f"a few rows hold most of the denominator of {name!r}, so the result would depend on "
             "which arm they fell in. Check the largest denominators. If they are errors or bots, "
             "filter them out by a rule that is the same for both arms."
         )

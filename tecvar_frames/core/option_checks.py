@@ -152,12 +152,13 @@ def _check_folds(options: dict[str, Any]) -> None:
         options["folds"] = whole_number("folds", options["folds"], 2, MAX_FOLDS)
         if options["folds"] == 2 and options["cross_fit"] == "ring":
             raise TecvarError(
-                "The ring needs at least 3 folds, so that no two train on each other. "
-                "Pass folds=3 or more, or cross_fit='kfold'."
+                "The default cross-fitting, 'ring', needs at least 3 folds, so that no two folds "
+                "train on each other. Pass folds=3 or more, or cross_fit='kfold'."
             )
     elif options["repeats"] > 1:
         raise TecvarError(
-            "repeats draws new folds, but folds is a fixed column. Leave out one of the two."
+            "repeats needs new random folds each time, but folds is a fixed column. Leave out one "
+            "of the two."
         )
 
 

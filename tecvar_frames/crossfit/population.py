@@ -52,7 +52,7 @@ def settle_population(everyone: Population, trainer: Trainer, strata_name: str) 
     _refuse_too_small(population, options)
     if options["strata"] is not None:
         population = _within_strata(population, options, strata_name)
-        fix = "The strata with both arms hold too little: use coarser ones. "
+        fix = "Too little data is left in the strata that have both arms: use coarser strata. "
         _refuse_too_small(population, options, fix)
     if trim := options["trim"]:
         before, splitter = population.counts, population.splitter(trainer)
@@ -61,7 +61,10 @@ def settle_population(everyone: Population, trainer: Trainer, strata_name: str) 
         control, treated = map(int, before.rows - population.counts.rows)
         left_out = replace(population.left_out, trimmed_control=control, trimmed_treated=treated)
         population = replace(population, left_out=left_out)
-        fix = f"trim={trim:g} leaves too little, as the arms hardly overlap. Try a smaller one. "
+        fix = (
+            f"trim={trim:g} leaves too little data, as the arms hardly overlap. Try a smaller "
+            "value. "
+        )
         _refuse_too_small(population, options, fix)
     return population
 
@@ -85,7 +88,9 @@ def with_known_times(
 ) -> Population:
     """This comes last, as strata take their propensities from all who were assigned."""
     known = _recounted(population, population.rows.map(censoring.known_rows), options)
-    _refuse_too_small(known, options, "Few times are known up to the horizon: try a shorter one. ")
+    _refuse_too_small(
+        known, options, "Too many rows are censored before the horizon: try a shorter one. "
+    )
     control, treated = map(int, population.counts.rows - known.counts.rows)
     left_out = replace(known.left_out, censored_control=control, censored_treated=treated)
     return replace(known, left_out=left_out)

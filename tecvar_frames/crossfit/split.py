@@ -93,7 +93,9 @@ class FittedSplit:
     def _fit_variances(self) -> tuple[Parts[Scores], Callable[[], Scores]]:
         folded, sample = self.load_sample()
         if reason := too_small(self.counts, self.trainer.options, fitting=True):
-            raise TooSmallError(f"{reason} Or supply var0 and var1, so that none need be fitted.")
+            raise TooSmallError(
+                f"{reason} Or supply var0 and var1, so that no variance model is needed."
+            )
         design = Predictor(self.context, folded, self.models).design()
         models, encoder = fit_variances(design, sample, self.trainer), self.encoder
         sample = with_variances(sample, models(design.features, sample))

@@ -54,7 +54,7 @@ class Scale:
 
 
 class _PercentOfOverallMean(Scale):
-    base = "everyone's control mean"
+    base = "the overall control mean"
     uses_overall_mean = True
 
     def apply(self, plain: Effects, control: OwnMeans, overall_covariance: Floats) -> Effects:
@@ -100,6 +100,6 @@ def scale_of(percent: Any) -> Scale:
     if isinstance(percent, str) and percent == "own":
         return PERCENT_OF_OWN_MEAN
     raise TecvarError(
-        f"percent must be True or False or 'own', not {percent!r}. True is a percentage of "
-        "everyone's control mean, and 'own' of each group's."
+        f"percent must be True or False or 'own', not {percent!r}. True means a percentage of the "
+        "overall control mean, and 'own' of each group's own."
     )

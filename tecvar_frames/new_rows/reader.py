@@ -115,8 +115,8 @@ def _check_expression(ref: ColumnRef, schema: Mapping[str, pl.DataType]) -> None
         ref.expression, schema
     ):
         raise TecvarError(
-            f"The expression {ref.name!r} looks across rows, so it would mean something else on "
-            f"new ones. {fix}"
+            f"The expression {ref.name!r} depends on other rows, so it would mean something else "
+            f"on new data. {fix}"
         )
 
 

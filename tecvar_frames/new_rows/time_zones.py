@@ -69,8 +69,8 @@ def _lost(name: str, fix: str) -> str:
 
 def _gained(name: str, fix: str) -> str:
     return (
-        f"Column {name!r} had no time zone in the fit and now has one. The study's times are "
-        f"taken for UTC, {_CONSEQUENCE} {fix}"
+        f"Column {name!r} had no time zone in the fit and now has one. The study's times are read "
+        f"as UTC, {_CONSEQUENCE} {fix}"
     )
 
 

@@ -34,8 +34,8 @@ PLAN = {
     "clusters_needed": pl.Int64,
 }
 _NO_GROUPS = (
-    "The covariates tell no groups apart in the past rows, so every size for {!r} is that for the "
-    "average alone. To plan for groups, pass covariates whose values vary and repeat."
+    "The covariates define no groups in the past rows, so every sample size for {!r} covers only "
+    "the average. To plan for groups, pass covariates whose values vary and repeat."
 )
 _MOST_ROWS = 1e15
 # The arms' sizes and events vary, so a plan has this many times the least that gives an interval.
@@ -66,13 +66,16 @@ def _warnings(fitted: FittedComparison, share: float, size: int | None) -> Itera
     if size is None:
         cause = "no denominator, or " * fitted.is_ratio
         yield (
-            f"No size of study is enough for {claim}. In the past rows, a group that must be "
-            f"cleared has {cause}a mean so near 0 that its margin plus its effect comes to "
-            "nothing. Filter out the rows that cannot have the outcome, or plan for a larger "
+            f"No sample size is enough for {claim}. In the past rows, a group that must be shown "
+            f"to be within the margin has {cause}a mean so near 0 that its margin plus its effect "
+            "is about 0. Filter out the rows that cannot have the outcome, or plan for a larger "
             "min_share."
         )
     elif reason := too_little_data(fitted, share):
-        yield f"The size for {claim} is only a rough guess, as in groups of that share {reason}"
+        yield (
+            f"The sample size for {claim} is only a rough guess, as in groups of that share "
+            f"{reason}"
+        )
 
 
 @dataclass(frozen=True)

@@ -55,9 +55,10 @@ class Target:
 
     def no_gap_error(self) -> TecvarError:
         return TecvarError(
-            f"No size of study is enough for {self.outcome.name!r}, as its margin plus its effect "
-            "is not above 0. Pass margin= for the loss that you can accept, or for a goal pass "
-            "effect= for the benefit that you expect, such as '2%'."
+            f"No sample size is enough for {self.outcome.name!r}, as its margin plus its effect is "
+            "not above 0. For a guardrail, pass margin= with the loss that you can accept (the "
+            "non-inferiority margin). For a goal, pass effect= with the benefit that you expect, "
+            "such as '2%'."
         )
 
 

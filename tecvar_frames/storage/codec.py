@@ -189,7 +189,7 @@ class Reader:
 
 def _plain_dtype(kind: str) -> np.dtype[Any]:
     if not re.fullmatch(r"[<|][biuf][1248]", kind):
-        raise ValueError(f"{kind!r} is no type of number")
+        raise ValueError(f"{kind!r} is not a numeric type")
     return np.dtype(kind)
 
 
@@ -204,6 +204,6 @@ def known_settings(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def untrusted_error() -> TecvarError:
     return TecvarError(
-        "This fit holds a learner of its author's own, as a pickle, and loading a pickle can run "
-        "any code. If you trust where the file came from, pass trust=True."
+        "This fit holds a custom learner as a pickle, and loading a pickle can run any code. If "
+        "you trust where the file came from, pass trust=True."
     )

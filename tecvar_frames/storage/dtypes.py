@@ -19,5 +19,5 @@ def describe_dtype(dtype: Any) -> list[Any]:
 def rebuild_dtype(described: list[Any]) -> pl.DataType:
     kind = getattr(pl, described[0])
     if not (isinstance(kind, type) and issubclass(kind, pl.DataType)):
-        raise ValueError(f"{described[0]!r} is no type of column")
+        raise ValueError(f"{described[0]!r} is not a column type")
     return kind(*described[1:])

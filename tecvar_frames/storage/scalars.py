@@ -59,7 +59,7 @@ def _pandas_scalar(described: list[str]) -> Any:
 def _numpy_time(described: list[Any]) -> Any:
     name, ticks = described
     if np.dtype(name).kind not in "mM":
-        raise ValueError(f"{name!r} is no type of time")
+        raise ValueError(f"{name!r} is not a date or time type")
     return np.array(ticks, np.int64).view(name)[()]
 
 

@@ -28,8 +28,9 @@ def with_horizons(study: Study, pending: Sequence[Pending], *, warn: bool) -> St
         horizon = horizons[outcome.key] = _default_horizon(study.plan, outcome, own)
         if warn:
             warnings.append(
-                f"The effects on {outcome.name!r} are on the time up to {horizon:g}, which every "
-                f"arm reaches. To keep that as the data grow, pass horizon={horizon:g}."
+                f"The effects on {outcome.name!r} count time only up to a horizon of {horizon:g}, "
+                "which follow-up reaches in every arm. To keep the same horizon as the data grow, "
+                f"pass horizon={horizon:g}."
             )
     plan = replace(study.plan, roles=replace(roles, horizons=horizons))
     return replace(study, plan=plan, warnings=warnings)

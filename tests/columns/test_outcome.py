@@ -121,7 +121,7 @@ def test_missing_outcomes_are_counted_by_arm_or_dropped_on_request(convert, fram
         (["1,5", "2.5"], "not a plain number.*'1,5'.*decimal_comma"),
         (["$1,200", "2"], r"not a plain number.*'\$1,200'"),
         ([*"abcdefghijklmno"], "compare it with a label"),
-        ([timedelta(1), timedelta(2)], "no one unit"),
+        ([timedelta(1), timedelta(2)], "no fixed numeric unit"),
         ([[1], [2]], "nested"),
     ],
 )

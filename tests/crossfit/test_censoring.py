@@ -74,7 +74,7 @@ def test_the_default_horizon_is_round_stated_and_saved(tmp_path):
     assert f" {FRAME['a'].sum():,} treated" in fitted.summary()
     loaded = tecvar_frames.load(fitted.save(tmp_path / "churn.tecvar"))
     assert loaded.summary() == fitted.summary()
-    with pytest.warns(TecvarWarning, match="up to 15, .* pass horizon=15"):
+    with pytest.warns(TecvarWarning, match="up to a horizon of 15, .* pass horizon=15"):
         assert_same(bounds(FRAME, event="churned"), bounds(FRAME, **TIMED))
 
 
@@ -125,7 +125,7 @@ def test_follow_up_that_depends_on_a_covariate_is_named(options, any_scale):
     joined, lasts = rng.integers(20, size=FRAME.height), rng.exponential(24, FRAME.height)
     watched = 28 - joined
     frame = FRAME.with_columns(joined=joined, y=np.minimum(lasts, watched), churned=lasts < watched)
-    with pytest.warns(TecvarWarning, match=r"watched depends on 'joined'.*horizon=9\."):
+    with pytest.warns(TecvarWarning, match=r"Censoring depends on 'joined'.*horizon=9\."):
         fitted = fit(any_scale(frame), **TIMED, **options)
     assert to_polars(fitted.verdict())["verdict"].item() == "withheld"
     assert_near(bounds(frame, event="churned", horizon=9, alphas=1, **options), 0)

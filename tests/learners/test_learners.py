@@ -131,7 +131,7 @@ def test_regressors_take_messy_covariates_and_are_left_unchanged(messy, learner)
 @pytest.mark.parametrize("method", ["dr", "r", "ipw", "t"])
 def test_one_learner_for_every_model(messy, method):
     options = {"cate_method": method, "randomized": False, "bounds": None}
-    with pytest.warns(TecvarWarning, match="Rare levels of 'city' are pooled"):
+    with pytest.warns(TecvarWarning, match="Rare levels of 'city' were pooled"):
         assert_finite(bounds(messy, learner=Ridge(100), **options, **FAST))
 
 

@@ -138,7 +138,7 @@ def test_one_row_as_a_series_is_refused(fitted):
 
 
 def test_an_expression_across_rows_and_a_supplied_cate_cannot_predict():
-    with pytest.raises(TecvarError, match="across rows"):
+    with pytest.raises(TecvarError, match="depends on other rows"):
         fit(FRAME, covariates=[pl.col("other").rank()]).predict(NEW)
     with pytest.raises(TecvarError, match="no CATE model"):
         fit(FRAME, cate="other").predict(NEW)

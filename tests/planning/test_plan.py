@@ -188,7 +188,7 @@ def test_shares_by_outcome_and_without_covariates(past):
 
 
 def test_a_covariate_that_never_varies_gives_no_groups(past):
-    with pytest.warns(TecvarWarning, match="tell no groups apart"):
+    with pytest.warns(TecvarWarning, match="define no groups"):
         table = past.with_columns(one=1).tecvar.plan("score", 0.1, covariates=["one"])
     assert table["rows_needed"].n_unique() == 1
 
@@ -196,7 +196,7 @@ def test_a_covariate_that_never_varies_gives_no_groups(past):
 @pytest.mark.parametrize("outcome", ["revenue", ORDER_VALUE], ids=str)
 def test_a_group_that_never_buys_has_no_size(outcome):
     frame = shop(10_000).with_columns(pl.col("orders", "revenue") * (pl.col("device") != "desktop"))
-    with pytest.warns(TecvarWarning, match="No size of study is enough for .* at min_share=0.25"):
+    with pytest.warns(TecvarWarning, match="No sample size is enough for .* at min_share=0.25"):
         table = frame.tecvar.plan(outcome, "5%", covariates=["device"], min_share=[1, 0.25])
     assert table["rows_needed"].is_null().to_list() == [False, True]
 
@@ -211,7 +211,7 @@ def test_few_events_in_small_groups_draw_a_warning(past):
 @pytest.mark.parametrize(
     ("outcome", "options", "message"),
     [
-        ("score", {"margin": 0}, "No size of study is enough for 'score'"),
+        ("score", {"margin": 0}, "No sample size is enough for 'score'"),
         ("score", {"effect": -0.1}, "margin plus its effect is not above 0"),
         ("score", {"effect": "-5%"}, "margin plus its effect is not above 0"),
         (["score", "won"], {"margin": 0, "effect": {"score": 1}}, "enough for 'won'"),

@@ -113,7 +113,7 @@ def test_expressions_run_per_row_and_others_are_refused(client):
     result = ddf.tecvar.cvar_bounds("a", pl.col("y") * 2, alphas=1, **LINEAR)
     plain = ddf.tecvar.cvar_bounds("a", "y", alphas=1, **LINEAR)
     assert result["estimate"][0] == pytest.approx(2 * plain["estimate"][0], abs=plain["se"][0])
-    with pytest.raises(tecvar_frames.TecvarError, match="looks across rows"):
+    with pytest.raises(tecvar_frames.TecvarError, match="depends on other rows"):
         ddf.tecvar.cvar_bounds("a", pl.col("y") - pl.col("y").mean(), **LINEAR)
 
 
@@ -178,7 +178,7 @@ def test_without_a_client_each_partition_is_read_once():
 def test_an_expression_across_rows_is_refused_though_each_partition_hides_it(client):
     frame = coarse_study(4_000).select("a", "y", day=pl.int_range(4_000) // 1_000)
     late = pl.col("day") > pl.col("day").mean()
-    with pytest.raises(tecvar_frames.TecvarError, match="across rows"):
+    with pytest.raises(tecvar_frames.TecvarError, match="depends on other rows"):
         dd.from_pandas(frame.to_pandas(), npartitions=4).tecvar.fit("a", "y", by=late, **LINEAR)
 
 
