@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -55,10 +56,11 @@ class Chart:
 def cvar_bounds(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
     rows, chart = _possible(rows), replace(chart, all_rows=_possible(chart.all_rows))
     placed = _side_by_side(ax, rows)
+    label = partial(bound_label, in_points=chart.axis.unit == POINTS)
     for (bound, parameter), curve in placed.group_by("bound", "parameter", maintain_order=True):
         values = chart.all_rows.filter(pl.col("bound").eq_missing(bound))["parameter"]
         look = style.line_style(bound, values.unique().sort().to_list().index(parameter))
-        _curve(ax, curve, bound_label(str(bound), parameter), look, bold=bound in _UPPER)
+        _curve(ax, curve, label(str(bound), parameter), look, bold=bound in _UPPER)
     ends = rows.filter(pl.col("alpha") == 1, pl.col("bound").is_in(_END_AT_THE_AVERAGE))
     relative = _is_relative(rows, ends)
     ylabel = "Effect minus the overall average" if relative else "Average effect in that share"
@@ -74,7 +76,7 @@ def cvar_bounds(ax: Axes, rows: pl.DataFrame, chart: Chart) -> None:
             rows.sort("estimate", nulls_last=True).select("bound", "parameter", "estimate").row(0)
         )
         if floor is not None and deepest < floor:
-            style.mark_off_scale(ax, bound_label(*bound), chart.axis.amount(deepest))
+            style.mark_off_scale(ax, label(*bound), chart.axis.amount(deepest))
 
 
 def _dress_effects(ax: Axes, xlabel: str, quantity: str, chart: Chart) -> None:

@@ -47,9 +47,10 @@ _BOUND_WORDS = {
 }
 
 
-def bound_label(bound: str, parameter: float | None) -> str:
+def bound_label(bound: str, parameter: float | None, *, in_points: bool = False) -> str:
     words = _BOUND_WORDS.get(bound, bound)
     if "{}" in words:
-        return words.format(number(parameter))
+        amount = f"{number(100 * parameter)} points" if in_points and parameter else None
+        return words.format(amount or number(parameter))
     # A correlation of −1 assumes nothing, so it goes without saying.
     return words if parameter in (None, -1) else f"{words}, correlation {number(parameter)}"

@@ -130,3 +130,10 @@ def test_the_reports_pictures_have_their_unit(unit, words, tick):
     # Matplotlib draws text as paths, each after a comment that holds it.
     assert f"<!-- {words} -->" in image
     assert f"<!-- {tick} -->" in image
+
+
+@pytest.mark.parametrize(("outcome", "amount"), [("bought", "5 points"), ("spend", "0.05")])
+def test_the_legend_gives_an_assumed_range_in_the_unit_of_the_axis(shop, outcome, amount):
+    table = shop.cvar_bounds(bounds="lower_range", residual_range=0.05).filter(outcome=outcome)
+    labels = [line.get_label() for line in table.tecvar.plot().get_lines()]
+    assert f"Worst case if effects stray by {amount}" in labels
