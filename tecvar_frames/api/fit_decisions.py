@@ -34,7 +34,8 @@ class DecisionMethods(FitContent[Frame]):
         about as many rows as an ordinary test. The default asks that of groups of 10% too.
 
         For `ship_except`, pass the `segment` column's text to `rule` to get the rows to exclude.
-        `margin` is the non-inferiority margin, as in `verdict`. Every outcome is a guardrail.
+        `margin` is the non-inferiority margin, as in `verdict`. It applies to the goals and to
+        the other outcomes, which are the guardrails.
         """
         asked = self._criteria(margin, options, DecisionOptions)
         with self._working():
@@ -114,9 +115,10 @@ class DecisionMethods(FitContent[Frame]):
     ) -> Path | IO[bytes]:
         """Write one HTML file that works offline, and return its path.
 
-        It opens with the decision and a row per outcome. The worst segments, the curve, tables,
-        diagnostics, options and versions follow. If the write fails, an existing file stays
-        whole. `path` may also be a binary file. Without Matplotlib, the page has no pictures.
+        It opens with one screen for whoever decides, which gives the decision, the next step and a
+        row for each goal and guardrail. The warnings, the evidence and the options are folded away
+        for the analyst. If the write fails, an existing file stays whole. `path` may also be a
+        binary file. Without Matplotlib, the page has no pictures.
         """
         target = files.writable_path(path, "risk.html")
         asked = self._criteria(margin, options, DecisionOptions)
