@@ -22,7 +22,7 @@ _MOST_CONTROL_ROWS = 100_000
 
 
 def upper_sharp(scored: ScoredRows, alphas: Floats, _: float) -> Curve:
-    """Per fold and α, the outcome's shape or the ranking, as the training folds advise."""
+    """Use the outcome's shape or the ranking, as the training folds choose per fold and α."""
     if scored.binary:
         return upper_binary(scored, alphas, 0.0)
     ranked, search = tail_mean(scored, alphas), scored.shape_search
@@ -56,7 +56,7 @@ def upper_by_shape(scored: ScoredRows, alphas: Floats) -> Curve:
 
 
 def _by_shape(scored: ScoredRows, search: ShapeSearch, alphas: Floats) -> tuple[Curve, Ints]:
-    """Also gives each cell's fold. A cell is a fold, a stratum, an arm and a band."""
+    """Return the curve and each cell's fold. A cell is a fold, a stratum, an arm and a band."""
     ate, per_fold = scored.ate, [search.bands[choice.bands] for choice in search.choices]
 
     def folds(scores: Scores) -> Iterator[tuple[slice, Bands, Scores]]:

@@ -208,7 +208,7 @@ def _band_sums(bands: Bands, sample: Scores, folds: int) -> Floats:
 
 
 def _band_effects(bands: Bands, sums: Floats) -> tuple[Floats, Floats, Floats]:
-    """By [stratum, band]: the mean effect, its standard error, and the share of people."""
+    """Return the mean effect, its standard error and the share of people, by [stratum, band]."""
     intercept, slope = (np.diff(line, axis=3) / np.diff(bands.edges) for line in bands.lines)
     mass, first, second, square, weight = np.moveaxis(sums, -1, 0)[..., None]
     total = np.maximum(mass.sum(axis=2), 1e-300)

@@ -205,7 +205,7 @@ def same_rows(first: Scores, other: Scores) -> Ints:
 
 
 def _repeat_credit(splits: list[_Split], means: list[Floats]) -> Floats:
-    """Per branch, the error of the splits' mean as a share of one split's, from some rows."""
+    """Estimate, per branch, the error of the splits' mean as a share of one split's error."""
     scored, matrix = splits[0].scored, sparse_if_large(splits[0].matrix)
     step = 1 + scored.rows // max(_CREDIT_VALUES // sum(matrix.shape), _FEWEST_CREDIT_ROWS)
     step = min(step, 1 + scored.clusters // 100) if scored.clusters else step

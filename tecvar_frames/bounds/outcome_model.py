@@ -173,7 +173,7 @@ class _Noise:
 
 
 def _losses(noise: _Noise, folds: int) -> Floats:
-    """Per fold, the pinball loss of its rows on quantiles from the other half of the sample."""
+    """Return each fold's pinball loss on quantiles from the other half of the sample."""
     sample, half = noise.sample, halves(noise.sample)
     tables = np.array([noise.quantiles(half != side, _JUDGED_RANKS)[0] for side in (0, 1)])
     place = half * (2 * noise.partition.size) + noise.group

@@ -61,7 +61,7 @@ class Partition:
             else:
                 values = _values(scores, feature)
                 for own, rows in zip(cuts, fold_slices(scores, len(cuts)), strict=True):
-                    stratum[rows] += count_cuts_below(values[rows], own, if_gap=0)
+                    stratum[rows] += count_cuts_below(values[rows], own, if_missing=0)
         return stratum
 
 

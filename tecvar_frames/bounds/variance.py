@@ -181,7 +181,7 @@ def _tail_share(gap: Floats, spread: Floats, root: Floats) -> Floats:
 
 
 def _solve(center: Floats, spread: Floats, weight: Floats, ranking: Ints, alphas: Floats) -> Floats:
-    """Per ranking and α, the β at which the tail shares average α."""
+    """Return, for each ranking and α, the β at which the tail shares average α."""
 
     def solve(number: int) -> Floats:
         own = np.flatnonzero((ranking == number) & (weight > 0))

@@ -1,4 +1,4 @@
-"""Checks that the rows which were not censored can stand for those that were."""
+"""Checks that the uncensored rows are representative of the censored ones."""
 
 from functools import partial
 

@@ -74,7 +74,7 @@ def _finding(
     # off it, leaving the column out may hide the fault, so that is not the first code.
     early, late = (rest, []) if distance > _OFF else ([], rest)
     kind: Kind = "covariate_reveals_arm"
-    if lead is None or not lead.gives_arm_away:
+    if lead is None or not lead.reveals_arm:
         both = [post_treatment, _as_designed(checked, lead, allocation)]
         if lead is not None and distance > _FITS:
             both.reverse()
@@ -158,7 +158,7 @@ def _clearest_allocation(checked: CheckedRows, name: str) -> SegmentAllocation |
 def _is_a_measurement(levels: Levels) -> bool:
     """Return whether the column has too few ties to mark strata, so that only its mean matters."""
     fine = len(levels.code) < _FEW_ROWS_PER_LEVEL * len(levels.sizes)
-    return fine and not levels.is_discrete and not levels.gives_arm_away
+    return fine and not levels.is_discrete and not levels.reveals_arm
 
 
 def _unequal_means(checked: CheckedRows) -> dict[str, Evidence]:

@@ -1,4 +1,4 @@
-"""The check for a covariate that gives the outcome away.
+"""The check for a covariate that leaks the outcome.
 
 An earlier value of the outcome predicts it well, and is welcome. Only one that all but
 determines it is taken for a copy, as it leaves treatment nothing to act on.

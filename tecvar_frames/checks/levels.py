@@ -52,7 +52,7 @@ class Levels:
         return np.asarray((self.treated_sizes == 0) | (self.treated_sizes == self.sizes))
 
     @cached_property
-    def gives_arm_away(self) -> bool:
+    def reveals_arm(self) -> bool:
         """Whether many rows lie where one arm is absent, while few levels hold both arms."""
         if self.kind in ("date", "timestamp"):
             return False

@@ -61,7 +61,7 @@ def check_overlap(checked: CheckedRows, uneven: list[Levels]) -> Finding | None:
     if not estimated:
         return Finding("extreme_given_propensity", evidence=evidence, readings=[_TRIM])
     for levels in uneven:
-        if levels.kind != "identifier" and levels.gives_arm_away:
+        if levels.kind != "identifier" and levels.reveals_arm:
             readings = _readings_of_column(checked, levels)
             return Finding(
                 "poor_overlap_from_column", [levels.name], evidence, readings, withholds=True

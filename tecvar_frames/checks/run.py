@@ -83,7 +83,7 @@ def check_comparison(
 
 
 def check_percent(fitted: FittedComparison) -> Finding | None:
-    """Check that effects can be given as percentages of everyone's control mean."""
+    """Check that effects can be given as percentages of the overall control mean."""
     if fitted.has_percent:
         return None
     evidence = {"mean": fitted.control_mean.mean[0], "se": fitted.control_mean.se[0]}

@@ -10,7 +10,7 @@ from tecvar_frames.core.errors import TecvarError, nearest
 def by_outcome(
     option: str, asked: Any, outcomes: Sequence[ColumnRef], which: str = "outcomes"
 ) -> dict[ColumnRef, Any]:
-    """Those that a mapping leaves out, or maps to None, are left out."""
+    """Return an option's value by outcome, omitting those that a mapping omits or sets to None."""
     if not isinstance(asked, Mapping):
         return dict.fromkeys(outcomes, asked)
     rule = f"The keys of {option} are names of {which}"

@@ -35,7 +35,7 @@ def event_columns(
 
 
 def given_horizons(times: Sequence[ColumnRef], horizon: Any) -> dict[str, float]:
-    """By the outcome's key."""
+    """Return the horizons that the user passed, by the outcome's key."""
     if horizon is None:
         return {}
     if not times:

@@ -37,7 +37,7 @@ class Covariate:
     respelt: bool = False
     # Strata that serve the outcome model, though the user did not ask for them as covariates.
     hidden: bool = False
-    # Of text that decoding changes: the labels that a rule can list, those that mean a gap, and the
+    # Of text that decoding changes: the labels that a rule can list, the missing ones, and the
     # layout by which values compare. None where that is unknown or does not apply.
     spellings: tuple[str, ...] | None = None
     gap_spellings: tuple[str, ...] | None = None
@@ -165,7 +165,10 @@ def _with_spellings(covariate: Covariate, found: Spellings | None) -> Covariate:
 
 
 def _kind(ref: ColumnRef, stats: ColumnStats, *, is_label: bool) -> Kind | None:
-    """None for what already is a number or a date. `is_label` goes by the name or the role."""
+    """Return how to read a column, or None if it already is a number or a date.
+
+    `is_label` depends on the column's name or role.
+    """
     if text := stats.text.get(ref.key):
         declared = is_categorical(ref.dtype)
         kind = text.kind(ref.name, stats.amounts[ref.key], declared_category=declared)

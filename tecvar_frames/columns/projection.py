@@ -83,7 +83,7 @@ def projected_batches(source: Source, roles: Roles) -> Iterator[pl.DataFrame]:
 
 
 def _as_lazy(source: Source, positions: list[int]) -> pl.LazyFrame:
-    """With the types of the first batch, which may be wider than those that the source states."""
+    """Return a LazyFrame with the first batch's types, which may be wider than the stated ones."""
     from polars.io.plugins import register_io_source
 
     frames = (as_enums(frame, ranked_levels(source)) for frame in source.read(positions))

@@ -90,8 +90,10 @@ def bin_of(values: Floats, edges: Floats) -> Ints:
 
 
 def retied(values: Floats) -> Floats:
-    """In place, without the last digits. Linear algebra rounds by a row's position, which would
-    part rows that are tied."""
+    """Round off the last digits in place, so that tied rows stay tied.
+
+    Linear algebra rounds differently by a row's position, which would separate them.
+    """
     bits = values.view(np.uint64)
     bits += np.uint64(1 << 12)
     bits &= ~np.uint64((1 << 13) - 1)
@@ -113,8 +115,11 @@ def count_below(edges: Floats, group: Ints, values: Floats) -> Ints:
     return found
 
 
-def count_cuts_below(values: Floats, cuts: Floats, if_gap: int) -> NDArray[np.uint8]:
-    """For fewer than 255 cuts, where comparing with each beats a search. NaN gets `if_gap`."""
+def count_cuts_below(values: Floats, cuts: Floats, if_missing: int) -> NDArray[np.uint8]:
+    """Count the cuts below each value, and give NaN the count `if_missing`.
+
+    This is for fewer than 255 cuts, where comparing with each is faster than a search.
+    """
     if values.dtype == np.float32:
         # Rounded down, the cuts part single-precision values just as they did.
         with np.errstate(over="ignore"):
@@ -126,7 +131,7 @@ def count_cuts_below(values: Floats, cuts: Floats, if_gap: int) -> NDArray[np.ui
         above = np.greater(values[rows], cuts[:, None]).view(np.uint8)
         np.add.reduce(above, axis=0, out=counts[rows])
         if np.isnan(values[rows].max()):
-            np.putmask(counts[rows], np.isnan(values[rows]), if_gap)
+            np.putmask(counts[rows], np.isnan(values[rows]), if_missing)
     return counts
 
 

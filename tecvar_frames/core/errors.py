@@ -19,7 +19,7 @@ class TecvarWarning(UserWarning):
 
 
 class TooSmallError(TecvarError):
-    """Too few rows or clusters. Under `by`, this nulls one group and spares the others."""
+    """Too few rows or clusters. Under `by`, this gives null results for that group alone."""
 
 
 class TemporaryFileError(OSError, TecvarError):

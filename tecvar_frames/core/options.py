@@ -12,7 +12,7 @@ Columns: TypeAlias = Column | Iterable[Column]
 Names: TypeAlias = str | Iterable[str] | None
 Numbers: TypeAlias = float | Iterable[float]
 Prediction: TypeAlias = float | str | pl.Expr | None
-# True is a percentage of everyone's control mean, and "own" of the size of each group's own.
+# True is a percentage of the overall control mean, and "own" of the size of each group's own.
 Percent: TypeAlias = bool | Literal["own"]
 # This is a number in the outcome's units, a percentage such as "5%", or one for each outcome.
 Margin: TypeAlias = float | str | Mapping[Any, float | str]

@@ -44,7 +44,7 @@ class SharedWork:
         return self._branches.setdefault(key, SharedWork(spilling=self._spilling))
 
     def among_alike(self, key: Hashable, own: T, alike: Callable[[T, T], bool]) -> "SharedWork":
-        """For those whose `own` is like that of the first to ask. The others work alone."""
+        """Share work with the callers whose `own` is like the first caller's. Others work alone."""
         first = self.once(key, lambda: own)
         return self.branch(key) if first is own or alike(first, own) else UNSHARED
 

@@ -125,7 +125,7 @@ class SpillStore:
 
 
 def _mapped(file: IO[bytes], start: int, size: int) -> memoryview | None:
-    """None if the system refuses, as when the process has used up its file descriptors."""
+    """Map part of a file, or return None if the system refuses, as when descriptors run out."""
     descriptor, lead = file.fileno(), start % mmap.ALLOCATIONGRANULARITY
     try:
         mapping = mmap.mmap(descriptor, lead + size, offset=start - lead, access=mmap.ACCESS_COPY)

@@ -1,4 +1,4 @@
-"""Censored times: the rows whose time up to a horizon is known, weighted to stand for all."""
+"""Censored times: the rows whose time up to a horizon is known, weighted to represent all."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,16 +14,16 @@ from tecvar_frames.features.rows import Rows
 
 # Times that agree in 15 binary digits count as tied, which bounds the table for any number of rows.
 _LEADING_BITS = ~np.uint64((1 << 38) - 1)
-# A time is well reached while these shares of an arm would still be watched, and still are at risk.
-_STILL_WATCHED, _STILL_AT_RISK = 0.25, 0.05
-# Where nearly all would still be watched, an arm ran out of rows as all had had the event.
+# A time is well reached while these shares of an arm would be uncensored, and are still at risk.
+_UNCENSORED, _STILL_AT_RISK = 0.25, 0.05
+# Where nearly all would still be uncensored, an arm ran out of rows as all had had the event.
 _HARDLY_CENSORED = 0.5
 _ROUND_TIMES = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
 
 
 @dataclass(frozen=True)
 class FollowUp:
-    """One arm's Kaplan–Meier curve of still being watched. Each array has a value per time.
+    """One arm's Kaplan–Meier curve of remaining uncensored. Each array has a value per time.
 
     At a tie the event comes first. Rows that reach the horizon have an infinite time.
     """
@@ -45,21 +45,21 @@ class FollowUp:
         return np.asarray(self.stopped / np.where(exposed > 0, exposed, 1))
 
     @cached_property
-    def watched(self) -> Floats:
-        """The chance of still being watched just before each time, and last after them all."""
+    def uncensored(self) -> Floats:
+        """The probability of being uncensored just before each time, and then after the last."""
         return np.append(1, np.cumprod(1 - self.hazard))
 
     @property
     def reaches_horizon(self) -> bool:
-        return bool(np.isinf(self.times[-1]) or self.watched[-1] >= _HARDLY_CENSORED)
+        return bool(np.isinf(self.times[-1]) or self.uncensored[-1] >= _HARDLY_CENSORED)
 
     @property
     def largest_weight(self) -> float:
-        return float(1 / self.watched[-2])
+        return float(1 / self.uncensored[-2])
 
-    def well_reached(self, still_watched: float = _STILL_WATCHED) -> float:
+    def well_reached(self, least_uncensored: float = _UNCENSORED) -> float:
         enough = self.at_risk >= _STILL_AT_RISK * self.at_risk[0]
-        return float(self.latest[enough & (self.watched[:-1] >= still_watched)][-1])
+        return float(self.latest[enough & (self.uncensored[:-1] >= least_uncensored)][-1])
 
 
 @dataclass(frozen=True)
@@ -80,19 +80,19 @@ class Censoring:
         )
         return cls(horizon, (control, treated))
 
-    def well_reached(self, still_watched: float = _STILL_WATCHED) -> float:
-        return min(arm.well_reached(still_watched) for arm in self.arms)
+    def well_reached(self, least_uncensored: float = _UNCENSORED) -> float:
+        return min(arm.well_reached(least_uncensored) for arm in self.arms)
 
     def known_rows(self, rows: Rows) -> Rows:
-        """With the time cut off at the horizon, and weighted by the chance of being watched."""
-        watched = self._at_own_time(rows, [arm.watched for arm in self.arms])
+        """Return the uncensored rows, cut off at the horizon and with inverse censoring weights."""
+        uncensored = self._at_own_time(rows, [arm.uncensored for arm in self.arms])
         given = {role: values for role, values in rows.given.items() if role != EVENT}
         outcome = np.minimum(rows.outcome, self.horizon)
-        weighted = replace(rows, outcome=outcome, weight=rows.weight / watched, given=given)
+        weighted = replace(rows, outcome=outcome, weight=rows.weight / uncensored, given=given)
         return weighted.take(np.flatnonzero(~stopped_early(rows, self.horizon)))
 
     def expected_stops(self, rows: Rows) -> Floats:
-        """The hazard of no longer being watched, summed over each row's time at risk."""
+        """Return the hazard of censoring, summed over each row's time at risk."""
         sums = [np.append(0, np.cumsum(arm.hazard)) for arm in self.arms]
         last = self._at_own_time(rows, [arm.hazard for arm in self.arms])
         return self._at_own_time(rows, sums) + np.where(stopped_early(rows, self.horizon), last, 0)

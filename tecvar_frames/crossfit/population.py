@@ -25,7 +25,7 @@ class LeftOut:
     one_armed_rows: int = 0
     trimmed_control: int = 0
     trimmed_treated: int = 0
-    # No longer watched before the horizon. The weights of the other rows stand for them.
+    # These were censored before the horizon. The other rows are weighted to represent them.
     censored_control: int = 0
     censored_treated: int = 0
     # These rows are in arms that this comparison does not use.

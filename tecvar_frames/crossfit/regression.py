@@ -77,7 +77,7 @@ class Regression:
             self.gram_sums(range(2 * self.design.blocks.folds))
 
     def gram_sums(self, blocks: Sequence[int]) -> GramSums:
-        """Of the target less `center`, which keeps a large offset out of the squares."""
+        """Sum the target minus `center`, which keeps a large offset out of the squares."""
         rows = len(self.target) * any(block not in self._sums for block in blocks)
         return reduce(add, threaded(self._block_sums, blocks, rows))
 

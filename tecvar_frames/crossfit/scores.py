@@ -85,7 +85,7 @@ class Scores:
 
     @property
     def control_score(self) -> Floats:
-        """Its mean is that of the outcome, were no one treated."""
+        """This score's mean is the mean outcome if no one were treated."""
 
         def score(rows: slice) -> Floats:
             error = self.outcome[rows] - self.mu0[rows]
@@ -95,7 +95,7 @@ class Scores:
 
     @property
     def treated_score(self) -> Floats:
-        """Its mean is that of the outcome, were everyone treated whom the policy allows."""
+        """This score's mean is the mean outcome if everyone whom the policy allows were treated."""
         score = self.mu1 + self.treated * (self.outcome - self.mu1) / self.propensity
         if is_constant(self.policy) and self.policy[0]:
             return score
@@ -122,7 +122,7 @@ class Scores:
         return Scores(*columns)
 
     def thinned(self, most: int) -> "Scores":
-        """At most so many rows. Within a fold and an arm they lie in random order."""
+        """Return at most `most` evenly spaced rows. Their order is random within a fold and arm."""
         return self if len(self) <= most else self.take(slice(None, None, -(-len(self) // most)))
 
     @property

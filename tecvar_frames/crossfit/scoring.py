@@ -157,7 +157,7 @@ class Predictor:
 
 
 def rank_grids(sample: Scores, rankings: int) -> list[Floats]:
-    """Per ranking, the values that batches round down to. Few distinct values stay as they are."""
+    """Return each ranking's grid, which batches round down to. A few distinct values are kept."""
     found = [sample.effect[sample.ranking == number] for number in range(rankings)]
     return [
         bin_edges(values if len(values) else sample.effect, _RANK_BINS, _RANK_BINS)

@@ -60,7 +60,7 @@ class FittedSplit:
 
     @property
     def can_fit(self) -> bool:
-        """False only where all predictions were supplied, for rows too few to fit any."""
+        """Return whether the rows are enough to fit models. If not, all predictions were given."""
         return too_small(self.counts, self.trainer.options, fitting=True) is None
 
     def load_sample(self) -> tuple[FoldedRows, Scores]:
@@ -123,7 +123,10 @@ def cross_fit(
     variances: bool,
     shared: SharedWork = UNSHARED,
 ) -> FittedSplit:
-    """With `variances`, those models are fitted at once, while each part is encoded anyway."""
+    """Fit the models on the folds, and score every row.
+
+    With `variances`, the variance models are fitted too, while each part is encoded anyway.
+    """
     options = trainer.options
     folded, predictor = _start(rows, counts, splitter, trainer, shared, binary=binary)
     shared = predictor.shared

@@ -82,7 +82,7 @@ class Category:
 
 @dataclass(frozen=True)
 class Features:
-    """Standardised numbers and gap markers, and category codes, each a row of its matrix."""
+    """Holds standardised numbers, missing-value flags and category codes, each as a matrix row."""
 
     numbers: NDArray[np.float32]
     codes: NDArray[np.uint8]
@@ -198,7 +198,7 @@ class Encoder:
 
     @cached_property
     def pooled(self) -> "Encoder":
-        """For tables and users' learners: every category has terms, and rare levels share one."""
+        """Return the encoder for tables and users' learners, in which rare levels share a term."""
         shown = self._only(lambda covariate: not covariate.hidden)
         if not shown.large:
             return shown
@@ -216,7 +216,7 @@ class Encoder:
         return replace(self, categories=[common(category) for category in self.categories])
 
     def encode(self, rows: Rows) -> Features:
-        """Outliers are pulled in to the fences, and gaps filled with the centre."""
+        """Outliers are clipped to the fences, and missing values are filled with the centre."""
         gappy = [numeric for numeric in self.numerics if numeric.has_gaps]
         marker = {n.covariate.key: len(self.numerics) + i for i, n in enumerate(gappy)}
         numbers = np.empty((len(self.numerics) + len(gappy), len(rows)), np.float32)
@@ -248,7 +248,7 @@ class Encoder:
         return Features(numbers, codes, large, self, rows)
 
     def untrimmed(self, rows: Rows) -> Floats:
-        """A row per term in the user's own units, with NaN for gaps and infinities."""
+        """Return a row per term in the user's units, with NaN for missing and infinite values."""
         dense = self.encode(rows).dense()
         for index, numeric in enumerate(self.numerics):
             dense[index] = numeric.read(rows)

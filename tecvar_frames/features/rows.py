@@ -59,7 +59,7 @@ class Rows:
         )
 
     def numbers(self, key: str) -> Floats:
-        """A numeric covariate, with NaN for gaps. The array may be read-only."""
+        """Return a numeric covariate, with NaN for missing values. The array may be read-only."""
         column = self.frame.get_column(key)
         if self.place is not None and 4 * len(self.place) < len(column):
             return column.gather(self.place).cast(pl.Float64).to_numpy()
@@ -85,7 +85,7 @@ class Rows:
 
 
 def as_floats(column: pl.Series) -> Floats:
-    """With NaN for gaps. Single precision is kept, so the array may be a read-only view."""
+    """Return floats, with NaN for missing values. Float32 is kept, and may be a read-only view."""
     return (column if column.dtype == pl.Float32 else column.cast(pl.Float64)).to_numpy()
 
 

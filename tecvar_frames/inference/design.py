@@ -26,7 +26,7 @@ class ArmWeights:
 
 
 def find_arm_weights(weight: Floats, propensity: Floats, treated: Bools) -> ArmWeights | None:
-    """None where the weights could have been set before the arms were."""
+    """Return how the weights depend on the arm, or None if they could predate assignment."""
     if not np.ptp(weight) or treated.all() or not treated.any():
         return None
 

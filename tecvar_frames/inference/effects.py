@@ -72,14 +72,14 @@ class Effects:
         return Effects(*own, self.clustered, base, self.kurtosis, denominator)
 
     def of_one_mean(self, mean: float, variance: float, covariance: Floats) -> "Effects":
-        """As percentages of a mean that is clearly positive, by the delta method."""
+        """Return the effects as percentages of a clearly positive mean, by the delta method."""
         ratio, scale = self.effect / mean, 100 / mean
         spread = np.maximum(self.variance - 2 * ratio * covariance + ratio**2 * variance, 0)
         skew = self.skew.scaled(scale)
         return replace(self, effect=100 * ratio, variance=spread * scale**2, skew=skew)
 
     def of_own_means(self, own: OwnMeans) -> "Effects":
-        """As percentages of their sizes."""
+        """Return the effects as percentages of the size of each group's own mean."""
         covariance = np.where(own.mean < 0, -own.covariance, own.covariance)
         size = self.size
         mean, variance = size * np.abs(own.mean), size**2 * own.variance
@@ -110,19 +110,19 @@ class Effects:
         return np.asarray(self.effect - level * self.unit)
 
     def variance_at(self, level: Floats | float) -> Floats:
-        """Of `excess`."""
+        """Return the variance of `excess` at this level."""
         if self.base is None:
             return self.variance
         added = level * (level * self.base.variance - 2 * self.base.covariance)
         return np.asarray(np.maximum(self.variance + added, 0))
 
     def cautious_variance_at(self, level: Floats | float) -> Floats:
-        """With what the design shows beyond a group's own rows, as few of them may be quiet."""
+        """Add the variance that the design implies, as a group's few rows may understate it."""
         beyond = np.maximum(self.skew.design_se**2 - self.variance, 0)
         return np.asarray(self.variance_at(level) + beyond)
 
     def reach(self, z: Floats | float) -> Floats:
-        """In standard errors: Student's quantile with the tail that the normal one has at `z`."""
+        """Return Student's quantile with the tail probability that the normal has at `z`."""
         return _student(z, self.freedom)
 
     def limit(self, side: int, z: Floats | float, *, searched: bool) -> Floats:

@@ -38,7 +38,7 @@ class Estimates:
         )
 
     def narrowed(self, factor: Floats) -> "Estimates":
-        """With each error multiplied by its factor."""
+        """Return the estimates with each standard error multiplied by its factor."""
         skew = None if self.skew is None else self.skew.scaled(factor)
         return replace(self, covariance=self.covariance * np.outer(factor, factor), skew=skew)
 
@@ -57,7 +57,7 @@ class Estimates:
         return self.skew[index].margin(side, reach, self.se[index], searched=searched)
 
     def restored(self, origin: float) -> "Estimates":
-        """Of estimands that were measured from `origin`. One that is 0 in every row stays 0."""
+        """Add back the `origin` of the estimands. One that is 0 in every row stays 0."""
         mean, covariance = self.mean + origin, self.covariance.copy()
         zero = is_exactly_zero(mean, self.se, origin)
         mean[zero] = covariance[zero] = covariance[:, zero] = 0
@@ -109,7 +109,7 @@ def from_sums(sums: Sums) -> Estimates:
 
 
 def average(repeats: Sequence[Estimates]) -> Estimates:
-    """With the covariance of a single repeat, which is the most that their mean can have."""
+    """Average the repeats. The covariance is a single repeat's, which bounds their mean's."""
     return Estimates(
         np.mean([item.mean for item in repeats], axis=0),
         np.mean([item.covariance for item in repeats], axis=0),

@@ -48,7 +48,7 @@ def paired_cells(first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:
 
 
 def joined(first: Phi, second: Phi) -> Phi:
-    """Both sets of estimands at once, so that their covariances can be had."""
+    """Join two sets of estimands, so that their covariances can be computed."""
     cell, in_first, in_second = paired_cells(first.cell, second.cell)
 
     def coefficients(cells: Ints) -> Floats:
@@ -171,7 +171,7 @@ class _Squares:
 def _cell_sums(
     cell: Ints, counts: Ints, features: Sequence[Floats], weight: Floats
 ) -> tuple[Floats, Floats]:
-    """Per cell, the sums of w z and of w² z zᵀ, where z is one and then the features."""
+    """Return each cell's sums of w z and of w² z zᵀ, where z is one and then the features."""
     size, depth = len(counts), len(features) + 1
     firsts, seconds = np.empty((size, depth)), np.empty((size, depth, depth))
     unweighted = is_constant(weight) and weight[0] == 1
@@ -218,7 +218,7 @@ def _cluster_by_cell(
 def sum_values(
     values: Callable[[slice], Floats], weight: Floats, cluster: Ints | None, clusters: int
 ) -> Sums:
-    """For estimands with no structure. `values(rows)` has a row for each estimand."""
+    """Sum estimands that have no cell structure. `values(rows)` has a row for each estimand."""
     width = len(values(slice(0, 0))) + 1
     total = np.zeros(width)
     spread = np.zeros((width if cluster is None else clusters, width))

@@ -17,9 +17,9 @@ class InputFormat:
     gaps: bool = False
     plain_names: bool = False
     most_levels: int | None = None
-    # Levels unseen in training keep their labels, for an encoder to deal with, or become gaps.
+    # Levels unseen in training keep their labels, for an encoder to handle, or become missing.
     new_levels: bool = False
-    # Categories as plain text, with a label for a gap.
+    # Categories are plain text, with a label for a missing value.
     text_levels: bool = False
 
 
@@ -151,7 +151,7 @@ def input_format(estimator: Any) -> InputFormat:
 
 
 def _in_turn(steps: list[Any]) -> InputFormat:
-    """The first step sets the form. Gaps stay if all steps take them, up to one that fills them."""
+    """The first step sets the form. Missing values stay if steps up to an imputer take them."""
     formats = [input_format(step) for step in steps]
     gaps = True
     for step, own in zip(steps, formats, strict=True):

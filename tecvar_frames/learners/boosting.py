@@ -60,7 +60,7 @@ FAINT_SIGNAL = TreeSettings(
 
 
 def binned(features: Features) -> Features:
-    """With each number's bin, found once for all the trees that will read it."""
+    """Add each number's bin to the features, once for all the trees that will read it."""
     if features.bins is not None:
         return features
     from tecvar_frames.learners import tree_kernels

@@ -150,7 +150,7 @@ class _Trials:
         return blend([(1, start), (1, trees)]), error - gain
 
     def on_top(self, linear: Model) -> tuple[Model, Floats, float]:
-        """Also gives the share of the trees that was worth adding."""
+        """Add trees to the linear model. Return the model, its error and the trees' weight."""
         trees, gain, error = self._boost([line for line, _ in self.lines])
         share, variance = _least_squares(gain, error, self.weight)
         # The held-out rows also chose when to stop, which flatters the trees.

@@ -44,7 +44,7 @@ def _package_digest() -> str:
 
 
 def inner(function: F) -> F:
-    """For a function that only compiled ones call. It needs no wrapper for Python, nor a cache."""
+    """Mark a function that only compiled code calls, so it needs no Python wrapper or cache."""
     return cast(F, register_jitable(error_model="numpy")(function))
 
 

@@ -22,7 +22,7 @@ def prefetch(array: NDArray[Any], place: Any) -> None:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Of the element of the first argument that the second names."""
+    """Return the address of the first argument's element at the index in the second."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     place = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.gep(array.data, [place])

@@ -102,7 +102,7 @@ def _screened(features: Features, target: Floats, weight: Floats | None) -> tupl
 
 
 def _widened(model: Linear, kept: Ints, features: Features) -> Linear:
-    """With a slope of zero for each number that was screened out."""
+    """Return the model with a slope of zero for each number that was screened out."""
     slopes = np.zeros(len(features.numbers))
     slopes[kept] = model.coefficients[1 : 1 + len(kept)]
     pieces = model.coefficients[:1], slopes, model.coefficients[1 + len(kept) :]

@@ -19,7 +19,7 @@ def _digits(group: str, mark: str) -> str:
 
 
 def parse_amounts(tidied: pl.Series, convention: Convention) -> pl.Series:
-    """Null for what is no amount by that convention. Brackets or a trailing minus mean a loss."""
+    """Parse amounts, with null for other text. Brackets or a trailing minus mean a negative."""
     group, mark = ",." if convention == "decimal point" else ".,"
     digits = _digits(group, mark)
     bare = pl.first().str.replace(_CURRENCY, "").str.strip_chars().str.replace("−", "-")

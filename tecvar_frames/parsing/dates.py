@@ -34,7 +34,7 @@ def has_offset(tidied: pl.Series) -> pl.Series:
 
 
 def parse_dates(tidied: pl.Series, *, day_first: bool) -> pl.Series:
-    """In UTC, and null for what is no date. `day_first` matters only where the year is last."""
+    """Parse dates in UTC, with null for other text. `day_first` applies if the year is last."""
     fields = _in_digits(tidied).str.extract_groups(_DATE).struct.unnest()
     turned = "${3}-${2}-${1}" if day_first else "${3}-${1}-${2}"
     iso = pl.col("day").str.replace_all("[/.]", "-").str.replace(r"^(\d+)-(\d+)-(\d{4})$", turned)

@@ -31,7 +31,7 @@ def number_labels(column: pl.Series) -> pl.Series:
 
 
 def label_hashes(column: pl.Series, name: str, role: str) -> pl.Series:
-    """Null for a gap. A label hashes alike as an integer, as a float and as text."""
+    """Hash each label alike as an integer, a float or text. Missing values stay null."""
     if column.dtype.is_float():
         if (column.fill_nan(None).abs() > 2.0 ** (24 if column.dtype == pl.Float32 else 53)).any():
             raise TecvarError(

@@ -26,7 +26,7 @@ _BEFORE_A_PLACE = "test|sales|service|user|customer|home|us|delivery|pickup|ship
 _ENTRY_WORDS = "(?i)enrol|assign|randomi[sz]|allocat|bucket|expos|entry|entered|first.?seen"
 _DESIGN_WORDS = "day|week|month|wave|phase|cohort|block|site|stratum"
 # What readers call the row numbers that pandas or R wrote into a file. Where the rows were sorted,
-# these give away the arm or the outcome.
+# these leak the arm or the outcome.
 SAVED_INDEX = r"|Unnamed: 0(\.\d+)?|__index_level_\d+__"
 # A label with fewer rows to a level than this tells units apart, and not kinds of them.
 _ROWS_PER_LEVEL = _FEW_LEVELS = 20
@@ -41,7 +41,7 @@ def names_a_unit(name: str) -> bool:
 
 
 def names_a_place(name: str) -> bool:
-    """As `city` and `sales_region_id` do. `order_state` is a status, and `market_value` money."""
+    """Return whether this names a place, as `city` does and `order_state` does not."""
     spaced = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip().lower()
     # A flag such as is_test_city restates the arm.
     plain = rf"((?!(is|in|treated|treatment|control) )\w+ ){{0,2}}({_PLACE_WORDS})"

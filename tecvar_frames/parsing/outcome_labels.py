@@ -20,7 +20,7 @@ def refuse_labels(name: str, dtype: pl.DataType, spellings: Spellings) -> None:
     is_amount = amounts[0] | amounts[1]
     if is_amount.all() or (is_amount.any() and not is_categorical(dtype)):
         return
-    # Among grades, "none" is the lowest one and no gap.
+    # Among grades, "none" is the lowest one, and not a missing value.
     grades = [*labels, *(gap for gap in sorted(spellings.gaps) if "none" in gap.lower())]
     if tidied.n_unique() == 2 and grades == labels:
         fix = _either_way(name, dict(zip(labels, tidied, strict=True)))
@@ -55,5 +55,5 @@ def _graded(name: str, grades: list[str], dtype: pl.DataType) -> str:
 
 
 def _scoring(name: str, scores: object) -> str:
-    """Unlike a comparison with one label, this leaves a gap such as 'NA' a gap."""
+    """Unlike a comparison with one label, this keeps a value such as 'NA' missing."""
     return f"pl.col({name!r}).cast(pl.String).replace_strict({scores}, default=None)"

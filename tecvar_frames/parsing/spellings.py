@@ -36,7 +36,7 @@ class Spellings:
 
     # Every distinct text, or None if there are too many.
     labels: frozenset[str] | None
-    # Those that stand for a gap among numbers or dates.
+    # These spellings mean a missing value among numbers or dates.
     gaps: frozenset[str]
     # The layouts that all the other labels fit.
     layouts: frozenset[str]
@@ -64,7 +64,7 @@ class Spellings:
 
     @property
     def blanks(self) -> frozenset[str]:
-        """Among a category's labels, only these are gaps."""
+        """The blank labels, which are the only ones of a category that count as missing."""
         return frozenset(label for label in self.gaps if not label.strip())
 
     def are_names(self, kind: Kind) -> bool:

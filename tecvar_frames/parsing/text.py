@@ -16,7 +16,7 @@ from tecvar_frames.parsing.dates import (
     parse_hours,
 )
 
-# Among labels only these are gaps: an arm may well be called 'none'.
+# Among labels only these mean a missing value: an arm may well be called 'none'.
 LABEL_GAPS = ("", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n")
 GAPS = (*LABEL_GAPS, "none", ".", "-", "?")
 _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
@@ -43,7 +43,7 @@ def is_categorical(dtype: pl.DataType) -> bool:
 
 
 def without(text: pl.Series, gaps: Collection[str]) -> pl.Series:
-    """Null where the text spells one of the gaps, in any case."""
+    """Return the text with null for these spellings of a missing value, in any case."""
     value = pl.col("value")
     kept = pl.when(~value.str.to_lowercase().is_in(gaps)).then(value)
     return text.to_frame("value").select(kept).to_series().alias(text.name)
@@ -56,19 +56,19 @@ def as_levels(column: pl.Series) -> pl.Series:
 
 
 def tidy(column: pl.Series) -> pl.Series:
-    """Lower case, no surrounding spaces, and null for the usual spellings of a gap."""
+    """Return stripped, lower-case text, with null for the usual spellings of a missing value."""
     return without(column.cast(pl.String).str.strip_chars().str.to_lowercase(), GAPS)
 
 
 def parse_numbers(tidied: pl.Series, *, initials: bool = True) -> pl.Series:
-    """With `initials`, t/f and y/n are read as true/false and yes/no are."""
+    """Parse numbers. With `initials`, t/f and y/n are read like true/false and yes/no."""
     words = _TRUTH | _INITIALS if initials else _TRUTH
     text = tidied.replace(words).str.replace_all("−", "-", literal=True)
     return text.cast(pl.Float64, strict=False)
 
 
 def parse_exactly(tidied: pl.Series) -> pl.Series:
-    """As integers if all are, since those hold more digits than a float."""
+    """Parse the values as integers if all are, since integers hold more digits than floats."""
     whole = tidied.cast(pl.Int64, strict=False)
     return whole if whole.null_count() == tidied.null_count() else parse_numbers(tidied)
 

@@ -77,7 +77,7 @@ class Binning:
         return np.where(values.is_null().to_numpy(), np.uint16(self.size - 1), bins.to_numpy())
 
 
-def _compiled_count(values: Floats, edges: Floats, if_gap: int) -> NDArray[np.uint8]:
+def _compiled_count(values: Floats, edges: Floats, if_missing: int) -> NDArray[np.uint8]:
     from tecvar_frames.search.table_kernel import CUTS_AT_ONCE, count_cuts
 
     # The values are always of one type, so that the loop is compiled only once.
@@ -88,7 +88,7 @@ def _compiled_count(values: Floats, edges: Floats, if_gap: int) -> NDArray[np.ui
     spare = step * CUTS_AT_ONCE - len(edges) % (step * CUTS_AT_ONCE)
     cuts = np.append(edges, np.full(spare, np.inf))
     bins = np.empty(len(values), np.uint8)
-    count_cuts(values, cuts, cuts[step - 1 :: step].copy(), if_gap, bins)
+    count_cuts(values, cuts, cuts[step - 1 :: step].copy(), if_missing, bins)
     return bins
 
 

@@ -40,8 +40,8 @@ def add_rows(addresses: Ints, codes: Ints, first_row: int, values: Floats, sums:
 
 
 @compiled
-def count_cuts(values: Floats, cuts: Floats, coarse: Floats, if_gap: int, bins: Ints) -> None:
-    """Fill `bins` with the number of cuts below each value, or with `if_gap` for NaN.
+def count_cuts(values: Floats, cuts: Floats, coarse: Floats, if_missing: int, bins: Ints) -> None:
+    """Fill `bins` with the number of cuts below each value, or with `if_missing` for NaN.
 
     `coarse` is either all of the cuts, or the last of each run of four. Both arrays end in
     infinities, which make the length of `coarse` a multiple of `CUTS_AT_ONCE`.
@@ -65,4 +65,4 @@ def count_cuts(values: Floats, cuts: Floats, coarse: Floats, if_gap: int, bins: 
                 below += np.uint64(2) * np.uint64(value > cuts[below + np.uint64(1)])
                 counts[row] = below + np.uint64(value > cuts[below])
         for row in rows:
-            found[row] = np.uint64(if_gap) if np.isnan(own[row]) else counts[row]
+            found[row] = np.uint64(if_missing) if np.isnan(own[row]) else counts[row]

@@ -87,7 +87,7 @@ def batched_source(
 
 
 def _dictionaries(array: Any) -> list[Any]:
-    """Those short enough to be the levels of groups, and not of identifiers."""
+    """Return the dictionaries that are short enough to be groups' levels, not identifiers."""
     if not pa.types.is_dictionary(array.type):
         return []
     found = [chunk.dictionary for chunk in getattr(array, "chunks", [array])]

@@ -21,7 +21,7 @@ _HELD_BYTES = 200_000_000
 
 
 def dask_source(data: Any) -> Source:
-    """Without a distributed client, the partitions are read here like any other stream."""
+    """Wrap a Dask frame. Without a distributed client, it is read like any other stream."""
     meta = data._meta_nonempty
     labels = list(meta.columns)
     names = unique_names(labels)

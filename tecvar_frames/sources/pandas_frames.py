@@ -167,7 +167,7 @@ def _is_numpy_number(dtype: Any) -> bool:
 def _from_numpy(name: str, array: np.ndarray) -> pl.Series:
     if array.dtype.kind == "f" and array.dtype.itemsize not in (4, 8):
         array = array.astype(np.float64)
-    # NaN is how pandas writes a gap, so an expression must see it as null.
+    # NaN is how pandas writes a missing value, so an expression must see it as null.
     native = array.astype(array.dtype.newbyteorder("="), copy=False)
     return pl.Series(name, native, nan_to_null=array.dtype.kind == "f")
 

@@ -48,7 +48,7 @@ def is_instance(value: object, module: str, name: str) -> bool:
 
 
 def frame_of(columns: Iterable[pl.Series]) -> pl.DataFrame:
-    """Given a list, Polars would rename a column whose name is empty."""
+    """Build a frame from a dict, as Polars would rename an unnamed column in a list."""
     return pl.DataFrame({column.name: column for column in columns})
 
 
@@ -74,7 +74,7 @@ def unique_names(labels: Sequence[Hashable]) -> list[str]:
 
 
 def common_schema(schemas: Sequence[Mapping[str, pl.DataType]]) -> dict[str, pl.DataType]:
-    """For each column, a type that holds the values of all the batches."""
+    """Return, for each column, a type that holds the values of all the batches."""
 
     def common(name: str) -> pl.DataType:
         kinds = list(dict.fromkeys(schema[name] for schema in schemas))

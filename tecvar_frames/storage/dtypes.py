@@ -6,7 +6,7 @@ import polars as pl
 
 
 def describe_dtype(dtype: Any) -> list[Any]:
-    """Its name, and then its arguments."""
+    """Return the type's name, followed by its arguments."""
     arguments: list[Any] = []
     if isinstance(dtype, pl.Enum):
         arguments = [dtype.categories.to_list()]

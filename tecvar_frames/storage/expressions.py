@@ -71,7 +71,7 @@ def rebuild_expression(
 
 
 def _choices_in(tree: bytes | str) -> set[str] | None:
-    """None if it is in no form that is known here, so that nothing can be said of it."""
+    """Return the choices in a serialized expression, or None if its form is not recognised."""
     try:
         if isinstance(tree, str):
             return _choices(json.loads(tree, object_pairs_hook=_unique_keys))

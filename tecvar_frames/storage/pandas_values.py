@@ -67,7 +67,7 @@ def describe_index(index: Any) -> dict[str, Any]:
 
 
 def _as_column(index: Any) -> pl.Series | None:
-    """None where a column would not give the same labels back."""
+    """Return the index as a column, or None if a column would not give the same labels back."""
     if index.dtype != object:
         column = to_series("", index.to_series())
         return None if column.dtype.is_nested() else column

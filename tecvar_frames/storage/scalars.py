@@ -24,7 +24,7 @@ _AS_TEXT: dict[str, Any] = {
 
 def describe_scalar(value: Any) -> tuple[str, Any]:
     """A tag of `SCALARS`, and what that needs to bring the value back."""
-    # pandas' times pass for Python's, which hold neither a gap nor nanoseconds.
+    # pandas' times pass for Python's, which hold neither NaT nor nanoseconds.
     for name in ("NaTType", "NAType"):
         if is_instance(value, "pandas.api.typing", name):
             return "pandas", [name]
@@ -64,7 +64,7 @@ def _numpy_time(described: list[Any]) -> Any:
 
 
 def _datetime(text: str) -> Any:
-    """Version 1 wrote pandas' gap as if it were a time."""
+    """Version 1 wrote pandas' NaT as if it were a time."""
     return _pandas_scalar(["NaTType"]) if text == "NaT" else dt.datetime.fromisoformat(text)
 
 

@@ -39,7 +39,10 @@ def scrubbed(content: Fit | CatePredictor) -> tuple[CatePredictor, list[str]]:
 
 
 def _of_large_groups(content: Fit | CatePredictor) -> tuple[CatePredictor, int]:
-    """Also gives the number of models left out. A group's key is a label like any other."""
+    """Return the predictor without small groups' models, and the number left out.
+
+    A group's key could identify a person, like any other label.
+    """
     if isinstance(content, CatePredictor):
         return content, 0
     study, comparisons = content
@@ -80,7 +83,7 @@ def _warnings(predictor: CatePredictor, changed: list[str], small_groups: int) -
 
 
 def _rows_per_label(predictor: CatePredictor) -> Counter[tuple[str, str | None]]:
-    """By covariate and label. Groups have different rows; repeats, outcomes and arms may not."""
+    """Count rows by covariate and label. Groups add up; repeats, outcomes and arms do not."""
     most: Counter[tuple[str, str | None]] = Counter()
     for _, groups in predictor.blocks:
         total: Counter[tuple[str, str | None]] = Counter()
@@ -119,8 +122,8 @@ class _Scrub:
         return [self._rows_per_label[category.covariate.key, level] for level in category.levels]
 
     def _may_stay(self, category: Category) -> Bools:
-        is_gap = np.array([level is None for level in category.levels], bool)
-        return np.asarray(is_gap | (np.array(self._rows(category)) >= ROWS_PER_LABEL))
+        is_missing = np.array([level is None for level in category.levels], bool)
+        return np.asarray(is_missing | (np.array(self._rows(category)) >= ROWS_PER_LABEL))
 
     def _kept(self, category: Category, place: int, models: FoldModels) -> Bools:
         """A label is in use if some model tells it from one that it has never seen."""
@@ -133,7 +136,7 @@ class _Scrub:
         return kept
 
     def _only(self, category: Category, kept: Bools) -> Category:
-        """With the counts of all groups, so that saving the loaded fit removes no more."""
+        """Keep these levels, with all groups' counts, so that saving again removes no more."""
         places, rows = np.flatnonzero(kept), self._rows(category)
         levels = [category.levels[place] for place in places]
         return replace(category, levels=levels, counts=[rows[place] for place in places])
@@ -207,7 +210,7 @@ def _without_unused(numeric: Numeric, column: int, models: FoldModels) -> Numeri
     # Trees know a cut by its place, so an unused one repeats the next that is used.
     cuts = numeric.cuts[used].repeat(np.diff(used, prepend=-1))
     numeric = replace(numeric, cuts=cuts, signature=0.0)
-    # A column of one value and gaps always becomes 0, except for a user's learner.
+    # A column of one value and nulls always becomes 0, except for a user's learner.
     if numeric.low == numeric.high and not any(find(models.by_name, UserModel)):
         return replace(numeric, center=0.0, low=0.0, high=0.0)
     return numeric
