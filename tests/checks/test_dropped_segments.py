@@ -38,7 +38,7 @@ def test_the_decision_says_who_was_dropped(any_source):
     [
         (pl.col("new"), ["new is true"]),
         (pl.col("tenure") < 18, ["tenure is at most 1"]),
-        (pl.col("country").is_in(["b", "g"]), ["country is b", "country is g"]),
+        (pl.col("country").is_in(["b", "g"]), ["country is b or g"]),
         (pl.col("new") & (pl.col("country") == "c"), ["new is true", "country is c"]),
     ],
     ids=["all of a flag", "an end", "two levels", "a pair"],
