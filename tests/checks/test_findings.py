@@ -151,7 +151,7 @@ def test_a_finding_reaches_the_warning_the_reason_the_summary_and_the_page(kind,
     assert set(decided["decision"]) == {"ship"}
     first, second, *_ = re.split(r"(?<=\.)\s+", summary)
     if decided.height == 1:
-        assert "with a doubt" in first or "doubts" in first
+        assert re.search(r"only after checking (a doubt|\d+ doubts)", first)
         assert describe_briefly(finding) in summary.partition("\n")[0]
         assert not re.search(r"\w=", first)
     else:

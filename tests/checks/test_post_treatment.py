@@ -57,7 +57,7 @@ def test_no_ship_rests_on_an_adjustment_that_is_too_small_to_notice(margin, perc
     assert to_polars(floors[0])["floor"].item() == pytest.approx(floors[1]["floor"].item(), 1e-2)
     summary = fitted.summary(margin, **asked)
     assert "without them, the average falls by" in summary
-    assert summary.endswith("measured before treatment with covariates=[...].")
+    assert summary.endswith("only for those.\nFor the analyst: name them with covariates=[...].")
     named = fit(frame, covariates=["age", "sessions"])
     assert named.decide(margin, **asked)["decision"].item() == "ship"
 
