@@ -59,8 +59,8 @@ WITHOUT_A_FIX: dict[Cause, str] = {
     "values with 0.",
 }
 HARMLESS: dict[Kind, str] = {
-    "unequal_missing_outcomes": "The outcome is missing at different rates in the two arms, but in "
-    "too few rows to change this verdict.",
+    "unequal_missing_outcomes": "The outcome {outcome} is missing at different rates in the two "
+    "arms, but in too few rows to change this verdict.",
 }
 _ADJUSTMENT = _Templates(
     observations.adjustment_moves_estimate,

@@ -23,7 +23,7 @@ def describe(finding: Finding) -> str:
         return finding.saved_text
     own, fields = TEMPLATES[finding.kind].readings, _fields(finding)
     first: list[str] = []
-    sentences = [_observation(finding)]
+    sentences = [observation(finding)]
     for reading in finding.readings:
         sentence = _template(reading, own).format(
             **fields, fix=_code(reading.fix), then=_then(reading.estimate, fields)
@@ -36,19 +36,26 @@ def describe(finding: Finding) -> str:
 
 def describe_doubt(finding: Finding) -> str:
     """Describe a finding beside a verdict that it did not withhold."""
-    return " ".join(filter(None, [HARMLESS.get(finding.kind), describe(finding)]))
+    return " ".join(filter(None, [_why_harmless(finding), describe(finding)]))
 
 
 def describe_briefly(finding: Finding) -> str:
     """Say what was observed, without any code, for a finding that did not withhold the verdict."""
-    return HARMLESS.get(finding.kind) or _observation(finding)
+    return _why_harmless(finding) or observation(finding)
 
 
-def _observation(finding: Finding) -> str:
+def _why_harmless(finding: Finding) -> str:
+    # A finding that an early format stored does not name its column.
+    outcome = repr(finding.columns[0]) if finding.columns else "in question"
+    return HARMLESS.get(finding.kind, "").format(outcome=outcome)
+
+
+def observation(finding: Finding) -> str:
+    """Say what was observed, without any code."""
     if finding.saved_text is not None:
         return finding.saved_observation or finding.saved_text
-    observation, fields = TEMPLATES[finding.kind].observation, _fields(finding)
-    return observation(fields) if callable(observation) else observation.format(**fields)
+    template, fields = TEMPLATES[finding.kind].observation, _fields(finding)
+    return template(fields) if callable(template) else template.format(**fields)
 
 
 def _fields(finding: Finding) -> Fields:

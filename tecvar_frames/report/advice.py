@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
-from tecvar_frames.checks.wording import describe_briefly
+from tecvar_frames.checks.wording import describe_briefly, observation
 from tecvar_frames.core.errors import in_a_row, listing
 from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.exclusion import MOST_RULES
@@ -48,7 +48,7 @@ class Advice:
     def faults(self) -> list[str]:
         """Say what the checks observed, for the findings that withheld a verdict."""
         found = (finding for metric in self.launch.metrics for finding in metric.verdict.faults)
-        return list(dict.fromkeys(map(describe_briefly, found)))
+        return list(dict.fromkeys(map(observation, found)))
 
     def named_group(self) -> list[str]:
         """Describe the harmed groups, or else the one group that a reader should most know of."""

@@ -10,7 +10,7 @@ from typing import cast
 from tecvar_frames.checks.findings import Finding, Kind, Shift
 from tecvar_frames.checks.run import check_ranking
 from tecvar_frames.checks.sample_ratio import check_sample_ratio
-from tecvar_frames.checks.wording import describe, describe_briefly
+from tecvar_frames.checks.wording import describe, observation
 from tecvar_frames.study.study import Comparison, Study
 
 # Versions 1 and 2 of the format have their own names for the kinds.
@@ -50,8 +50,8 @@ class StoredFinding:
     @classmethod
     def of(cls, finding: Finding) -> "StoredFinding":
         text, columns = describe(finding), tuple(finding.columns)
-        observation = describe_briefly(finding)
-        return cls(finding.kind, text, finding.withholds, finding.shift, columns, observation)
+        observed = observation(finding)
+        return cls(finding.kind, text, finding.withholds, finding.shift, columns, observed)
 
     def restored(self) -> Finding:
         return Finding(

@@ -36,6 +36,16 @@ def test_gaps_that_cannot_matter_leave_the_verdict_and_say_so(any_source):
     assert row["verdict"] == "within_margin"
     assert "in too few rows to change this verdict" in row["reason"]
     assert row["reason"] in fitted.summary(0.02)
+    assert "The outcome 'y' is missing at different rates" in fitted.summary(0.02).splitlines()[0]
+
+
+def test_missing_values_that_withhold_the_verdict_are_not_called_too_few(tmp_path):
+    fitted = gappy(exact(0.8, 0.8))
+    for own in (fitted, tecvar_frames.load(fitted.save(tmp_path / "fit.tecvar"))):
+        text = own.summary(0.02)
+        assert text.startswith("No verdict")
+        assert "missing in 10.0% of arm 1 and 0.0% of arm 0" in text.splitlines()[0]
+        assert "too few rows" not in text
 
 
 def test_gaps_in_one_segment_are_named(any_scale):
