@@ -216,7 +216,7 @@ def _exclude(study: Study, metrics: list[Metric], goals: Sequence[str], brief: b
             return replace(launch, reason=_CHANGED_OVER_TIME.format(metric.name, dates))
         if share > MOST_EXCLUDED:
             return replace(launch, reason=_TOO_MANY_ROWS)
-        rest = list(judge_each(study, cases, brief=brief, in_the_rest=True))
+        rest = list(judge_each(study, cases, brief=brief, set_aside=launch.rules))
     if withheld := _with_verdict(rest, "withheld"):
         reason = f"More rows would not settle the other rows. {withheld[0].verdict.reason}"
         return replace(launch, reason=reason)

@@ -30,6 +30,8 @@ class Metric:
     comparison: Comparison
     criteria: Criteria
     verdict: Verdict
+    # The verdict, and every share in it, is about the rows outside these segments.
+    set_aside: Sequence[Segment] = ()
 
     @property
     def name(self) -> str:
@@ -94,14 +96,14 @@ class Metric:
         margin = self.criteria.margin - possible_fall(self.comparison, self.verdict)
         return searched.cleared_share(margin)
 
-    def without_searches(self, *, in_the_rest: bool) -> "Metric":
+    def without_searches(self) -> "Metric":
         """Keep only what a launch's table needs, as each search holds tens of megabytes."""
         if self.verdict.searched is None:
             return self
         needed = ["improves", "improves_only_when_adjusted", "rows_to_improve", "cleared_share"]
         needed += ["room"] * (self.verdict.verdict == "within_margin")
         # Harm in the rest only adds a rule.
-        if in_the_rest and self.verdict.verdict == "harm":
+        if self.set_aside and self.verdict.verdict == "harm":
             needed = []
         brief = replace(self, verdict=replace(self.verdict, searched=None))
         vars(brief).update({name: getattr(self, name) for name in ["fitted", *needed]})
@@ -114,16 +116,17 @@ def each_metric(
     """Judge each comparison. `brief` metrics are `without_searches`."""
     study = replace(study, findings=[*study.findings, *asked.findings])
     cases = [(comparison, asked.of(comparison)) for comparison in comparisons]
-    return judge_each(study, cases, brief=brief, in_the_rest=False)
+    return judge_each(study, cases, brief=brief)
 
 
 def judge_each(
-    study: Study, cases: Sequence[Case], *, brief: bool, in_the_rest: bool
+    study: Study, cases: Sequence[Case], *, brief: bool, set_aside: Sequence[Segment] = ()
 ) -> Iterator[Metric]:
     def judge(number: int) -> Metric:
         comparison, criteria = cases[number]
-        metric = Metric(comparison, criteria, comparison_verdict(study, comparison, criteria))
-        return metric.without_searches(in_the_rest=in_the_rest) if brief else metric
+        verdict = comparison_verdict(study, comparison, criteria)
+        metric = Metric(comparison, criteria, verdict, set_aside)
+        return metric.without_searches() if brief else metric
 
     comparisons = [comparison for comparison, _ in cases]
     shared = [own.fitted.shared if own.fitted else UNSHARED for own in comparisons]

@@ -13,7 +13,7 @@ from tecvar_frames.decision.metric import Metric
 from tecvar_frames.report.claims import Claims
 from tecvar_frames.report.design import compared, design_sentences
 from tecvar_frames.report.next_step import NextStep
-from tecvar_frames.report.sentences import Wording, where
+from tecvar_frames.report.sentences import Wording
 from tecvar_frames.report.text import percent_text, share_text
 from tecvar_frames.rules.words import any_segment_words
 from tecvar_frames.study.study import Study
@@ -237,19 +237,23 @@ class Advice:
 
     def _hold(self) -> str:
         launch, metric = self.launch, self.launch.deciding
+        wording = self._wording(metric)
         harms = (
-            f"the change makes {metric.name!r} worse {where(metric.harmed)}, and other groups "
-            "could be harmed too"
+            f"the change makes {metric.name!r} worse {wording.where(metric.harmed)}, and other "
+            "groups could be harmed too"
         )
         if metric.harmed.share == 1:
-            harms = self._wording(metric).average_change()
+            harms = wording.average_change()
         yet = " yet" if launch.rows_needed else ""
         return f"Do not ship{yet}{self._provided}{self._with_doubts}: {harms}."
 
     def _all_rules(self) -> list[str]:
         if len(self.launch.excluded) < 2:
             return []
-        return [f"In all, harm was found where {any_segment_words(self.launch.rules)}."]
+        rules = any_segment_words(self.launch.rules)
+        return [
+            f"More harm was found in the other rows. In all, it lies in the rows where {rules}."
+        ]
 
     def _open(self) -> str:
         launch, claims = self.launch, self._claims(self.launch)

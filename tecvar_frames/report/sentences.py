@@ -14,23 +14,12 @@ from tecvar_frames.harm.shape import has_a_shape, lacks_a_base
 from tecvar_frames.questions import curves
 from tecvar_frames.report.text import percent_text, share_text
 from tecvar_frames.report.units import Units
-from tecvar_frames.rules.words import words
+from tecvar_frames.rules.words import any_segment_words, words
 from tecvar_frames.study.study import Study
 
 _LISTED_SEARCH_COVARIATES = 8
 # A change of more percent than this starts from a mean of about zero.
 _HUGE_PERCENT = 1e4
-
-
-def where(group: Group) -> str:
-    share = share_text(group.share)
-    if group.conditions:
-        return f"where {words(group.conditions)} ({share} of rows)"
-    if group.share == 1:
-        return "on average"
-    if group.evidence == "ranking":
-        return f"in the {share} of rows with the lowest predicted effect"
-    return f"in a group of {share} that no covariate identifies"
 
 
 @dataclass(frozen=True)
@@ -51,6 +40,16 @@ class Wording:
     @property
     def _outcome(self) -> str:
         return repr(self.metric.name)
+
+    def where(self, group: Group) -> str:
+        share = f"{share_text(group.share)} of {'the remaining ' * bool(self.metric.set_aside)}rows"
+        if group.conditions:
+            return f"where {words(group.conditions)} ({share})"
+        if group.share == 1:
+            return "on average"
+        if group.evidence == "ranking":
+            return f"in the {share} with the lowest predicted effect"
+        return f"in a group of {share} that no covariate identifies"
 
     def _by(self, amount: float) -> str:
         return f" by more than {self.units.amount_in_full(amount)}" if amount else ""
@@ -157,7 +156,7 @@ class Wording:
         """Give the verdict on one of several outcomes, which `subject` names."""
         margin, share = self.units.amount(self.metric.criteria.margin), self.metric.cleared_share
         if group := self.metric.verdict.group:
-            return f"Harm was found {where(group)} for {subject}, whose margin is {margin}."
+            return f"Harm was found {self.where(group)} for {subject}, whose margin is {margin}."
         subject = subject[0].upper() + subject[1:]
         if share is None:
             return f"{subject} could still lose more than its margin of {margin}."
@@ -180,7 +179,9 @@ class Wording:
         if self.units.scale.uses_own_means and group.ci_high < -_HUGE_PERCENT:
             least = "from a control mean of about zero"
         beyond = f", beyond the margin of {self.units.amount(margin)}" if margin else ""
-        place = "in the average" if group.share == 1 else where(group)
+        place = "in the average" if group.share == 1 else self.where(group)
+        if rules := self.metric.set_aside:
+            place += f", after the rows where {any_segment_words(rules)} were set aside"
         inflated = (
             f", unlike the estimate that it {self._moves(group.estimate, group.control_mean)}, "
             "which is likely to be inflated"
@@ -203,7 +204,7 @@ class Wording:
         if (group := self._searched.worth_a_look) is None:
             return []
         return [
-            f"The group {where(group)} is worth a look, though harm there is not shown: "
+            f"The group {self.where(group)} is worth a look, though harm there is not shown: "
             f"{self._outcome} {self._moves(group.estimate, None)}, and that estimate may be "
             "inflated, as the group was chosen for faring worst."
         ]
@@ -212,7 +213,7 @@ class Wording:
         if (group := self._searched.worse_off) is None:
             return []
         return [
-            f"The group {where(group)} has a smaller effect than the other rows: there "
+            f"The group {self.where(group)} fares worse than the other rows: there "
             f"{self._outcome} {self._moves(group.estimate, None)}, though a group that is chosen "
             "for faring worst tends to look worse than it is."
         ]
@@ -222,7 +223,7 @@ class Wording:
         if (group := self._searched.exception) is None:
             return ["Some groups may lose more than the average, and others may gain."]
         return [
-            f"The effect clearly differs {where(group)}: there {self._outcome} "
+            f"The effect clearly differs {self.where(group)}: there {self._outcome} "
             f"{self._moves(group.estimate, None)}, though a group that is chosen for standing out "
             "tends to look more extreme than it is."
         ]

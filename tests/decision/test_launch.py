@@ -211,7 +211,7 @@ def test_rows_needed_respects_a_group_that_gains_nothing():
     assert row["decision"] == "open"
     # 30% of the rows with a noise of 2 need (2.8 × 2/0.03)²/0.3 rows, were their effect known.
     assert row["rows_needed"] > 100_000
-    assert "where plan is basic (30% of rows) has a smaller effect" in fitted.summary(0.03)
+    assert "where plan is basic (30% of rows) fares worse" in fitted.summary(0.03)
 
 
 def test_the_spared_share_is_weighted(any_scale):

@@ -179,4 +179,4 @@ def test_rows_are_planned_under_a_policy_too():
     frame = trial(0, 3_000, ate=0.1, slope=0, width=2).with_columns(offer=pl.col("x0") > 0)
     fitted = fit(frame, covariates=["x0", "x1"], policy="offer")
     assert fitted.verdict(0.1)["rows_needed"].item() > 3_000
-    assert "smaller effect" not in fitted.summary(0.1)
+    assert "fares worse" not in fitted.summary(0.1)

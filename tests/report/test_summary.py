@@ -330,3 +330,30 @@ def test_a_margin_that_no_binary_outcome_can_lose_draws_a_warning():
     frame = trial(0, 2_000).with_columns(pl.col("y") > 0)
     with pytest.warns(TecvarWarning, match=r"margin=0\.02.*percent=True"):
         frame.tecvar.fit("a", "y", randomized=True, learner="linear").summary(2)
+
+
+def overlapping_harms():
+    """Tablets lose 6 on average, and the free plan loses exactly 1 on the other devices."""
+    row = np.arange(16_000)
+    a, is_tablet, is_free = row % 2, row // 4 % 5 == 0, row // 20 % 4 == 0
+    noise = np.random.default_rng(0).normal(size=16_000)[row // 4] * (1 - 2 * (row // 2 % 2))
+    effect = np.select([is_tablet & is_free, is_tablet, is_free], [-3, -7, -1], 1)
+    frame = pl.DataFrame(
+        {
+            "a": a,
+            "device": np.where(is_tablet, "tablet", "phone"),
+            "plan": np.where(is_free, "free", "paid"),
+            "y": 20 + a * effect + noise,
+        }
+    )
+    return frame.tecvar.fit("a", "y", cate=0, propensity=0.5, mu0=20, mu1=20)
+
+
+def test_a_later_rule_is_told_as_a_finding_on_the_rows_that_the_earlier_ones_leave():
+    fit = overlapping_harms()
+    assert fit.decide(0.2)["decision"].item() == "ship_except"
+    [second] = [text for text in sentences(fit.summary(0.2)) if "set aside" in text]
+    assert second.startswith("Harm was found where plan is free (25% of the remaining rows), after")
+    least = re.search(r"device is tablet were set aside: 'y' falls by at least ([\d.]+),", second)
+    # The 3,200 rows lose exactly 1, and the limit lies 1.64 to 4 standard errors above that.
+    assert 1.64 < (1 - float(least[1])) / (2 / np.sqrt(3_200)) < 4
