@@ -48,6 +48,11 @@ class Scale:
         """Return a margin and a scale that mean the same on a subset of the rows."""
         return margin, self
 
+    @property
+    def display_factor(self) -> float:
+        """What an effect on this scale is multiplied by when it is shown to a reader."""
+        return 1.0
+
     def margin_argument(self, margin: float) -> float | str:
         """Return the margin as a user would pass it."""
         return margin
@@ -67,7 +72,19 @@ class _PercentOfOverallMean(Scale):
         return OUTCOME_UNITS
 
     def for_subset(self, margin: float, overall_mean: float) -> tuple[float, Scale]:
-        return margin / 100 * overall_mean, OUTCOME_UNITS
+        return margin / 100 * overall_mean, _ShownInPercent(overall_mean)
+
+
+@dataclass(frozen=True)
+class _ShownInPercent(Scale):
+    """Effects in the outcome's units, which a reader sees as percentages of a given mean."""
+
+    overall_mean: float
+    base = _PercentOfOverallMean.base
+
+    @property
+    def display_factor(self) -> float:
+        return 100 / self.overall_mean
 
 
 class _PercentOfOwnMean(Scale):

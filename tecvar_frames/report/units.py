@@ -32,7 +32,7 @@ class Units:
     @property
     def factor(self) -> float:
         """What a result table's effects are multiplied by to be in these units."""
-        return 100.0 if self.in_points else 1.0
+        return 100.0 if self.in_points else self.scale.display_factor
 
     @property
     def name(self) -> str:

@@ -357,3 +357,11 @@ def test_a_later_rule_is_told_as_a_finding_on_the_rows_that_the_earlier_ones_lea
     least = re.search(r"device is tablet were set aside: 'y' falls by at least ([\d.]+),", second)
     # The 3,200 rows lose exactly 1, and the limit lies 1.64 to 4 standard errors above that.
     assert 1.64 < (1 - float(least[1])) / (2 / np.sqrt(3_200)) < 4
+
+
+def test_a_margin_in_percent_keeps_the_other_rows_in_percent():
+    text = overlapping_harms().summary(1, percent=True)
+    # A change of 1 is 5% of the control mean of 20.
+    assert "unlike the estimate that it falls by 5%, from 20 to 19" in text
+    assert "In the other rows, the average 'y' rises by 5%, from 20 to 21" in text
+    assert re.findall(r"margin of ([\d.]*\d%?)", text) == ["1%", "1%"]
