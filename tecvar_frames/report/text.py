@@ -16,7 +16,9 @@ def percent_text(share: float) -> str:
 
 
 def share_text(share: float) -> str:
-    """Write whole percents from a tenth up, and two digits below that, so that no group is 0%."""
+    """Write whole percents, with more digits at either end, so that no part is 0% or 100%."""
+    if 0.995 <= share < 1 - 1e-9:
+        return f"{100 - float(f'{100 * (1 - share):.1g}'):.10g}%"
     return f"{share:.0%}" if share >= 0.095 else percent_text(float(f"{share:.2g}"))
 
 

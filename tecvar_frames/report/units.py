@@ -1,10 +1,14 @@
 """The one unit in which an outcome's effects are told, in the text and in the tables alike."""
 
+import math
 from dataclasses import dataclass
 
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.harm.criteria import Criteria
 from tecvar_frames.inference.scale import Scale
+
+# Two means get more digits until rounding moves their difference by at most this share of it.
+_DIGITS, _MOST_ROUNDING = (3, 4, 5), 0.2
 
 
 def signed(value: float, sign: str = "+", digits: int = 3) -> str:
@@ -61,9 +65,17 @@ class Units:
         return signed(mean, "", digits)
 
     def levels(self, control: float, treated: float) -> tuple[str, str]:
-        """Format the two arms' means, with a fourth digit if that tells them apart."""
-        pairs = [(self.level(control, digits), self.level(treated, digits)) for digits in (3, 4)]
-        return next((pair for pair in pairs if pair[0] != pair[1]), pairs[0])
+        """Format the two arms' means so that their difference reads true, or else as equal."""
+        factor = 100 if self.binary else 1
+        for digits in _DIGITS:
+            pair = self.level(control, digits), self.level(treated, digits)
+            before, after = (float(text.rstrip("%").replace(",", "")) / factor for text in pair)
+            if math.isclose(after - before, treated - control, rel_tol=_MOST_ROUNDING):
+                return pair
+        if math.isclose(control, treated, rel_tol=10 ** (2 - _DIGITS[-1])):
+            return self.level(control), self.level(control)
+        # A rate that is estimated below 0 or above 1 is shown at that limit.
+        return self.level(control), self.level(treated)
 
     def change(self, benefit: float) -> float:
         """Turn a benefit into a change in the outcome's own direction."""
