@@ -31,6 +31,10 @@ class LeftOut:
     # These rows are in arms that this comparison does not use.
     other_arms: int = 0
 
+    @property
+    def trimmed(self) -> int:
+        return self.trimmed_control + self.trimmed_treated
+
 
 @dataclass(frozen=True)
 class Population:

@@ -6,19 +6,16 @@ from itertools import chain
 
 from tecvar_frames.checks.wording import describe_briefly, observation
 from tecvar_frames.core.errors import in_a_row, listing
-from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.exclusion import MOST_RULES
 from tecvar_frames.decision.launch import Launch
 from tecvar_frames.decision.metric import Metric
 from tecvar_frames.report.claims import Claims
-from tecvar_frames.report.design import compared, design_sentences
+from tecvar_frames.report.design import compared, design_sentences, provisos, share_of
 from tecvar_frames.report.next_step import NextStep
 from tecvar_frames.report.sentences import Wording
-from tecvar_frames.report.text import percent_text, share_text
+from tecvar_frames.report.text import percent_text
 from tecvar_frames.rules.words import any_segment_words
 from tecvar_frames.study.study import Study
-
-_OTHER_ROWS = "the other rows"
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ class Advice:
         """Say which groups are shown to be within the margins."""
         launch = self.launch
         if launch.rest:
-            return [*self._elsewhere(launch.rest), *self._claims(launch.rest).groups(_OTHER_ROWS)]
+            return [*self._elsewhere(launch.rest), *self._claims(launch.rest).groups()]
         if launch.decision == "hold":
             other = "other " * (launch.deciding.harmed.share < 1)
             return [f"Nothing is promised about any {other}group."]
@@ -101,6 +98,11 @@ class Advice:
     def is_about_the_rest(self) -> bool:
         return self.launch.decision == "ship_except"
 
+    @property
+    def sizes_differ(self) -> bool:
+        """Whether the outcomes have different numbers of rows, as missing values may cause."""
+        return len({metric.comparison.rows for metric in self.launch.metrics}) > 1
+
     def role(self, metric: Metric) -> str | None:
         """Return "goal" or "guardrail". A study's only outcome is neither, unless it is named."""
         if metric.name in self.goals:
@@ -119,7 +121,9 @@ class Advice:
 
     def design(self) -> list[str]:
         """Describe the comparison. What the outcomes have in common is said once."""
-        sentences = compared(self.study, self.launch.deciding.comparison)
+        sentences = compared(
+            self.study, self.launch.deciding.comparison, names_outcome=self.sizes_differ
+        )
         for metric in self.launch.metrics:
             sentences += design_sentences(self.study, metric.comparison)
         return list(dict.fromkeys(sentences))
@@ -191,17 +195,7 @@ class Advice:
 
     @property
     def _provided(self) -> str:
-        """What the first sentence must not be quoted without."""
-        fitted, provisos = self.launch.deciding.comparison.fitted, ""
-        assert fitted is not None
-        if trimmed := fitted.left_out.trimmed_control + fitted.left_out.trimmed_treated:
-            kept = self.launch.deciding.comparison.rows
-            provisos += (
-                f", among the {share_text(kept / (kept + trimmed))} of rows that trimming kept"
-            )
-        if estimates_propensity(self.study.options):
-            provisos += ", if the covariates hold every confounder"
-        return provisos
+        return provisos(self.study, [self.launch.deciding.comparison])
 
     def _no_verdict(self) -> str:
         metric = self.launch.deciding
@@ -221,8 +215,11 @@ class Advice:
         launch = self.launch
         assert launch.share is not None
         assert launch.rest is not None
-        excluded = f"{any_segment_words(launch.rules)} ({share_text(launch.share)} of rows)"
-        others = self._claims(launch.rest).no_harm("other ", _OTHER_ROWS)
+        excluded = f"{any_segment_words(launch.rules)} ({share_of(self.study, launch.share)})"
+        if self._has_several:
+            names = dict.fromkeys(repr(metric.name) for metric in launch.excluded)
+            excluded += f", as {in_a_row(list(names), 'or')} gets worse there"
+        others = self._claims(launch.rest).no_harm()
         return (
             f"Ship{self._after_doubts}, except where {excluded}{self._provided}"
             f"{''.join(f': {clause}' for clause in others)}."
@@ -262,11 +259,11 @@ class Advice:
             reason = str(lacking[0].verdict.reason)
             which = f"for {lacking[0].name!r}, " if self._has_several else ""
             return f"{inconclusive}: {which}{reason[0].lower()}{reason[1:]}"
-        provisos = self._provided + self._with_doubts
+        caveats = self._provided + self._with_doubts
         if not launch.ships_on_average(self.goals):
-            return f"{inconclusive}{provisos}: {self._average_in_doubt()}."
+            return f"{inconclusive}{caveats}: {self._average_in_doubt()}."
         shown = in_a_row([*claims.averages(), *claims.no_harm()], "and", comma=True)
-        return f"Whether to ship is your choice{provisos}: {shown}."
+        return f"Whether to ship is your choice{caveats}: {shown}."
 
     def _average_in_doubt(self) -> str:
         """Name a loss that is still possible, or else a goal that is not shown to improve."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from tecvar_frames.core.errors import in_a_row
 from tecvar_frames.decision.covered_runs import Kind
 from tecvar_frames.decision.metric import Metric
+from tecvar_frames.report.design import share_of
 from tecvar_frames.report.sentences import Wording
 from tecvar_frames.report.text import share_text
 from tecvar_frames.study.study import Study
@@ -48,18 +49,26 @@ class Claims:
             noun = "guardrail"
         return [*clauses, f"no {noun} loses more on average than you accept"]
 
-    def no_harm(self, other: str = "", rows: str = "the rows") -> list[str]:
+    def no_harm(self) -> list[str]:
         """Return the clause that no harm was found. Alone, it would be read as a promise."""
         if not self.has_groups:
             return []
-        share = self._cleared_share
-        groups = f"groups smaller than {share_text(share)} of {rows}" if share < 1 else "any group"
-        return [f"no {other}harmed group was found, but {groups} could still be harmed"]
+        return [
+            f"no {self._other}harmed group was found, but {self.at_risk()} could still be harmed"
+        ]
 
-    def groups(self, rows: str = "the rows") -> list[str]:
+    def at_risk(self, rows: str | None = None) -> str:
+        """Name the groups that are not shown to be within the margins."""
+        if self._cleared_share == 1:
+            return "any group"
+        return f"groups smaller than {self._share_of(rows)}"
+
+    def groups(self) -> list[str]:
         """Say which groups are within the margins, and that others need not be."""
         if not self.has_groups:
-            return ["No group was examined, as no covariate tells the rows apart."]
+            return [
+                f"No {self._other}group was examined, as no covariate tells {self._rows} apart."
+            ]
         if not all(metric.cleared_share for metric in self.metrics):
             return ["Nothing is promised about any group, whatever its size."]
         if alone := [metric.name for metric in self.metrics if metric.cleared_share == 1]:
@@ -77,7 +86,7 @@ class Claims:
         example = "" if large is None else f" such as by several values of {large!r},"
         return [
             f"The result covers groups that are defined {self._listed(kinds)}.",
-            f"No such group of {share_text(self._cleared_share)} of {rows} or more {loses}.",
+            f"No such group of {self._share_of()} or more {loses}.",
             f"A smaller group, or one that is defined in another way,{example} could lose more.",
             self._required(),
         ]
@@ -92,6 +101,17 @@ class Claims:
             f"The decision was set to require that groups as small as {share_text(min(shares))} "
             f"be within the margin{some}."
         )
+
+    @property
+    def _other(self) -> str:
+        return "other " * bool(self.metrics[0].set_aside)
+
+    @property
+    def _rows(self) -> str:
+        return f"the {self._other}rows"
+
+    def _share_of(self, rows: str | None = None) -> str:
+        return share_of(self.study, self._cleared_share, rows or self._rows)
 
     @property
     def _cleared_share(self) -> float:

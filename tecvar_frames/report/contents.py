@@ -29,7 +29,7 @@ from tecvar_frames.report.notes import study_notes
 from tecvar_frames.report.opening import Card, Opening
 from tecvar_frames.report.page import Page, Section
 from tecvar_frames.report.sentences import Wording
-from tecvar_frames.report.summary import headline, warning_texts
+from tecvar_frames.report.summary import headline, leading_arms, warning_texts
 from tecvar_frames.report.units import Units
 from tecvar_frames.study.messages import gather
 from tecvar_frames.study.study import Study
@@ -61,6 +61,7 @@ def make_page(study: Study, decided: dict[tuple[Any, ...], Launch], asked: Study
     opening = Opening(
         f"The effect of {study.roles.treatment.name} on {outcomes}",
         headline(study, decided, asked.goals),
+        leading_arms(study, decided, asked.goals),
         cards,
         [note.words for note in notes],
         has_warnings=bool(faults or warnings),

@@ -1,9 +1,14 @@
 """Describes a comparison without judging it: its arms, their means, its strata and its horizon."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tecvar_frames.checks.strata import unequal_strata_shares
 from tecvar_frames.comparison.fitted import FittedComparison
+from tecvar_frames.core.errors import in_a_row
+from tecvar_frames.core.options import estimates_propensity
+from tecvar_frames.report.text import share_text
 from tecvar_frames.study.study import Comparison, Study
 
 
@@ -18,7 +23,18 @@ def arm_means(fitted: FittedComparison) -> tuple[float, float]:
     return float(origin + sign * control), float(origin + sign * (control + effect))
 
 
-def compared(study: Study, comparison: Comparison) -> list[str]:
+def share_of(study: Study, share: float, rows: str = "rows") -> str:
+    """Give a share as in "20% of rows". With weights, it is a share of their sum."""
+    return f"{share_text(share)} of {rows}{' by weight' * ('weights' in study.roles.optional)}"
+
+
+def control_words(study: Study) -> str:
+    arms = study.plan.arms
+    pooled = in_a_row(list(map(repr, arms.pooled)), "and")
+    return f"{pooled} together" if pooled else repr(arms.labels[0])
+
+
+def compared(study: Study, comparison: Comparison, *, names_outcome: bool) -> list[str]:
     """Say which arms are compared, and how large they are."""
     if (fitted := comparison.fitted) is None:
         return []
@@ -28,15 +44,26 @@ def compared(study: Study, comparison: Comparison) -> list[str]:
     # The fit's clusters may be pools or small strata, and so not be the user's own.
     if (cluster := roles.optional.get("cluster")) and not (fitted.counts.pooled or roles.strata):
         sizes += f" in {fitted.clusters:,} clusters of {cluster.name!r}"
-    arms = f"{labels[comparison.arm]!r} with {labels[0]!r} in the column {roles.treatment.name!r}"
-    policy = ["The effects are those of treating only the rows that the policy selects."]
-    return [f"The study compares {arms}, on {sizes}.", *policy * ("policy" in roles.optional)]
+    sizes += f" for {comparison.outcome.name!r}" * names_outcome
+    arms = f"{labels[comparison.arm]!r} with {control_words(study)}"
+    return [f"The study compares {arms} in the column {roles.treatment.name!r}, on {sizes}."]
 
 
 def design_sentences(study: Study, comparison: Comparison) -> list[str]:
     if (fitted := comparison.fitted) is None:
         return []
     sentences = []
+    if weights := study.roles.optional.get("weights"):
+        sentences.append(f"The means and the shares are weighted by {weights.name!r}.")
+    if "policy" in study.roles.optional:
+        sentences.append(
+            "The treated mean and the effects are those of treating only the rows that the policy "
+            "selects."
+        )
+    if fitted.left_out.trimmed:
+        sentences.append(
+            "Rows with an extreme propensity were trimmed, so the result is about the others alone."
+        )
     if shares := unequal_strata_shares(fitted):
         sentences.append(
             "The strata's treated shares run from {:.0%} to {:.0%}, which is taken as designed. If "
@@ -59,3 +86,14 @@ def design_sentences(study: Study, comparison: Comparison) -> list[str]:
             "to make up for them."
         )
     return sentences
+
+
+def provisos(study: Study, comparisons: Sequence[Comparison]) -> str:
+    """Return the clauses that a first sentence must not be quoted without."""
+    clauses = ""
+    if trimmed := sum(own.fitted.left_out.trimmed for own in comparisons if own.fitted):
+        kept = sum(own.rows for own in comparisons)
+        clauses += f", among the {share_text(kept / (kept + trimmed))} of rows that trimming kept"
+    if estimates_propensity(study.options):
+        clauses += ", if the covariates hold every confounder"
+    return clauses

@@ -7,7 +7,7 @@ from tecvar_frames.core.errors import keys_label, listing
 from tecvar_frames.core.options import for_outcome
 from tecvar_frames.inference.scale import OUTCOME_UNITS
 from tecvar_frames.report import tables
-from tecvar_frames.report.design import arm_means, design_sentences
+from tecvar_frames.report.design import arm_means, control_words, design_sentences
 from tecvar_frames.report.markup import in_a_notebook, paragraphs
 from tecvar_frames.report.notes import study_notes
 from tecvar_frames.report.summary import wrapped
@@ -69,15 +69,13 @@ def _design(
     roles, labels = study.roles, study.plan.arms.labels
     sentences = [
         "This is a fitted study, on which nothing has been decided yet.",
-        f"It compares {listing(labels[1:])} with {labels[0]!r} in the column "
+        f"It compares {listing(labels[1:])} with {control_words(study)} in the column "
         f"{roles.treatment.name!r}.",
     ]
     if roles.by:
         sentences.append(
             f"Each group of {listing(ref.name for ref in roles.by)} is analysed separately."
         )
-    if weights := roles.optional.get("weights"):
-        sentences.append(f"The rows are weighted by {weights.name!r}.")
     if cluster := roles.optional.get("cluster"):
         sentences.append(f"The rows are clustered by {cluster.name!r}.")
     if not (names := [covariate.name for covariate in study.plan.covariates]):

@@ -11,12 +11,14 @@ import numpy as np
 
 from tecvar_frames.comparison.fitted import FittedComparison
 from tecvar_frames.core.arrays import Floats, sums_by
+from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.crossfit.scores import Scores
 from tecvar_frames.decision.metric import Metric
-from tecvar_frames.report.design import arm_means
+from tecvar_frames.report.design import arm_means, share_of
 from tecvar_frames.report.markup import badge
 from tecvar_frames.report.text import share_text
 from tecvar_frames.report.units import Units
+from tecvar_frames.study.study import Study
 
 _VERDICTS = {
     "harm": "Harm found",
@@ -53,12 +55,12 @@ class MetricRow:
         return self.role == "guardrail" and holds
 
 
-def metric_row(metric: Metric, role: str | None, *, shows_rows: bool) -> MetricRow:
+def metric_row(study: Study, metric: Metric, role: str | None, *, shows_rows: bool) -> MetricRow:
     verdict, fitted = metric.verdict, metric.comparison.fitted
-    named = metric.name, role, verdict.verdict, _result(metric, role)
+    named = metric.name, role, verdict.verdict, _result(study, metric, role)
     if fitted is None:
         return MetricRow(*named)
-    units, sizes = Units.of(fitted, metric.criteria), _sizes(fitted, shows_rows)
+    units, sizes = Units.of(fitted, metric.criteria), _sizes(study, fitted, shows_rows)
     direction = "fall" if units.higher_is_better else "rise"
     margin = _Cell(units.amount(metric.criteria.margin), direction * bool(metric.criteria.margin))
     # Estimates from a comparison that cannot be trusted would only be quoted.
@@ -73,12 +75,12 @@ def metric_row(metric: Metric, role: str | None, *, shows_rows: bool) -> MetricR
     return MetricRow(*named, [*map(_Cell, means, sizes), change, margin])
 
 
-def _result(metric: Metric, role: str | None) -> _Cell:
+def _result(study: Study, metric: Metric, role: str | None) -> _Cell:
     verdict, words = metric.verdict, _VERDICTS[metric.verdict.verdict]
     if verdict.searched is None:
         return _Cell(words)
     if group := verdict.group:
-        place = "on average" if group.share == 1 else f"in {share_text(group.share)} of rows"
+        place = "on average" if group.share == 1 else f"in {share_of(study, group.share)}"
         return _Cell(words, place)
     if role == "goal":
         words = "Improves" if metric.improves else "No gain shown"
@@ -89,10 +91,10 @@ def _result(metric: Metric, role: str | None) -> _Cell:
     return _Cell(words, holds + groups)
 
 
-def _sizes(fitted: FittedComparison, shows_rows: bool) -> list[str]:
-    """Describe each arm by its events if the outcome is 0/1, and by its rows if asked."""
+def _sizes(study: Study, fitted: FittedComparison, shows_rows: bool) -> list[str]:
+    """Describe each arm by its events if they bear its mean out, or else by its rows if asked."""
     rows = fitted.counts.rows
-    if not fitted.binary:
+    if not (fitted.binary and _means_are_rates(study, fitted)):
         return [f"{count:,} rows" * shows_rows for count in rows]
 
     def count_good(scores: Scores) -> Floats:
@@ -101,6 +103,16 @@ def _sizes(fitted: FittedComparison, shows_rows: bool) -> list[str]:
     good = fitted.scored[0].scores.reduce(count_good, add, "Counting")
     events = good if fitted.options["higher_is_better"] else rows - good
     return [f"{own:,.0f} of {count:,}" for own, count in zip(events, rows, strict=True)]
+
+
+def _means_are_rates(study: Study, fitted: FittedComparison) -> bool:
+    """Return whether each arm's mean estimates the plain rate of its rows, so that counts agree."""
+    return not (
+        estimates_propensity(study.options)
+        or study.roles.strata
+        or {"propensity", "weights", "policy"} & set(study.roles.optional)
+        or fitted.enrolled > fitted.counts.total
+    )
 
 
 def metric_table(rows: Sequence[MetricRow]) -> str:
@@ -117,6 +129,7 @@ def _row(row: MetricRow) -> str:
         for heading, (figure, note) in zip(_HEADINGS[1:-1], row.figures, strict=True)
     )
     tone = "open" if row.result.figure == "No gain shown" else row.verdict
-    marks = [badge(tone, row.result.figure), *[badge("harm", _EXCLUDED)] * row.has_exclusion]
-    result = f"<td>{' '.join(marks)} <small>{escape(row.result.note)}</small></td>"
+    exclusion = f" {badge('harm', _EXCLUDED)}" * row.has_exclusion
+    note = f"<small>{escape(row.result.note)}</small>"
+    result = f"<td>{badge(tone, row.result.figure)} {note}{exclusion}</td>"
     return f'<tr><th scope="row">{escape(row.name)}{role}</th>{"".join(figures)}{result}</tr>'

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from tecvar_frames.decision.launch import Launch
 from tecvar_frames.decision.power import round_up
 from tecvar_frames.decision.rows_needed import is_uncertain
+from tecvar_frames.report.design import share_of
 from tecvar_frames.report.sentences import Wording
 from tecvar_frames.report.text import share_text
 from tecvar_frames.study.study import Study
@@ -146,10 +147,9 @@ class NextStep:
             "practical size is sure to be conclusive"
         )
 
-    @staticmethod
-    def _risk(launch: Launch, rows: str) -> str:
+    def _risk(self, launch: Launch, rows: str) -> str:
         share = launch.cleared_share or 1
-        size = f"smaller than {share_text(share)} of {rows}" if share < 1 else "of any size"
+        size = f"smaller than {share_of(self.study, share, rows)}" if share < 1 else "of any size"
         return f"the risk that a group {size} is harmed"
 
     @cached_property

@@ -21,6 +21,7 @@ _DECISIONS = {
 }
 # A crowded screen shows at least this many metrics, and at most this many doubts or comparisons.
 _FEWEST_METRICS, _MOST_DOUBTS, _MOST_COMPARISONS = 3, 2, 12
+_MOST_LEADING_ARMS = 2
 _ROW = "A row is one record of the data, such as one user."
 _WARNED = "The analysis raised warnings, which the analyst should read."
 
@@ -46,17 +47,17 @@ class Card:
     def of(cls, label: str, advice: Advice) -> "Card":
         launch = advice.launch
         # The design gives the size of the study, so a row gives its own only where that differs.
-        shows_rows = len({metric.comparison.rows for metric in launch.metrics}) > 1
+        shows_rows = advice.sizes_differ
         excluded = {own.name for own in launch.excluded if advice.is_about_the_rest}
         metrics = [
             replace(
-                metric_row(own, advice.role(own), shows_rows=shows_rows),
+                metric_row(advice.study, own, advice.role(own), shows_rows=shows_rows),
                 has_exclusion=own.name in excluded,
             )
             for own in advice.metrics
         ]
         level = percent_text(launch.deciding.criteria.level)
-        rows = "the rows that are not excluded" if advice.is_about_the_rest else "all rows"
+        rows = "the rows that are not excluded" if advice.is_about_the_rest else "the analysed rows"
         caption = (
             f"The table describes {rows}, with a {level} confidence interval below each change."
         )
@@ -81,6 +82,7 @@ class Opening:
     title: str
     # Several comparisons have a headline.
     headline: str | None
+    leading_arms: list[str]
     cards: list[Card]
     notes: list[str]
     has_warnings: bool
@@ -90,6 +92,10 @@ def first_screen(opening: Opening) -> str:
     """Return the fullest layout that has few enough words, or else the shortest."""
     top = [f"<h1>{escape(opening.title)}</h1>"]
     top += [f'<p class="lead">{escape(opening.headline)}</p>'] if opening.headline else []
+    leading = paragraph(opening.leading_arms)
+    if len(opening.leading_arms) > _MOST_LEADING_ARMS:
+        leading = folded("Which arm gains most", leading, is_printed=True)
+    top.append(leading)
     for layout in _layouts(opening):
         screen = "\n".join([*top, *layout])
         if _visible_words(screen) <= MOST_WORDS:
@@ -127,6 +133,7 @@ def _layouts(opening: Opening) -> Iterator[list[str]]:
         yield [_card(cards[0], None, _FEWEST_METRICS, folds_grounds=True), end]
         return
     yield [*(_card(card, folds_grounds=True) for card in cards), end]
+    yield [*map(_short_card, cards), end]
     yield [*(_folded_card(card, shows_sentences=True) for card in cards), end]
     gravest = sorted(cards, key=lambda card: list(_DECISIONS).index(card.decision))
     lines = [_folded_card(card, shows_sentences=False) for card in gravest]
@@ -139,6 +146,12 @@ def _heading(card: Card) -> str:
     doubted = bool(card.doubts) and card.decision != "withheld"
     marks = [badge(card.decision, _DECISIONS[card.decision])]
     return " ".join([escape(card.label), *marks, *[badge("warning", "Check first")] * doubted])
+
+
+def _short_card(card: Card) -> str:
+    """Show only the metrics that need attention."""
+    count = max(1, sum(not row.is_unremarkable for row in card.metrics))
+    return _card(card, None, count, folds_grounds=True)
 
 
 def _folded_card(card: Card, *, shows_sentences: bool) -> str:

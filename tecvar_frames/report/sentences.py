@@ -12,6 +12,7 @@ from tecvar_frames.decision.searches import Searched
 from tecvar_frames.harm.group import Group
 from tecvar_frames.harm.shape import has_a_shape, lacks_a_base
 from tecvar_frames.questions import curves
+from tecvar_frames.report.design import share_of
 from tecvar_frames.report.text import percent_text, share_text
 from tecvar_frames.report.units import Units
 from tecvar_frames.rules.words import any_segment_words, words
@@ -42,7 +43,8 @@ class Wording:
         return repr(self.metric.name)
 
     def where(self, group: Group) -> str:
-        share = f"{share_text(group.share)} of {'the remaining ' * bool(self.metric.set_aside)}rows"
+        rows = "the remaining rows" if self.metric.set_aside else "rows"
+        share = share_of(self.study, group.share, rows)
         if group.conditions:
             return f"where {words(group.conditions)} ({share})"
         if group.share == 1:

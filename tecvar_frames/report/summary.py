@@ -11,6 +11,8 @@ from tecvar_frames.decision.launch import Decision, Launch, all_metrics, named_k
 from tecvar_frames.decision.leading_arm import Lead, leads
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.report.advice import Advice
+from tecvar_frames.report.claims import Claims
+from tecvar_frames.report.design import provisos
 from tecvar_frames.report.markup import in_a_notebook, paragraphs
 from tecvar_frames.report.notes import study_notes
 from tecvar_frames.study.messages import gather
@@ -48,6 +50,10 @@ def headline(
     if len(decided) < 2:
         return None
     counts = Counter(launch.decision for launch in decided.values())
+    shipped = [own for own in decided.values() if own.decision in ("ship", "ship_except")]
+    waiting = [
+        own for own in decided.values() if own.decision == "open" and own.ships_on_average(goals)
+    ]
     parts = [
         action.format(f"{counts[kind]:,}") for kind, action in _ACTIONS.items() if counts[kind]
     ]
@@ -55,20 +61,26 @@ def headline(
     if len(counts) == 1:
         action = _ACTIONS[next(iter(counts))].capitalize()
         text = action.format(f"each of the {len(decided):,} comparisons")
-    if counts["ship"] or counts["ship_except"]:
-        text += ", but small groups could still be harmed"
-    waiting = (launch for launch in decided.values() if launch.decision == "open")
-    if (count := sum(launch.ships_on_average(goals) for launch in waiting)) == len(decided):
-        text = (
-            f"Each of the {count:,} comparisons would ship on the average alone, and no harmed "
-            "group was found, but small groups could still be harmed"
-        )
-    elif count:
-        text += f"; {count:,} of the undecided would ship on the average alone"
+    if len(waiting) == len(decided):
+        text = f"Each of the {len(decided):,} comparisons would ship on the average alone"
+        shipped, waiting = waiting, []
+    text += provisos(study, [launch.deciding.comparison for launch in decided.values()])
+    if shipped:
+        metrics = [metric for launch in shipped for metric in (launch.rest or launch).metrics]
+        groups = Claims(study, metrics, goals).at_risk("a comparison's rows")
+        text += f", but {groups} could still be harmed"
+    if waiting:
+        text += f"; {len(waiting):,} of the undecided would ship on the average alone"
     doubted = sum(bool(own.doubts) for own in decided.values() if own.decision != "withheld")
     doubts = [f"There is a doubt about {doubted:,} of them, which is stated below."] * bool(doubted)
-    leading = (_lead_sentence(study, lead) for lead in leads(decided, goals))
-    return " ".join([f"{text}.", *doubts, *leading])
+    return " ".join([f"{text}.", *doubts])
+
+
+def leading_arms(
+    study: Study, decided: dict[tuple[Any, ...], Launch], goals: Sequence[str]
+) -> list[str]:
+    """Say which arm gains most, in each group and goal where several arms ship."""
+    return [_lead_sentence(study, lead) for lead in leads(decided, goals)]
 
 
 def _lead_sentence(study: Study, lead: Lead) -> str:
@@ -111,8 +123,9 @@ def summarise(
         else:
             accounts.append("\n".join([f"[{label}]", *lines, step]))
     notes = study_notes(study, [metric.comparison for metric in all_metrics(decided)])
+    overview = [headline(study, decided, asked.goals), *leading_arms(study, decided, asked.goals)]
     everything = [
-        headline(study, decided, asked.goals),
+        " ".join(filter(None, overview)),
         *accounts,
         *(f"Warning: {text}" for text in warning_texts(study, decided, asked)),
         " ".join(dict.fromkeys(scope)),

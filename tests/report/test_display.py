@@ -71,6 +71,14 @@ def test_it_states_the_design():
     assert "at random to each 'shop' as a whole" in text
 
 
+def test_it_says_that_a_policy_or_trimming_changes_what_the_means_are():
+    frame = studies.trial(0, 4_000).with_columns(e=0.5 - 0.45 * (pl.int_range(4_000) < 20))
+    options = {"propensity": "e", "trim": 0.1, "policy": pl.col("x0") > 0, "learner": "linear"}
+    text = " ".join(repr(frame.tecvar.fit("a", "y", **options)).split())
+    assert "only the rows that the policy selects" in text
+    assert "were trimmed" in text
+
+
 def test_a_finding_is_shown_and_an_untrusted_mean_is_not(trial):
     with pytest.warns(TecvarWarning, match="Sample ratio mismatch") as caught:
         fit = trial.tecvar.fit("a", "y", propensity=0.4, learner="linear")

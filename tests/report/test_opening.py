@@ -69,6 +69,15 @@ def in_groups(count):
     return report(frame.with_columns(pl.col("orders") - 5 * last), by="store")
 
 
+def in_arms(arms, guardrails=7, stores=1):
+    """The treated rows are dealt out to the arms, so there are `arms` comparisons per store."""
+    frame = shop(guardrails, rows=max(6_000, 1_200 * stores), slow=3, treated=arms / (arms + 1))
+    row = pl.int_range(pl.len())
+    frame = frame.with_columns(a=pl.col("a") * (1 + row % arms), store=row // arms % stores)
+    options = {"by": "store"} if stores > 1 else {}
+    return report(frame, 1, control=0, treated=list(range(1, arms + 1)), **options)
+
+
 def lost_rows():
     frame = shop()
     return frame.filter(~pl.col("a") | (pl.col("browser") != "legacy") | (pl.col("age") < 40))
@@ -99,6 +108,9 @@ STUDIES = {
         "ship",
     ),
     "thirty metrics": (lambda: report(shop(29, rows=2_000, slow=3), 1), "ship_except"),
+    "two arms": (lambda: in_arms(2), "ship_except"),
+    "three arms": (lambda: in_arms(3), "ship_except"),
+    "two arms in 24 groups": (lambda: in_arms(2, 0, 24), "ship"),
     "three groups": (lambda: in_groups(3), "hold"),
     "eight groups": (lambda: in_groups(8), "hold"),
     "forty groups": (lambda: in_groups(40), "hold"),
@@ -164,6 +176,23 @@ def test_what_is_folded_first_is_what_needs_no_attention():
     assert re.search(r"store: \d+ \w+", text)[0] == "store: 39 Hold"
 
 
+@pytest.mark.parametrize("arms", [2, 3])
+def test_each_arm_names_the_metric_that_it_harms(arms):
+    text = Screen(in_arms(arms)[1]).text
+    assert text.count("as 'm6' gets worse there") == arms
+
+
+@pytest.mark.parametrize(
+    ("options", "is_counted"),
+    [({}, True), ({"weights": "age"}, False), ({"policy": pl.col("age") > 40}, False)],
+)
+def test_events_are_counted_only_beside_a_mean_that_is_their_rate(options, is_counted):
+    frame = shop(0).with_columns(pl.col("orders") > 2)
+    counts = frame.filter("a").select(pl.col("orders").sum(), pl.len()).row(0)
+    text = Screen(report(frame, 0.1, **options)[1]).text
+    assert ("{:,} of {:,}".format(*counts) in text) == is_counted
+
+
 def test_a_fault_is_named_on_the_screen_and_its_fix_is_kept_for_the_analyst():
     _, page = report(lost_rows())
     assert "sample ratio mismatch" in Screen(page).text
@@ -171,7 +200,7 @@ def test_a_fault_is_named_on_the_screen_and_its_fix_is_kept_for_the_analyst():
     assert "weights=" in page.partition("For the analyst")[2]
 
 
-@pytest.mark.parametrize("name", ["ship with exceptions", "doubts"])
+@pytest.mark.parametrize("name", ["ship with exceptions", "doubts", "two arms"])
 def test_eight_metrics_print_on_at_most_three_sheets(name, tmp_path):
     if not (browser := shutil.which("chromium")):
         pytest.skip("Printing needs chromium on the PATH.")

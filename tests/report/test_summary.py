@@ -258,6 +258,42 @@ def test_several_groups_are_counted_first():
     assert text.count("\nNext: ") == 4
 
 
+def test_the_headline_gives_the_largest_group_at_risk_and_what_it_assumes():
+    data = simulate(9_000, ate=0.3, heterogeneity=0).frame
+    fit = data.tecvar.fit("a", "y", by="region", covariates=["x0"], learner="linear")
+    largest = fit.decide(0.1, min_share=1)["cleared_share"].max()
+    assert fit.summary(0.1, min_share=1).splitlines()[0] == (
+        "Ship each of the 3 comparisons, if the covariates hold every confounder, but groups "
+        f"smaller than {largest:.0%} of a comparison's rows could still be harmed."
+    )
+    alone = data.tecvar.fit("a", "y", by="region", covariates=[], **QUICK).summary(0.1)
+    assert alone.splitlines()[0].endswith("but any group could still be harmed.")
+
+
+def test_a_weighted_share_is_not_given_as_a_share_of_rows():
+    frame = trial(0, 8_000, ate=1, slope=0).with_columns(is_new=pl.int_range(8_000) % 2 == 0)
+    frame = frame.with_columns(pl.col("y") - 3 * pl.col("a") * pl.col("is_new"))
+    fit = frame.tecvar.fit(
+        "a", "y", weights=4 - 3 * pl.col("is_new"), covariates=["is_new"], **QUICK
+    )
+    assert "(20% of rows by weight)" in sentences(fit.summary())[0]
+
+
+def test_the_size_of_the_study_names_its_outcome_where_the_outcomes_differ_in_rows():
+    frame = trial(0, 2_000).with_columns(z=pl.when(pl.int_range(2_000) >= 400).then("x1"))
+    options = QUICK | {"covariates": ["x0"], "missing": "drop"}
+    text = frame.tecvar.fit("a", ["y", "z"], **options).summary(5)
+    *counts, name = re.search(r"on (\S+) treated and (\S+) control rows for '(.)'", text).groups()
+    assert sum(int(count.replace(",", "")) for count in counts) == frame[name].count()
+
+
+def test_pooled_controls_are_named_in_words():
+    frame = trial(0, 2_000).with_columns(pl.col("a") + pl.col("a") + pl.int_range(2_000) % 2)
+    fit = frame.filter(pl.col("a") < 3).tecvar.fit("a", "y", control=[0, 1], treated=2, **QUICK)
+    for text in (fit.summary(), repr(fit)):
+        assert "2 with 0 and 1 together" in " ".join(text.split())
+
+
 def test_lower_is_better_turns_a_rise_into_harm():
     data = simulate(2_000, ate=1, heterogeneity=0).frame
     text = data.tecvar.fit("a", "y", higher_is_better=False, **QUICK).summary()
