@@ -97,9 +97,10 @@ class Claims:
         if shares == {1}:
             return "The decision was set to require only that the average be within the margin."
         some = " for some of the metrics" * (len(shares) > 1)
+        is_met = all(metric.verdict.verdict == "within_margin" for metric in self.metrics)
         return (
             f"The decision was set to require that groups as small as {share_text(min(shares))} "
-            f"be within the margin{some}."
+            f"be within the margin{some}, and the data {'' if is_met else 'do not '}show that."
         )
 
     @property

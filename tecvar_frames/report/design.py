@@ -95,5 +95,5 @@ def provisos(study: Study, comparisons: Sequence[Comparison]) -> str:
         kept = sum(own.rows for own in comparisons)
         clauses += f", among the {share_text(kept / (kept + trimmed))} of rows that trimming kept"
     if estimates_propensity(study.options):
-        clauses += ", if the covariates hold every confounder"
+        clauses += ", on the untested assumption that nothing unmeasured decided who was treated"
     return clauses

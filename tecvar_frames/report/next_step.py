@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.launch import Launch
 from tecvar_frames.decision.power import round_up
 from tecvar_frames.decision.rows_needed import is_uncertain
@@ -36,10 +37,13 @@ class NextStep:
     def text(self) -> str:
         """Give the step in words that hold no code."""
         decision, step = self.launch.decision, self._step.words
-        if not self.launch.doubts or decision == "withheld":
+        checks = ["look into what is in doubt"] * bool(self.launch.doubts)
+        if estimates_propensity(self.study.options):
+            checks.append("ask what else may have decided who was treated")
+        if not checks or decision == "withheld":
             return f"Next: {step}."
         then = "Then" if decision == "open" else "If the result stands,"
-        return f"Next: look into what is in doubt. {then} {step}."
+        return f"Next: {', and '.join(checks)}. {then} {step}."
 
     def for_the_analyst(self) -> list[str]:
         """Say how to take the step in code."""

@@ -64,6 +64,7 @@ def test_a_win_on_average_comes_first_and_its_advice_holds():
         "harmed."
     )
     assert rest[-2].startswith("For the analyst: if you accept that risk, pass min_share=1,")
+    assert "as small as 10% be within the margin, and the data do not show that." in " ".join(rest)
     assert fit.decide(min_share=1)["decision"].item() == "ship"
 
 
@@ -113,7 +114,7 @@ def test_a_launch_names_the_groups_that_it_covers():
     assert third == f"No such group of {cleared} of the rows or more sees 'y' fall by more than 1."
     assert fourth == "A smaller group, or one that is defined in another way, could lose more."
     assert "more than 1, which is the non-inferiority margin" in text
-    assert "set to require that groups as small as 10% be within the margin." in text
+    assert "as small as 10% be within the margin, and the data show that." in text
     assert "set to require only that the average be" in fit.summary(1, min_share=1)
     assert "not about individuals" in text
 
@@ -263,9 +264,11 @@ def test_the_headline_gives_the_largest_group_at_risk_and_what_it_assumes():
     fit = data.tecvar.fit("a", "y", by="region", covariates=["x0"], learner="linear")
     largest = fit.decide(0.1, min_share=1)["cleared_share"].max()
     assert fit.summary(0.1, min_share=1).splitlines()[0] == (
-        "Ship each of the 3 comparisons, if the covariates hold every confounder, but groups "
-        f"smaller than {largest:.0%} of a comparison's rows could still be harmed."
+        "Ship each of the 3 comparisons, on the untested assumption that nothing unmeasured "
+        f"decided who was treated, but groups smaller than {largest:.0%} of a comparison's rows "
+        "could still be harmed."
     )
+    assert "Next: ask what else may have decided who was treated." in fit.summary(0.1, min_share=1)
     alone = data.tecvar.fit("a", "y", by="region", covariates=[], **QUICK).summary(0.1)
     assert alone.splitlines()[0].endswith("but any group could still be harmed.")
 
