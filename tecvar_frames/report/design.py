@@ -95,5 +95,8 @@ def provisos(study: Study, comparisons: Sequence[Comparison]) -> str:
         kept = sum(own.rows for own in comparisons)
         clauses += f", among the {share_text(kept / (kept + trimmed))} of rows that trimming kept"
     if estimates_propensity(study.options):
-        clauses += ", on the untested assumption that nothing unmeasured decided who was treated"
+        clauses += (
+            ", although this may not have been a randomized test, so that the result may have "
+            "another cause"
+        )
     return clauses

@@ -264,9 +264,9 @@ def test_the_headline_gives_the_largest_group_at_risk_and_what_it_assumes():
     fit = data.tecvar.fit("a", "y", by="region", covariates=["x0"], learner="linear")
     largest = fit.decide(0.1, min_share=1)["cleared_share"].max()
     assert fit.summary(0.1, min_share=1).splitlines()[0] == (
-        "Ship each of the 3 comparisons, on the untested assumption that nothing unmeasured "
-        f"decided who was treated, but groups smaller than {largest:.0%} of a comparison's rows "
-        "could still be harmed."
+        "Ship each of the 3 comparisons, although this may not have been a randomized test, so "
+        f"that the result may have another cause, but groups smaller than {largest:.0%} of a "
+        "comparison's rows could still be harmed."
     )
     assert "Next: ask what else may have decided who was treated." in fit.summary(0.1, min_share=1)
     alone = data.tecvar.fit("a", "y", by="region", covariates=[], **QUICK).summary(0.1)
