@@ -6,11 +6,19 @@ from itertools import chain
 
 from tecvar_frames.checks.wording import describe_briefly, observation
 from tecvar_frames.core.errors import in_a_row, listing
+from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.decision.exclusion import MOST_RULES
 from tecvar_frames.decision.launch import Launch
 from tecvar_frames.decision.metric import Metric
 from tecvar_frames.report.claims import Claims
-from tecvar_frames.report.design import compared, design_sentences, provisos, share_of
+from tecvar_frames.report.design import (
+    NOT_RANDOMIZED,
+    compared,
+    design_sentences,
+    if_observational,
+    if_trimmed,
+    share_of,
+)
 from tecvar_frames.report.next_step import NextStep
 from tecvar_frames.report.sentences import Wording
 from tecvar_frames.report.text import percent_text
@@ -186,16 +194,24 @@ class Advice:
         return f"{'a doubt' if count == 1 else f'{count} doubts'} about the study"
 
     @property
-    def _after_doubts(self) -> str:
-        return f" only after checking {self._doubt_count}" * bool(self.doubts)
+    def _after_checks(self) -> str:
+        """What must come before shipping. A proviso further on would be read as small print."""
+        checks = [f"checking {self._doubt_count}"] * bool(self.doubts)
+        if estimates_propensity(self.study.options):
+            checks.append(f"ruling out other causes ({NOT_RANDOMIZED})")
+        return f" only after {' and '.join(checks)}" * bool(checks)
 
     @property
     def _with_doubts(self) -> str:
         return f", but with {self._doubt_count}" * bool(self.doubts)
 
     @property
+    def _trimmed(self) -> str:
+        return if_trimmed([self.launch.deciding.comparison])
+
+    @property
     def _provided(self) -> str:
-        return provisos(self.study, [self.launch.deciding.comparison])
+        return self._trimmed + if_observational(self.study)
 
     def _no_verdict(self) -> str:
         metric = self.launch.deciding
@@ -209,7 +225,7 @@ class Advice:
         claims = self._claims(self.launch)
         alone = "" if claims.has_groups else ", on the average alone"
         shown = in_a_row([*claims.averages(), *claims.no_harm()], "and", comma=True)
-        return f"Ship{self._after_doubts}{alone}{self._provided}: {shown}."
+        return f"Ship{self._after_checks}{alone}{self._trimmed}: {shown}."
 
     def _ship_except(self) -> str:
         launch = self.launch
@@ -221,7 +237,7 @@ class Advice:
             excluded += f", as {in_a_row(list(names), 'or')} gets worse there"
         others = self._claims(launch.rest).no_harm()
         return (
-            f"Ship{self._after_doubts}, except where {excluded}{self._provided}"
+            f"Ship{self._after_checks}, except where {excluded}{self._trimmed}"
             f"{''.join(f': {clause}' for clause in others)}."
         )
 

@@ -11,6 +11,8 @@ from tecvar_frames.core.options import estimates_propensity
 from tecvar_frames.report.text import share_text
 from tecvar_frames.study.study import Comparison, Study
 
+NOT_RANDOMIZED = "this may not have been a randomized test"
+
 
 def arm_means(fitted: FittedComparison) -> tuple[float, float]:
     """Return the control and the treated mean, which are adjusted as the effect is."""
@@ -88,15 +90,15 @@ def design_sentences(study: Study, comparison: Comparison) -> list[str]:
     return sentences
 
 
-def provisos(study: Study, comparisons: Sequence[Comparison]) -> str:
-    """Return the clauses that a first sentence must not be quoted without."""
-    clauses = ""
-    if trimmed := sum(own.fitted.left_out.trimmed for own in comparisons if own.fitted):
-        kept = sum(own.rows for own in comparisons)
-        clauses += f", among the {share_text(kept / (kept + trimmed))} of rows that trimming kept"
-    if estimates_propensity(study.options):
-        clauses += (
-            ", although this may not have been a randomized test, so that the result may have "
-            "another cause"
-        )
-    return clauses
+def if_trimmed(comparisons: Sequence[Comparison]) -> str:
+    """Return a clause for a first sentence that is not about all of the rows."""
+    if not (trimmed := sum(own.fitted.left_out.trimmed for own in comparisons if own.fitted)):
+        return ""
+    kept = sum(own.rows for own in comparisons)
+    return f", among the {share_text(kept / (kept + trimmed))} of rows that trimming kept"
+
+
+def if_observational(study: Study) -> str:
+    """Return a clause for a first sentence that would otherwise claim a cause."""
+    clause = f", although {NOT_RANDOMIZED}, so that the result may have another cause"
+    return clause * estimates_propensity(study.options)

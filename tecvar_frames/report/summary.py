@@ -12,7 +12,7 @@ from tecvar_frames.decision.leading_arm import Lead, leads
 from tecvar_frames.decision.study_criteria import StudyCriteria
 from tecvar_frames.report.advice import Advice
 from tecvar_frames.report.claims import Claims
-from tecvar_frames.report.design import provisos
+from tecvar_frames.report.design import if_observational, if_trimmed
 from tecvar_frames.report.markup import in_a_notebook, paragraphs
 from tecvar_frames.report.notes import study_notes
 from tecvar_frames.study.messages import gather
@@ -64,7 +64,8 @@ def headline(
     if len(waiting) == len(decided):
         text = f"Each of the {len(decided):,} comparisons would ship on the average alone"
         shipped, waiting = waiting, []
-    text += provisos(study, [launch.deciding.comparison for launch in decided.values()])
+    text += if_trimmed([launch.deciding.comparison for launch in decided.values()])
+    text += if_observational(study)
     if shipped:
         metrics = [metric for launch in shipped for metric in (launch.rest or launch).metrics]
         groups = Claims(study, metrics, goals).at_risk("a comparison's rows")

@@ -268,7 +268,8 @@ def test_the_headline_gives_the_largest_group_at_risk_and_what_it_assumes():
         f"that the result may have another cause, but groups smaller than {largest:.0%} of a "
         "comparison's rows could still be harmed."
     )
-    assert "Next: ask what else may have decided who was treated." in fit.summary(0.1, min_share=1)
+    for words in ("\nShip only after ruling out other causes (", "\nNext: ask what else may have"):
+        assert fit.summary(0.1, min_share=1).count(words) == 3
     alone = data.tecvar.fit("a", "y", by="region", covariates=[], **QUICK).summary(0.1)
     assert alone.splitlines()[0].endswith("but any group could still be harmed.")
 
