@@ -36,7 +36,7 @@ def test_more_churn_draws_a_warning_whose_fix_holds_it_back(any_source):
     with pytest.warns(TecvarWarning, match="lower is better") as caught:
         fitted = fit(any_source(frame), outcome="churned")
     assert fitted.summary(min_share=1).startswith(
-        "Ship only after checking a doubt: the average 'churned' rises"
+        "Ship only after checking a doubt about the study: the average 'churned' rises"
     )
     mended = fit(any_source(frame), outcome="churned", **first_fix(str(caught[0].message)))
     assert to_polars(mended.decide())["decision"].item() == "hold"
