@@ -236,8 +236,9 @@ class Advice:
             names = dict.fromkeys(repr(metric.name) for metric in launch.excluded)
             excluded += f", as {in_a_row(list(names), 'or')} gets worse there"
         others = self._claims(launch.rest).no_harm()
+        checks = f", and{self._after_checks}" if self._after_checks else ""
         return (
-            f"Ship{self._after_checks}, except where {excluded}{self._trimmed}"
+            f"Ship, except where {excluded}{self._trimmed}{checks}"
             f"{''.join(f': {clause}' for clause in others)}."
         )
 

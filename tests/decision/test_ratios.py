@@ -218,6 +218,7 @@ def test_the_page_shows_a_ratio_and_how_to_reproduce_it(mixed):
 def test_an_observational_ratio_has_a_summary(harmed):
     text = fit_ratio(harmed, randomized=False).summary("10%", min_share=1)
     assert text.startswith("Ship, except where device is tablet")
+    assert "of rows), and only after ruling out other causes" in text.partition(":")[0]
     assert "odds ratio" not in text
 
 
