@@ -35,6 +35,10 @@ class LeftOut:
     def trimmed(self) -> int:
         return self.trimmed_control + self.trimmed_treated
 
+    @property
+    def censored(self) -> int:
+        return self.censored_control + self.censored_treated
+
 
 @dataclass(frozen=True)
 class Population:

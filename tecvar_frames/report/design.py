@@ -82,7 +82,7 @@ def design_sentences(study: Study, comparison: Comparison) -> list[str]:
             f"{comparison.outcome.name!r} is the time before {event.name!r}, up to a horizon of "
             f"{study.roles.horizons[comparison.outcome.key]:g}, and {better} counts as better."
         )
-    if censored := fitted.enrolled - fitted.counts.total:
+    if censored := fitted.left_out.censored:
         sentences.append(
             f"{censored:,} rows were censored before the horizon, and the other rows are weighted "
             "to make up for them."

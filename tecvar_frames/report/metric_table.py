@@ -111,7 +111,7 @@ def _means_are_rates(study: Study, fitted: FittedComparison) -> bool:
         estimates_propensity(study.options)
         or study.roles.strata
         or {"propensity", "weights", "policy"} & set(study.roles.optional)
-        or fitted.enrolled > fitted.counts.total
+        or fitted.left_out.censored
     )
 
 
