@@ -53,15 +53,14 @@ class Claims:
         """Return the clause that no harm was found. Alone, it would be read as a promise."""
         if not self.has_groups:
             return []
-        return [
-            f"no {self._other}harmed group was found, but {self.at_risk()} could still be harmed"
-        ]
+        return [f"no {self._other}harmed group was found, but {self.risk(self._rows)}"]
 
-    def at_risk(self, rows: str | None = None) -> str:
-        """Name the groups that are not shown to be within the margins."""
+    def risk(self, rows: str) -> str:
+        """Say which groups could still be harmed. Their size is given as a share of `rows`."""
         if self._cleared_share == 1:
-            return "any group"
-        return f"groups smaller than {self._share_of(rows)}"
+            return "any group could still be harmed"
+        share = share_of(self.study, self._cleared_share, rows)
+        return f"groups smaller than {share} could still be harmed"
 
     def groups(self) -> list[str]:
         """Say which groups are within the margins, and that others need not be."""
@@ -84,9 +83,10 @@ class Claims:
             loses = "loses more than the margin in any metric"
         large = next((name for name, kind in kinds.items() if kind == "levels"), None)
         example = "" if large is None else f" such as by several values of {large!r},"
+        share = share_of(self.study, self._cleared_share, self._rows)
         return [
             f"The result covers groups that are defined {self._listed(kinds)}.",
-            f"No such group of {self._share_of()} or more {loses}.",
+            f"No such group of {share} or more {loses}.",
             f"A smaller group, or one that is defined in another way,{example} could lose more.",
             self._required(),
         ]
@@ -110,9 +110,6 @@ class Claims:
     @property
     def _rows(self) -> str:
         return f"the {self._other}rows"
-
-    def _share_of(self, rows: str | None = None) -> str:
-        return share_of(self.study, self._cleared_share, rows or self._rows)
 
     @property
     def _cleared_share(self) -> float:

@@ -49,32 +49,34 @@ def headline(
     """Say what a reader of one paragraph must know of several groups or arms."""
     if len(decided) < 2:
         return None
-    counts = Counter(launch.decision for launch in decided.values())
-    shipped = [own for own in decided.values() if own.decision in ("ship", "ship_except")]
-    waiting = [
-        own for own in decided.values() if own.decision == "open" and own.ships_on_average(goals)
-    ]
+    launches = list(decided.values())
+    waiting = [own for own in launches if own.decision == "open" and own.ships_on_average(goals)]
+    if len(waiting) == len(launches):
+        text = f"Each of the {len(launches):,} comparisons would ship on the average alone"
+        could_ship, undecided = waiting, ""
+    else:
+        text = _tally(launches)
+        could_ship = [own for own in launches if own.decision in ("ship", "ship_except")]
+        undecided = f"; {len(waiting):,} of the undecided would ship on the average alone"
+        undecided *= bool(waiting)
+    text += if_trimmed([own.deciding.comparison for own in launches]) + if_observational(study)
+    if metrics := [metric for own in could_ship for metric in (own.rest or own).metrics]:
+        text += ", but " + Claims(study, metrics, goals).risk("a comparison's rows")
+    doubted = sum(bool(own.doubts) for own in launches if own.decision != "withheld")
+    doubts = [f"There is a doubt about {doubted:,} of them, which is stated below."] * bool(doubted)
+    return " ".join([f"{text}{undecided}.", *doubts])
+
+
+def _tally(launches: Sequence[Launch]) -> str:
+    """Say how many of the comparisons get each decision."""
+    counts = Counter(launch.decision for launch in launches)
+    if len(counts) == 1:
+        action = _ACTIONS[launches[0].decision].capitalize()
+        return action.format(f"each of the {len(launches):,} comparisons")
     parts = [
         action.format(f"{counts[kind]:,}") for kind, action in _ACTIONS.items() if counts[kind]
     ]
-    text = f"Of {len(decided):,} comparisons, {in_a_row(parts, 'and')}"
-    if len(counts) == 1:
-        action = _ACTIONS[next(iter(counts))].capitalize()
-        text = action.format(f"each of the {len(decided):,} comparisons")
-    if len(waiting) == len(decided):
-        text = f"Each of the {len(decided):,} comparisons would ship on the average alone"
-        shipped, waiting = waiting, []
-    text += if_trimmed([launch.deciding.comparison for launch in decided.values()])
-    text += if_observational(study)
-    if shipped:
-        metrics = [metric for launch in shipped for metric in (launch.rest or launch).metrics]
-        groups = Claims(study, metrics, goals).at_risk("a comparison's rows")
-        text += f", but {groups} could still be harmed"
-    if waiting:
-        text += f"; {len(waiting):,} of the undecided would ship on the average alone"
-    doubted = sum(bool(own.doubts) for own in decided.values() if own.decision != "withheld")
-    doubts = [f"There is a doubt about {doubted:,} of them, which is stated below."] * bool(doubted)
-    return " ".join([f"{text}.", *doubts])
+    return f"Of {len(launches):,} comparisons, {in_a_row(parts, 'and')}"
 
 
 def leading_arms(
