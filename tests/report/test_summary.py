@@ -114,7 +114,8 @@ def test_a_launch_names_the_groups_that_it_covers():
     assert third == f"No such group of {cleared} of the rows or more sees 'y' fall by more than 1."
     assert fourth == "A smaller group, or one that is defined in another way, could lose more."
     assert "more than 1, which is the non-inferiority margin" in text
-    assert "as small as 10% be within the margin, and the data show that." in text
+    required = "set to require that groups as small as 10% be within the margin"
+    assert f"{required}, and the data show that." in text
     assert "set to require only that the average be" in fit.summary(1, min_share=1)
     assert "not about individuals" in text
 
